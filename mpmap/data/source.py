@@ -1,0 +1,64 @@
+"""The one interface behind which all time-ordered data lie: arrays, files and simulations."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from mpmap.arrays import Array
+from mpmap.noise.spectra import DetectorNoise
+from mpmap.pointing.forms import Pointing
+
+
+@dataclass(frozen=True, kw_only=True)
+class Header:
+    """What is known of one observation, or of one file's part of it, without reading samples."""
+
+    name: str
+    """Parts of one observation that hold different detectors have the same name and start."""
+    origin: str
+    """The file, or whatever else identifies the data in a message."""
+    format: str
+    detectors: tuple[str, ...]
+    noise: tuple[DetectorNoise | None, ...]
+    """For each detector, in `unit`; None where no model is stored."""
+    samples: int
+    sample_rate: float
+    start_time: float = 0.0
+    jumps: tuple[tuple[int, float], ...] = ()
+    """The index and time of each sample that does not follow on from the one before."""
+    unit: str = ""
+    """Of the signal as it is read. Temperatures are always converted to K or K_CMB."""
+    frame: str | None = None
+    has_hwp: bool = False
+    has_azimuth: bool = False
+    polarised: bool = True
+    """False if no polarisation angle is known."""
+    nside: int | None = None
+    """Set only if the pointing is pixel numbers, which cannot be refined or rotated."""
+    left_out: tuple[tuple[str, str], ...] = ()
+    """Further detectors that cannot be read, such as those flagged as a whole, and why."""
+
+
+@dataclass(frozen=True)
+class Samples:
+    """One detector over a block of n samples. The arrays may be views and are not to be changed."""
+
+    signal: Array
+    """(n), of any real type."""
+    pointing: Pointing
+    flags: Array | None = None
+    """(n) of bool; True leaves the sample out."""
+    hwp_angle: Array | None = None
+    azimuth: Array | None = None
+
+
+class Source(Protocol):
+    @property
+    def header(self) -> Header: ...
+
+    def read(self, rows: Sequence[int], spans: Sequence[tuple[int, int]]) -> Iterator[Samples]:
+        """For each (start, stop) in turn, the samples of each detector `header.detectors[row]`.
+
+        Spans ascend. What the detectors share is read once for each span. A file is open only
+        while the iterator runs, and any fault in it is an InputError that names it.
+        """

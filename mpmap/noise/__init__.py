@@ -1,0 +1,1 @@
+"""Noise models, their filters and their estimation."""

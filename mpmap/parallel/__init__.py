@@ -1,0 +1,1 @@
+"""Communication between ranks. No other package imports mpi4py."""

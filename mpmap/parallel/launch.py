@@ -1,0 +1,53 @@
+"""Finding this job's ranks, and refusing a launch that would run many copies of one rank."""
+
+import os
+from typing import Any
+
+from mpmap.errors import InputError
+from mpmap.parallel.communicator import Communicator
+
+# Open MPI, Hydra (MPICH, Intel MPI), and a SLURM step. The innermost launcher comes first:
+# mpiexec may itself start its daemons through srun. SLURM_NTASKS is left out on purpose, because
+# a serial command in a batch script sees it too.
+_TASK_COUNTS = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+
+
+def wrap(comm: Any) -> Communicator:
+    """A caller's mpi4py communicator as one of ours; None means this process alone."""
+    if comm is None:
+        return Communicator()
+    if isinstance(comm, Communicator):
+        return comm
+    from mpmap.parallel.mpi import MpiCommunicator
+
+    return MpiCommunicator(comm)
+
+
+def world() -> Communicator:
+    """All ranks of the job, or this process alone if it was started alone and has no MPI."""
+    tasks, variable = _launched_tasks()
+    launch = f"the launcher started {tasks} tasks ({variable})"
+    try:
+        from mpmap.parallel.mpi import MpiCommunicator
+    except (ImportError, RuntimeError) as error:
+        if tasks > 1:
+            raise InputError(
+                f"{launch}, but no MPI library loads ({str(error).splitlines()[0]}). Load your "
+                "site's MPI module, or install one with: pip install mpich"
+            ) from None
+        return Communicator()
+    comm = MpiCommunicator()
+    if tasks > 1 and comm.size == 1:
+        raise InputError(
+            f"{launch}, but MPI sees one, so they would overwrite each other's output. Use the "
+            "mpiexec of the MPI library that mpi4py loads, or give srun --mpi=pmi2 (MPICH) or "
+            "--mpi=pmix (Open MPI)"
+        )
+    return comm
+
+
+def _launched_tasks() -> tuple[int, str]:
+    for variable in _TASK_COUNTS:
+        if os.environ.get(variable, "").isdecimal():
+            return int(os.environ[variable]), variable
+    return 1, ""

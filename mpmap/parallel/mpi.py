@@ -1,0 +1,113 @@
+"""The communicator of many ranks, over mpi4py. Importing this module initialises MPI."""
+
+import sys
+import time
+import traceback
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from mpi4py import MPI
+from mpi4py.util import pkl5
+
+from mpmap.arrays import Array
+from mpmap.errors import InputError, Interrupted
+from mpmap.parallel.communicator import Communicator
+
+T = TypeVar("T")
+
+# MPI before version 4 counts in 32 bits, so arrays travel in pieces; pkl5 does so for objects.
+PIECE_BYTES = 1 << 28
+_TAG = 0x6D70  # apart from the small tags that a caller may be using on the same communicator
+
+
+class MpiCommunicator(Communicator):
+    """The ranks of an mpi4py communicator, by default of the whole job."""
+
+    def __init__(self, comm: Any = MPI.COMM_WORLD) -> None:
+        super().__init__()
+        if not isinstance(comm, MPI.Intracomm):
+            raise InputError(f"comm must be an mpi4py communicator or None, not {comm!r}")
+        self._comm = comm
+        self._objects = pkl5.Intracomm(comm)
+        self.rank = comm.Get_rank()
+        self.size = comm.Get_size()
+
+    def sum(self, array: Array) -> Array:
+        with self._timed():
+            for piece in self._sent(array):
+                self._comm.Allreduce(MPI.IN_PLACE, piece)
+        return array
+
+    def allgather(self, item: T) -> list[T]:
+        with self._timed():
+            return self._comm.allgather(item)
+
+    def broadcast(self, item: T) -> T:
+        with self._timed():
+            return self._objects.bcast(item)
+
+    def alltoall(self, items: list[T]) -> list[T]:
+        with self._timed():
+            return self._objects.alltoall(items)
+
+    def exchange(self, outgoing: Mapping[int, Array], incoming: Mapping[int, Array]) -> None:
+        with self._timed():
+            requests = [
+                self._comm.Irecv(piece, rank, _TAG)
+                for rank, array in incoming.items()
+                for piece in _pieces(array)
+            ]
+            requests += [
+                self._comm.Isend(piece, rank, _TAG)
+                for rank, array in outgoing.items()
+                for piece in self._sent(array)
+            ]
+            MPI.Request.Waitall(requests)
+
+    def funnel(self, items: Iterable[T]) -> Iterator[T]:
+        if self.rank:
+            # Synchronous sends: rank 0 never has to queue what it has not asked for.
+            for item in items:
+                self._objects.ssend([item], 0, _TAG)
+            self._objects.ssend([], 0, _TAG)
+            return
+        yield from items
+        for rank in range(1, self.size):
+            while parcel := self._objects.recv(source=rank, tag=_TAG):
+                yield parcel[0]
+
+    def split(self, group: int) -> Communicator:
+        return MpiCommunicator(self._comm.Split(group, self.rank))
+
+    @contextmanager
+    def guard(self) -> Iterator[None]:
+        try:
+            yield
+        except (InputError, Interrupted):
+            raise  # every rank raises these together
+        except (Exception, KeyboardInterrupt):
+            if self.size == 1:
+                raise
+            print(f"mpmap: rank {self.rank} failed\n{traceback.format_exc()}", file=sys.stderr)
+            sys.stderr.flush()
+            time.sleep(0.2)  # lets the launcher forward the message before it ends the job
+            self._comm.Abort(1)
+
+    def _sent(self, array: Array) -> list[Array]:
+        pieces = _pieces(array)
+        self.traffic.messages += len(pieces)
+        self.traffic.bytes += array.nbytes
+        return pieces
+
+    @contextmanager
+    def _timed(self) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.traffic.seconds += time.perf_counter() - start
+
+
+def _pieces(array: Array) -> list[Array]:
+    assert array.flags.c_contiguous, "a strided array would be copied, and the result lost"
+    flat, step = array.reshape(-1), PIECE_BYTES // array.itemsize
+    return [flat[start : start + step] for start in range(0, flat.size, step)]

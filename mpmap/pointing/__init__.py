@@ -1,0 +1,1 @@
+"""From quaternions to pixels and weights, and from samples to cells."""

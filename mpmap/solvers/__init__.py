@@ -1,0 +1,1 @@
+"""Iterative solvers for symmetric systems. They know nothing of maps or ranks."""
