@@ -1,0 +1,1 @@
+"""Simulated observations: scans, focal planes, skies, noise and atmosphere."""
