@@ -1,0 +1,43 @@
+"""Fixtures that tests of every package use."""
+
+import os
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from launching import run
+
+# Seeded, and without deadlines: the first call of a kernel compiles it.
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    max_examples=25,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of files that other programs wrote, beside the checkout or at $MPMAP_SHARED."""
+    folder = Path(os.environ.get("MPMAP_SHARED") or Path(__file__).parents[2] / "shared")
+    if not (folder / "peer-data").is_dir():
+        reason = f"other programs' files are not in {folder}"
+        if os.environ.get("CI") == "true":
+            pytest.fail(reason)
+        pytest.skip(reason)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def mpmap_command():
+    """Run `mpmap ARGUMENTS` in real processes, and return the completed process."""
+
+    def command(*arguments, ranks=1, **options):
+        return run([sys.executable, "-m", "mpmap", *arguments], ranks=ranks, **options)
+
+    return command
