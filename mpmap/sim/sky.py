@@ -10,7 +10,7 @@ from mpmap.errors import InputError
 from mpmap.pointing.healpix import Grid, nested_to_ring
 from mpmap.sim.cmb import cmb_spectra, draw_rings, ring_geometry
 from mpmap.sim.config import SkyConfig
-from mpmap.sim.skyfile import read_sky
+from mpmap.sim.skyfile import SkyFile, read_sky
 
 __all__ = ["Band", "cmb_spectra", "draw_band", "draw_sky", "rings_between", "sky_grid"]
 
@@ -22,7 +22,7 @@ class Band:
     maps: Array
     """(1 or 3, n) in RING order."""
     nside: int
-    first: int = 0
+    first: int
     """The RING number of the first pixel."""
 
     def at(self, pixels: Array) -> Array:
@@ -59,11 +59,10 @@ def draw_sky(config: SkyConfig, seed: int, realisation: int, pixels: npt.ArrayLi
     return draw_band(config, seed, realisation, range(first, last + 1)).at(wanted)
 
 
-def draw_band(config: SkyConfig, seed: int, realisation: int, rings: range) -> Band:
+def draw_band(config: SkyConfig, seed: int, realisation: int, rings: range) -> Band | SkyFile:
     """The sky on at least `rings`, which count from 0 in the north."""
     if config.kind == "file":
-        sky = read_sky(config)
-        return Band(sky.maps, sky.nside)
+        return read_sky(config)
     geometry = ring_geometry(config.nside)
     first = int(geometry["ringstart"][rings[0]])
     if config.kind == "none":

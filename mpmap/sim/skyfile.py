@@ -3,7 +3,6 @@
 import functools
 import os
 import re
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,20 +10,32 @@ import numpy as np
 from mpmap.arrays import Array
 from mpmap.data.units import to_standard
 from mpmap.errors import InputError
+from mpmap.io.healpix import read_healpix
 from mpmap.sim.config import MAX_NSIDE, SkyConfig
 
-_FRAMES = {"C": "C", "Q": "C", "EQU": "C", "CEL": "C", "ICR": "C", "FK5": "C"}
-_FRAMES |= {"E": "E", "ECL": "E", "G": "G", "GAL": "G"}
 # Intensity maps often carry such columns where others have Q and U.
 _NOT_STOKES = re.compile("HIT|OBS|COV|VAR|MASK|ERR|WEIGHT", re.IGNORECASE)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class SkyFile:
+    """The sky on the pixels that a file holds."""
+
+    pixels: Array
+    """(n) ascending NESTED numbers."""
     maps: Array
-    """(1 or 3, pixels) in K, RING and COSMO; NaN where the file has no value."""
+    """(1 or 3, n) in K and COSMO."""
     nside: int
     frame: str | None
+
+    def at(self, pixels: Array) -> Array:
+        """(3, len(pixels)) at NESTED pixels; NaN where the file has no value."""
+        whole = len(self.pixels) == 12 * self.nside**2
+        places = pixels if whole else np.searchsorted(self.pixels[:-1], pixels)
+        values = np.zeros((3, len(pixels)))
+        values[: len(self.maps)] = self.maps[:, places]
+        values[:, self.pixels[places] != pixels] = np.nan
+        return values
 
 
 def read_sky(config: SkyConfig) -> SkyFile:
@@ -32,51 +43,30 @@ def read_sky(config: SkyConfig) -> SkyFile:
     assert config.file is not None
     try:
         status = os.stat(config.file)
-        return _read(config.file, config.unit, config.coord, (status.st_mtime_ns, status.st_size))
-    except (OSError, ValueError, TypeError, IndexError, KeyError, AttributeError) as error:
-        reason = getattr(error, "strerror", None) or str(error).partition("\n")[0]
-        raise InputError(f"cannot use {config.file} as a HEALPix sky: {reason}") from None
+    except OSError as error:
+        raise InputError(f"cannot read the sky {config.file}: {error.strerror}") from None
+    return _read(config.file, config.unit, config.coord, (status.st_mtime_ns, status.st_size))
 
 
 @functools.lru_cache(maxsize=1)
 def _read(path: str, unit: str | None, coord: str | None, stamp: tuple[int, int]) -> SkyFile:
-    import healpy
-    from astropy.io import fits
-
-    with warnings.catch_warnings(action="ignore"), fits.open(path) as file:
-        if len(file) < 2 or not isinstance(file[1], fits.BinTableHDU):
-            raise InputError("it holds no table of pixels")
-        header, columns = file[1].header, list(file[1].columns)
-        if header.get("INDXSCHM") == "EXPLICIT" or header.get("OBJECT") == "PARTIAL":
-            columns = columns[1:]
-        polarised = len(columns) >= 3 and not any(_NOT_STOKES.search(c.name) for c in columns[1:3])
-        columns = columns[: 3 if polarised else 1]
-        if str(header.get("ORDERING", "")).strip() not in ("RING", "NESTED"):
-            raise InputError("its ORDERING must be RING or NESTED")
-        maps = np.atleast_2d(healpy.read_map(file, range(len(columns)), np.float64, nest=False))
-    nside = healpy.npix2nside(maps.shape[1])
-    if nside & (nside - 1) or nside > MAX_NSIDE:
-        raise InputError(f"its nside must be a power of 2 up to {MAX_NSIDE}, not {nside}")
-    maps[healpy.mask_bad(maps) | ~np.isfinite(maps)] = np.nan
-    for values, column in zip(maps, columns, strict=True):
-        values *= _to_kelvin(unit or column.unit or columns[0].unit or header.get("BUNIT", ""))
-    convention = str(header.get("POLCCONV", "COSMO")).strip().upper()
-    if polarised and convention not in ("COSMO", "IAU"):
-        raise InputError(f"its POLCCONV must be COSMO or IAU, not '{convention}'")
-    if polarised and convention == "IAU":
+    file = read_healpix(path, columns=3, frame=coord)
+    if file.nside > MAX_NSIDE:
+        raise InputError(f"the sky {path} has nside {file.nside}, and the limit is {MAX_NSIDE}")
+    if not len(file.pixels):
+        raise InputError(f"the sky {path} has no pixel with a value")
+    polarised = len(file.names) == 3 and not any(map(_NOT_STOKES.search, file.names[1:]))
+    maps = file.maps if polarised else file.maps[:1].copy()
+    for values, own in zip(maps, file.units, strict=False):
+        values *= _to_kelvin(unit or own or file.unit, path)
+    if polarised and file.polconv == "IAU":
         maps[2] *= -1
-    return SkyFile(maps, nside, coord or _frame(str(header.get("COORDSYS", ""))))
+    return SkyFile(file.pixels, maps, file.nside, file.frame)
 
 
-def _to_kelvin(unit: str) -> float:
+def _to_kelvin(unit: str, path: str) -> float:
     factor, standard = to_standard(re.sub(r"[ ,_]*thermodynamic$", "", unit.strip()))
     if standard not in ("K", "K_CMB", "K_RJ"):
-        raise InputError(f"its unit '{unit}' is not a temperature; set sky.unit, such as \"uK\"")
+        found = f"the unit '{unit}', which is not a temperature" if unit else "no unit"
+        raise InputError(f'the sky {path} has {found}; set sky.unit, such as "uK"')
     return factor
-
-
-def _frame(name: str) -> str | None:
-    word = name.strip().upper()[:3]
-    if word and word not in _FRAMES:
-        raise InputError(f"its COORDSYS '{name}' is not known; set sky.coord to C, E or G")
-    return _FRAMES.get(word)
