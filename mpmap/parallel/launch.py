@@ -51,3 +51,9 @@ def _launched_tasks() -> tuple[int, str]:
         if os.environ.get(variable, "").isdecimal():
             return int(os.environ[variable]), variable
     return 1, ""
+
+
+def is_first_task() -> bool:
+    """Whether the launcher, if there is one, counts this process first. Needs no MPI."""
+    variables = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "SLURM_PROCID")
+    return next((os.environ[name] for name in variables if name in os.environ), "0") == "0"

@@ -1,0 +1,67 @@
+"""Flags and TOML keys, both made from the fields of settings dataclasses."""
+
+import argparse
+import dataclasses
+from typing import Any, Literal, get_args, get_origin, get_type_hints
+
+from mpmap.errors import InputError, suggestion
+from mpmap.settings import build, normalise_keys, without_none
+
+CONFIG_VERSION = 1
+
+
+def add_settings(parser: argparse.ArgumentParser, kind: type, title: str | None = None) -> None:
+    """A flag for each field of `kind`, and `--config`. A field named `inputs` is positional."""
+    if not any(action.dest == "config" for action in parser._actions):
+        text = "a TOML file with any of these options as keys; a flag wins over its key"
+        parser.add_argument("--config", metavar="FILE", help=text)
+    group = parser.add_argument_group(title) if title else parser
+    hints = get_type_hints(kind)
+    for field in dataclasses.fields(kind):
+        name = field.name if field.name == "inputs" else "--" + field.name.replace("_", "-")
+        group.add_argument(name, default=argparse.SUPPRESS, **_describe(field, hints[field.name]))
+
+
+def _describe(field: dataclasses.Field[Any], hint: Any) -> dict[str, Any]:
+    text, hint = field.metadata["help"].replace("%", "%%"), without_none(hint)
+    if field.default not in (None, (), dataclasses.MISSING) and field.default is not False:
+        text += f" (default: {field.default})"
+    if hint is bool:
+        return {"help": text, "action": argparse.BooleanOptionalAction}
+    details: dict[str, Any] = {"help": text, "metavar": field.metadata["metavar"]}
+    if get_origin(hint) is tuple:
+        hint = get_args(hint)[0]
+        details |= {"nargs": "*"} if field.name == "inputs" else {"nargs": "+", "action": "extend"}
+    if get_origin(hint) is Literal:
+        details["metavar"] = "|".join(get_args(hint))
+    return details
+
+
+def read_settings(arguments: argparse.Namespace, *kinds: type) -> tuple[Any, ...]:
+    """One checked instance of each dataclass, from the flags and the `--config` file."""
+    fields = [[field.name for field in dataclasses.fields(kind)] for kind in kinds]
+    names = [name for group in fields for name in group]
+    values = _read_config(arguments.config, names) if arguments.config else {}
+    values |= {name: value for name, value in vars(arguments).items() if value != []}
+    return tuple(
+        build(kind, {name: values[name] for name in group if name in values})
+        for kind, group in zip(kinds, fields, strict=True)
+    )
+
+
+def _read_config(path: str, names: list[str]) -> dict[str, Any]:
+    from mpmap.io.text import read_toml
+
+    table = read_toml(path)
+    try:
+        values = normalise_keys(table)
+        if (version := values.pop("version", CONFIG_VERSION)) != CONFIG_VERSION:
+            raise InputError(f"its version is {version!r}, and this mpmap reads {CONFIG_VERSION}")
+        for name, value in values.items():
+            if isinstance(value, dict):
+                raise InputError(f"[{name}] is a table, but options stand at the top level")
+            if name not in names:
+                raise InputError(f"unknown option '{name}'; {suggestion(name, names)}")
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return values

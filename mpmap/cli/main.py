@@ -1,0 +1,108 @@
+"""The `mpmap` command: finds the subcommand, starts MPI and turns errors into exit statuses.
+
+A subcommand is a module of this package. Its docstring is its help, `add_arguments(parser)`
+declares its flags and `run(arguments, comm)` returns the exit status. It imports nothing heavy
+until it runs, which keeps `--help` quick.
+"""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import os
+import sys
+import time
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NoReturn
+
+from mpmap import __version__
+from mpmap.errors import InputError, Interrupted, suggestion
+
+if TYPE_CHECKING:
+    from mpmap.parallel.communicator import Communicator
+
+COMMANDS = {
+    "map": "make maps from time-ordered data",
+    "info": "say what a data set holds",
+    "noise": "estimate a noise model and plot it",
+    "report": "write one HTML page about a run",
+    "spectra": "estimate power spectra from maps",
+    "simulate": "write simulated time-ordered data",
+    "montecarlo": "map many realisations of signal and noise",
+    "submit": "run a command as a SLURM job",
+    "demo": "simulate a small scan, map it and draw the residuals",
+}
+BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 75
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    """The arguments of a command line, with its subcommand's `run` among them."""
+    if not words or words[0] not in COMMANDS:
+        _explain(words)
+    module = importlib.import_module(f"mpmap.cli.{words[0]}")
+    parser = Parser(prog=f"mpmap {words[0]}", description=module.__doc__, allow_abbrev=False)
+    module.add_arguments(parser)
+    arguments, unknown = parser.parse_known_args(words[1:])
+    if unknown:
+        flags = [flag for action in parser._actions for flag in action.option_strings]
+        hint = suggestion(unknown[0].partition("=")[0], flags)
+        parser.error(f"unknown argument '{unknown[0]}'" + f"; {hint}" * unknown[0].startswith("-"))
+    arguments.run = module.run
+    return arguments
+
+
+def _explain(words: Sequence[str]) -> NoReturn:
+    if words and not words[0].startswith("-"):
+        raise InputError(f"unknown command '{words[0]}'; {suggestion(words[0], COMMANDS)}")
+    parser = Parser(prog="mpmap", description="Maps of I, Q and U from CMB time-ordered data.")
+    parser.add_argument("--version", action="version", version=f"mpmap {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, text in COMMANDS.items():
+        commands.add_parser(name, help=text)
+    parser.parse_args(words)
+    parser.error("the command must come first")
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    words = sys.argv[1:] if words is None else words
+    # Read when numpy loads. Idle thread pools would crowd a node that has a rank on every core.
+    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    arguments: argparse.Namespace | InputError
+    try:
+        arguments = parse(words)
+    except InputError as error:
+        arguments = error  # kept until MPI says which rank should print it
+
+    from mpmap.parallel import launch
+
+    try:
+        # A login node may not be allowed to start MPI.
+        comm = launch.wrap(None) if words[:1] == ["submit"] else launch.world()
+    except InputError as error:
+        if launch.is_first_task():
+            print(f"mpmap: {error}", file=sys.stderr, flush=True)
+        else:
+            time.sleep(2)  # some launchers end every task as soon as one has failed
+        return BAD_INPUT
+    return _run(arguments, comm)
+
+
+def _run(arguments: argparse.Namespace | InputError, comm: Communicator) -> int:
+    try:
+        with comm.guard():
+            if isinstance(arguments, InputError):
+                raise arguments
+            return int(arguments.run(arguments, comm))
+    except (InputError, Interrupted) as error:
+        if comm.rank == 0:
+            print(f"mpmap: {error}", file=sys.stderr, flush=True)
+        comm.total(0)  # no rank leaves before the message is out
+        return BAD_INPUT if isinstance(error, InputError) else INTERRUPTED
+    except KeyboardInterrupt:
+        return 130

@@ -1,0 +1,138 @@
+"""The options of map-making. Each is a keyword of `make_map`, a flag and a TOML key."""
+
+from dataclasses import MISSING, dataclass
+from typing import Literal
+
+from mpmap.errors import InputError
+from mpmap.settings import setting
+
+MAX_NSIDE = 32768
+
+
+@dataclass(frozen=True, kw_only=True)
+class MapOptions:
+    nside: int = setting(MISSING, "HEALPix resolution", "N", at_least=1, at_most=MAX_NSIDE)
+    nest: bool = setting(True, "NESTED pixel ordering, or else RING")
+    stokes: Literal["IQU", "I", "QU"] | None = setting(
+        None, "what to map; by default all that the data can give"
+    )
+    coord: Literal["C", "E", "G"] | None = setting(None, "the map's frame; by default the data's")
+    polconv: Literal["COSMO", "IAU"] = setting("COSMO", "the map's sign of U")
+    rcond: float = setting(
+        1e-3, "cut pixels below this smallest / largest eigenvalue", "R", at_least=0, below=1
+    )
+
+    method: Literal["bin", "destripe", "ml", "filter"] = setting("destripe", "the estimator")
+    baseline: float = setting(1.0, "length of an offset", "SECONDS", above=0, at_most=1e12)
+    prior: Literal["none", "detector", "correlated"] = setting(
+        "detector", "no noise model, one for each detector, or one with modes that they share"
+    )
+    boundary: Literal["open", "periodic"] = setting("open", "whether the noise wraps around")
+    basis: Literal["constant", "legendre", "fourier"] = setting("constant", "offset functions")
+    order: int | None = setting(
+        None, "highest degree or harmonic of the basis; by default 1", "N", at_least=0, at_most=16
+    )
+    ground_bins: int = setting(
+        0, "solve for ground pickup in this many bins of azimuth", "N", at_least=0, at_most=1000
+    )
+    hwp_harmonics: tuple[int, ...] = setting(
+        (), "solve for these harmonics of the half-wave plate's angle", "N", at_least=1, at_most=64
+    )
+    destripe_nside: int | None = setting(
+        None, "resolution at which offsets are solved", "N", at_least=1, at_most=MAX_NSIDE
+    )
+    gap_fill: Literal["mean", "noise"] = setting(
+        "mean", "fill gaps, for the filter method, with the expected noise or a realisation of it"
+    )
+    seed: int = setting(0, "of that realisation", "N", at_least=0, below=2**63)
+    modes: int | None = setting(
+        None, "shared modes to estimate; by default chosen from the data", "K", at_least=0
+    )
+
+    solver: Literal["pcg", "minres"] = setting("pcg", "the iterative solver")
+    tol: float = setting(1e-6, "stop at this |b - A x| / |b|", "T", above=0, below=1)
+    max_iterations: int = setting(1000, "give up after this many", "N", at_least=1)
+    threads: int = setting(1, "threads in each rank", "N", at_least=1, at_most=1024)
+
+    chunk: float | None = setting(
+        None, "cut observations into equal pieces no longer than this", "SECONDS", above=0
+    )
+    detectors: tuple[str, ...] = setting((), "use only these; * and ? are wildcards", "NAME")
+    exclude: tuple[str, ...] = setting((), "leave these detectors out", "NAME")
+    start: float | None = setting(None, "use samples from this time on", "SECONDS")
+    stop: float | None = setting(None, "use samples before this time", "SECONDS")
+    pair_difference: bool = setting(False, "map Q and U from the differences of detector pairs")
+    split: tuple[Literal["halves", "odd-even", "detectors"], ...] = setting(
+        (), "also map these parts of the data, for null tests"
+    )
+    split_solve: Literal["joint", "independent"] = setting(
+        "joint", "bin each part from the whole solution, or solve it on its own"
+    )
+    detector_sets: tuple[str, ...] = setting(
+        (), "the parts of the detectors split, each as names joined by commas", "NAMES"
+    )
+
+    def __post_init__(self) -> None:
+        for name in ("nside", "destripe_nside"):
+            if (value := getattr(self, name)) and value & (value - 1):
+                raise InputError(f"option '{name}' must be a power of 2, not {value}")
+        for wrong, message in self._conflicts():
+            if wrong:
+                raise InputError(message)
+
+    @property
+    def has_templates(self) -> bool:
+        return bool(self.ground_bins or self.hwp_harmonics)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the destriper solves for constant offsets and nothing else."""
+        return self.basis == "constant" and not self.has_templates
+
+    def _conflicts(self) -> list[tuple[bool, str]]:
+        """Combinations in which an option would otherwise be ignored."""
+        method, start, stop = self.method, self.start, self.stop
+        return [
+            (
+                method != "destripe" and (not self.is_plain or self.destripe_nside is not None),
+                "basis, ground_bins, hwp_harmonics and destripe_nside need method 'destripe', "
+                f"not '{method}'",
+            ),
+            (
+                method in ("ml", "filter") and self.prior == "none",
+                f"method '{method}' needs a noise model, so prior cannot be 'none'",
+            ),
+            (
+                method in ("bin", "filter") and self.prior == "correlated",
+                f"prior 'correlated' needs method 'destripe' or 'ml', not '{method}'",
+            ),
+            (
+                self.basis != "constant" and self.prior == "correlated",
+                f"prior 'correlated' needs basis 'constant', not '{self.basis}'",
+            ),
+            (
+                self.basis == "constant" and bool(self.order),
+                "option 'order' needs basis 'legendre' or 'fourier'",
+            ),
+            (
+                self.modes is not None and self.prior != "correlated",
+                "option 'modes' needs prior 'correlated'",
+            ),
+            (
+                self.gap_fill == "noise" and method != "filter",
+                "option 'gap_fill' needs method 'filter'; the others do not fill gaps",
+            ),
+            (
+                self.pair_difference and self.stokes not in (None, "QU"),
+                f"pair differences hold no I, so stokes cannot be '{self.stokes}'",
+            ),
+            (
+                start is not None and stop is not None and start >= stop,
+                f"start ({start}) must come before stop ({stop})",
+            ),
+            (
+                bool(self.detector_sets)
+                and ("detectors" not in self.split or len(self.detector_sets) < 2),
+                "option 'detector_sets' needs two or more sets, and split 'detectors'",
+            ),
+        ]

@@ -1,0 +1,116 @@
+"""What each stage of a run costs, and showing how far it has come."""
+
+import resource
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from mpmap.parallel.communicator import Communicator
+
+_LOG_SECONDS = 10.0
+
+
+@dataclass
+class Cost:
+    """Of one stage on one rank. Time spent in a stage inside it counts for that stage alone."""
+
+    seconds: float = 0.0
+    communication_seconds: float = 0.0
+    """The part of `seconds` spent communicating, or waiting for other ranks."""
+    messages: int = 0
+    bytes_sent: int = 0
+    peak_memory_bytes: int = 0
+    """Of the whole process, up to the end of the stage."""
+
+
+def peak_memory() -> int:
+    """The most memory that this process has held, in bytes."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak if sys.platform == "darwin" else 1024 * peak
+
+
+class Progress:
+    """Records costs. With `show`, rank 0 also draws a bar on a terminal or prints lines to a log.
+
+    Only `summary` is collective.
+    """
+
+    def __init__(self, comm: Communicator, show: bool = False) -> None:
+        self.costs: dict[str, Cost] = {}
+        self._comm = comm
+        self._show = show and comm.rank == 0
+        self._stages: list[str] = []
+        self._mark = self._now()
+        self._bar: Any = None
+        self._printed = time.monotonic()
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        self._charge()
+        self._stages.append(name)
+        try:
+            yield
+        finally:
+            self._charge()
+            self._stages.pop()
+            self._close_bar()
+
+    def reassign(self, name: str, seconds: float) -> None:
+        """Count some of the present stage's time for another, with which it was interleaved."""
+        self.costs.setdefault(self._stages[-1], Cost()).seconds -= seconds
+        cost = self.costs.setdefault(name, Cost())
+        cost.seconds += seconds
+        cost.peak_memory_bytes = peak_memory()
+
+    def update(self, fraction: float, detail: str = "") -> None:
+        """Show that the present stage is this far along."""
+        if not self._show:
+            return
+        name, fraction = " / ".join(self._stages), min(max(fraction, 0.0), 1.0)
+        if sys.stderr.isatty():
+            if self._bar is None:
+                from tqdm import tqdm
+
+                layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
+                self._bar = tqdm(total=1.0, bar_format=layout, leave=False, miniters=0)
+            self._bar.set_description_str(name, refresh=False)
+            self._bar.set_postfix_str(detail, refresh=False)
+            self._bar.update(fraction - self._bar.n)
+        elif time.monotonic() - self._printed > _LOG_SECONDS:
+            self.say(f"{name}: {fraction:.0%} {detail}".rstrip())
+
+    def say(self, line: str) -> None:
+        if self._show:
+            self._close_bar()
+            print(line, file=sys.stderr, flush=True)
+            self._printed = time.monotonic()
+
+    def summary(self) -> dict[str, dict[str, float]]:
+        """Each stage's costs, each from the rank where it is largest."""
+        self._charge()
+        largest: dict[str, dict[str, float]] = {}
+        for costs in self._comm.allgather(self.costs):
+            for name, cost in costs.items():
+                seen = largest.get(name, vars(cost))
+                largest[name] = {key: max(value, seen[key]) for key, value in vars(cost).items()}
+        return largest
+
+    def _now(self) -> Cost:
+        traffic = self._comm.traffic
+        return Cost(time.perf_counter(), traffic.seconds, traffic.messages, traffic.bytes)
+
+    def _charge(self) -> None:
+        before, self._mark = self._mark, self._now()
+        if self._stages:
+            cost = self.costs.setdefault(self._stages[-1], Cost())
+            for key, value in vars(self._mark).items():
+                setattr(cost, key, getattr(cost, key) + value - getattr(before, key))
+            cost.peak_memory_bytes = peak_memory()
+
+    def _close_bar(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
