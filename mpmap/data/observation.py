@@ -69,7 +69,7 @@ class ArraySource:
     """An Observation as a Source. Its arrays may be anything that slices, such as HDF5 datasets.
 
     `label` stands for the observation in messages, and names it if it has no name. `nside` and
-    `nest` describe its `pixels`.
+    `nest` describe its `pixels`. `arrays` holds those that are given, checked, by name.
     """
 
     def __init__(
@@ -79,14 +79,14 @@ class ArraySource:
             raise InputError(f"{label} is a {type(observation).__name__}, not an Observation")
         self._nest = nest
         try:
-            self._arrays = _checked_arrays(observation)
+            self.arrays = _checked_arrays(observation)
             self._scale, unit = to_standard(str(observation.unit or ""))
             self.header = self._describe(observation, label, unit, nside)
         except InputError as error:
             raise InputError(f"{label}: {error}") from None
 
     def read(self, rows: Sequence[int], spans: Sequence[tuple[int, int]]) -> Iterator[Samples]:
-        arrays, frame = self._arrays, self.header.frame
+        arrays, frame = self.arrays, self.header.frame
         for start, stop in spans:
             span = slice(start, stop)
             plate, azimuth, attitude = (
@@ -105,7 +105,7 @@ class ArraySource:
                 )
 
     def _flags(self, row: int, span: slice) -> Array | None:
-        flags = self._arrays.get("flags")
+        flags = self.arrays.get("flags")
         if flags is None:
             return None
         return np.asarray(flags[span] if len(flags.shape) == 1 else flags[row, span], dtype=bool)
@@ -113,7 +113,7 @@ class ArraySource:
     def _pointing(
         self, row: int, span: slice, boresight: forms.Boresight | None, plate: Array | None
     ) -> forms.Pointing:
-        arrays = self._arrays
+        arrays = self.arrays
         efficiency = float(arrays["efficiency"][row]) if "efficiency" in arrays else 1.0
         if boresight is not None:
             return forms.QuaternionPointing(boresight, arrays["focal_plane"][row], 0.0, efficiency)
@@ -139,7 +139,7 @@ class ArraySource:
         return forms.Directions(theta, phi, weights, self.header.frame)
 
     def _describe(self, given: Observation, label: str, unit: str, nside: int | None) -> Header:
-        count, samples = self._arrays["signal"].shape
+        count, samples = self.arrays["signal"].shape
         if not isinstance(given.sample_rate, numbers.Real) or not 0 < given.sample_rate < math.inf:
             raise InputError(f"sample_rate must be a number above 0, not {given.sample_rate!r}")
         if not isinstance(given.start_time, numbers.Real) or not math.isfinite(given.start_time):
@@ -147,7 +147,7 @@ class ArraySource:
         frame = None if given.coord is None else str(given.coord).upper()
         if frame not in (None, "C", "E", "G"):
             raise InputError(f"coord must be C, E or G, not {given.coord!r}")
-        if "pixels" in self._arrays and nside is None:
+        if "pixels" in self.arrays and nside is None:
             raise InputError("pixel numbers need the nside that they refer to")
         rows = None if given.noise is None else per_detector(given.noise, count)
         return Header(
@@ -161,10 +161,10 @@ class ArraySource:
             start_time=float(given.start_time),
             unit=unit,
             frame=frame,
-            has_hwp="hwp_angle" in self._arrays,
-            has_azimuth="azimuth" in self._arrays,
-            polarised=bool({"weights", "psi", "boresight"} & set(self._arrays)),
-            nside=nside if "pixels" in self._arrays else None,
+            has_hwp="hwp_angle" in self.arrays,
+            has_azimuth="azimuth" in self.arrays,
+            polarised=bool({"weights", "psi", "boresight"} & set(self.arrays)),
+            nside=nside if "pixels" in self.arrays else None,
         )
 
 

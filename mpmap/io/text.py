@@ -1,0 +1,159 @@
+"""Text that people typed or saved from a spreadsheet: TOML settings and spectrum tables."""
+
+import codecs
+import csv
+import math
+import os
+import re
+import tomllib
+import unicodedata
+from typing import Any
+
+import numpy as np
+
+from mpmap.arrays import Array
+from mpmap.errors import InputError
+from mpmap.io.atomic import reason
+
+MAX_BYTES = 2**26
+
+# UTF-32 comes first, since one of its marks begins with one of UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([ed][-+]?\d+)?|[-+]?(nan|inf(inity)?)", re.IGNORECASE)
+_FREQUENCY = re.compile(r"(f|nu|freq[a-z]*|[mk]?hz)(?![a-z])", re.IGNORECASE)
+_HERTZ = re.compile(r"(?<![a-z])([a-z]?)hz", re.IGNORECASE)
+_AMPLITUDE = re.compile(
+    r"(?<![a-z])(asd|amplitude|sqrt|rthz|db|log)|\N{SQUARE ROOT}", re.IGNORECASE
+)
+
+Line = tuple[int, str]
+
+
+def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The tables of a TOML file, with its keys as they are spelt."""
+    name = os.fspath(path)
+    text = _read_text(name, "strict")
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
+        quoted = f": {line[:80]!r}" if line else ""
+        raise InputError(f"{name}: not valid TOML: {error}{quoted}") from None
+
+
+def read_spectrum_table(path: str | os.PathLike[str]) -> tuple[Array, Array]:
+    """Frequency in Hz, increasing, and power spectral density, from a table of two columns."""
+    name = os.fspath(path)
+    # Numbers are ASCII in every code page, so what cannot be decoded is in a comment or title.
+    text = unicodedata.normalize("NFKC", _read_text(name, "replace")).replace("\N{MINUS SIGN}", "-")
+    lines = [(n, line.split("#")[0].strip()) for n, line in enumerate(text.split("\n"), 1)]
+    try:
+        return _spectrum([(n, line) for n, line in lines if _cells(line) and line[0] not in "%!"])
+    except (InputError, csv.Error) as error:
+        raise InputError(f"{name}: {error}") from None
+
+
+def _read_text(name: str, errors: str) -> str:
+    """The text with newlines as \\n."""
+    try:
+        with open(name, "rb") as file:
+            raw = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{name}: cannot be read: {reason(error)}") from None
+    if len(raw) > MAX_BYTES:
+        raise InputError(f"{name}: is larger than {MAX_BYTES >> 20} MiB, the limit for text")
+    encoding = _encoding(raw)
+    try:
+        text = raw.decode(encoding, errors)
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"{name}: line {line} is not {encoding.upper()} text (byte {raw[error.start]:#x}); "
+            "save the file as UTF-8"
+        ) from None
+    if "\0" in text:
+        raise InputError(f"{name}: is not a text file")
+    return re.sub("\r+\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
+
+
+def _encoding(raw: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows as a zero beside each ASCII character.
+    if len(raw) >= 2 and raw[:2].count(0) == 1:
+        return "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    return "utf-8"
+
+
+def _cells(line: str) -> list[str]:
+    """The cells of a line that are not empty."""
+    delimiter = next((mark for mark in ";\t|," if mark in line), None)
+    if delimiter is None:
+        # A unit in brackets belongs to the name before it.
+        cells = re.split(r"\s+(?![\s(\[])", line)
+    else:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    return [cell for cell in (cell.strip(" \t\"',") for cell in cells) if cell]
+
+
+def _spectrum(lines: list[Line]) -> tuple[Array, Array]:
+    first = next((i for i, (_, line) in enumerate(lines) if _has_data(line)), len(lines))
+    if len(lines) - first < 2:
+        raise InputError("a spectrum needs two or more rows of frequency and power")
+    column, hertz = _heading(lines[first - 1]) if first else (0, 1.0)
+    table = np.array([_row(line) for line in lines[first:]])
+    frequency, psd = hertz * table[:, column], table[:, 1 - column]
+    steps = np.diff(frequency) * (1 if frequency[-1] >= frequency[0] else -1)
+    if (steps <= 0).any():
+        number, line = lines[first + 1 + int(np.argmax(steps <= 0))]
+        raise InputError(f"line {number}: the frequency repeats or is out of order: {line!r}")
+    order = np.argsort(frequency)
+    return frequency[order], psd[order]
+
+
+def _has_data(line: str) -> bool:
+    """Whether this is a row, perhaps a faulty one, rather than a title or the heading."""
+    cells = _cells(line)
+    numbers = [bool(_NUMBER.fullmatch(cell.replace(",", "."))) for cell in cells]
+    starts_as_number = re.match(r"[-+]?\.?\d", cells[0])
+    return numbers[0] or (len(cells) == 2 and numbers[1] and bool(starts_as_number))
+
+
+def _heading(heading: Line) -> tuple[int, float]:
+    """Which column is the frequency, and the factor from its unit to Hz."""
+    number, line = heading
+    cells = _cells(line)
+    if len(cells) != 2:
+        if any(prefix for prefix in _HERTZ.findall(line)):
+            raise InputError(f"line {number}: separate the two names with a comma: {line!r}")
+        return 0, 1.0
+    column = int(bool(_FREQUENCY.match(cells[1])) and not _FREQUENCY.match(cells[0]))
+    if _AMPLITUDE.search(cells[1 - column]):
+        raise InputError(f"line {number}: '{cells[1 - column]}' is not a power spectral density")
+    unit = _HERTZ.search(cells[column])
+    factor = {"": 1.0, "m": 1e-3, "k": 1e3, "K": 1e3}.get(unit[1] if unit else "")
+    if factor is None:
+        raise InputError(f"line {number}: the unit of '{cells[column]}' must be Hz, mHz or kHz")
+    return column, factor
+
+
+def _row(row: Line) -> list[float]:
+    number, line = row
+    cells = _cells(line)
+    if len(cells) != 2 or not all(_NUMBER.fullmatch(cell) for cell in cells):
+        comma = re.search(r"\d,\d", line) and "." not in line
+        hint = "; write decimals with a point, not a comma" if comma else ""
+        raise InputError(
+            f"line {number}: expected two numbers, frequency and power, not {line[:80]!r}{hint}"
+        )
+    values = [float(cell.lower().replace("d", "e")) for cell in cells]
+    if not all(0 <= value < math.inf for value in values):
+        raise InputError(f"line {number}: values must be finite and not negative: {line!r}")
+    return values
