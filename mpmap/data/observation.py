@@ -154,7 +154,7 @@ class ArraySource:
             name=label if given.name is None else str(given.name),
             origin=label,
             format="arrays",
-            detectors=_detector_names(given.detectors, count),
+            detectors=detector_names(given.detectors, count),
             noise=(None,) * count if rows is None else tuple(r.scaled(self._scale) for r in rows),
             samples=samples,
             sample_rate=float(given.sample_rate),
@@ -168,7 +168,8 @@ class ArraySource:
         )
 
 
-def _detector_names(given: Sequence[str] | None, count: int) -> tuple[str, ...]:
+def detector_names(given: Sequence[str] | None, count: int) -> tuple[str, ...]:
+    """`count` distinct names, which are the row numbers if none are given."""
     if given is None:
         return tuple(str(row) for row in range(count))
     listed = [given] if isinstance(given, str) else given

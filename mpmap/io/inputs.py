@@ -8,7 +8,7 @@ import h5py
 
 from mpmap.data.source import Source
 from mpmap.errors import InputError
-from mpmap.io import hdf5, native
+from mpmap.io import hdf5, litebird, native, toast
 from mpmap.io.atomic import reason
 from mpmap.io.options import ReadOptions
 
@@ -74,6 +74,10 @@ def open_source(file: InputFile, options: ReadOptions) -> Source | None:
     with hdf5.opened(file.path) as content:
         if native.recognises(content):
             return native.NativeSource(content, file.path, options)
+        if toast.recognises(content):
+            return toast.ToastSource(content, file.path, options)
+        if litebird.recognises(content):
+            return litebird.LitebirdSource(content, file.path, options)
         if file.explicit:
             raise InputError(_why_foreign(content))
     return None

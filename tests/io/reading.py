@@ -1,6 +1,8 @@
 """What the tests of readers share: opening, altering and binning files with plain numpy."""
 
+import os
 import shutil
+from unittest import mock
 
 import h5py
 import numpy as np
@@ -94,3 +96,10 @@ def map_error(found, wanted):
     """The largest difference of I, Q or U over that map's rms. Both must cut the same pixels."""
     np.testing.assert_array_equal(np.isnan(found), np.isnan(wanted))
     return (np.nanmax(np.abs(found - wanted), axis=1) / np.nanstd(wanted, axis=1)).max()
+
+
+def flac_bytes(integers, level=5):
+    """One FLAC stream, from flacarray's encoder."""
+    with mock.patch.dict(os.environ, MPI_DISABLE="1"):
+        from flacarray.compress import array_compress
+    return np.array(array_compress(integers, level)[0])
