@@ -77,7 +77,8 @@ class FlacStream:
         data, ends = self._data[self._byte : stop], np.zeros(wanted + 1, np.int64)
         found = _find_frames(data, _CRC, self._position // size, stop == self._last, ends[1:])
         count = found and (found - 1) * size + _frame_length(data[ends[found - 1] :])
-        if not found or count != min(found * size, self._samples - self._position):
+        left, exhausted = self._samples - self._position, self._byte + ends[found] == self._last
+        if not found or count != min(found * size, left) or exhausted != (count == left):
             raise InputError(f"its FLAC stream is damaged after sample {self._position}")
         self._byte += int(ends[found])
         self._position += count

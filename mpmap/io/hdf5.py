@@ -1,9 +1,10 @@
-"""Reading HDF5 files that nobody has checked.
+"""Reading HDF5 files that nobody has checked, and writing them on disks that may fill.
 
 The functions here name the dataset or attribute at fault, and `opened` adds the file.
 """
 
 import contextlib
+import io
 import json
 import math
 import os
@@ -17,7 +18,7 @@ import numpy as np
 
 from mpmap.arrays import Array
 from mpmap.errors import InputError, suggestion
-from mpmap.io.atomic import reason
+from mpmap.io.atomic import atomic, reason
 
 MAX_AXIS = 2**32
 MAX_TABLE_BYTES = 2**28
@@ -67,6 +68,40 @@ def _cause(error: Exception) -> str:
     if "signature not found" in str(error):
         return "not an HDF5 file, or one whose start is damaged"
     return f"the file is damaged: {error}"
+
+
+@contextlib.contextmanager
+def created(path: str | os.PathLike[str]) -> Iterator[h5py.File]:
+    """A new file, which replaces `path` only if all of it was written, as with `atomic`."""
+    with atomic(path) as temporary, _Unfailing(temporary, "w+") as raw:
+        try:
+            with h5py.File(raw, "w") as file:
+                yield file
+        finally:
+            if raw.error:
+                raise raw.error
+
+
+class _Unfailing(io.FileIO):
+    """Keeps the first failure to write for later: HDF5 crashes if it cannot close a file."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = whole = memoryview(data).cast("B")
+        try:
+            while len(rest) and not self.error:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.error = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+            return 0
 
 
 def label(node: h5py.HLObject, name: str = "") -> str:

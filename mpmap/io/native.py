@@ -15,7 +15,6 @@ from mpmap.data.source import Header, Samples
 from mpmap.data.units import to_standard
 from mpmap.errors import InputError
 from mpmap.io import hdf5, noise_group
-from mpmap.io.atomic import atomic
 from mpmap.io.flags import flagged
 from mpmap.io.options import ReadOptions, chosen_field
 from mpmap.io.times import RATE_TOLERANCE, check_precision, find_jumps, measured_rate
@@ -172,16 +171,12 @@ def write_observation(
     source = ArraySource(observation, name, nside, nest)
     if not overwrite and os.path.lexists(name):
         raise InputError(f"{name}: exists already, and overwrite is not set")
-    with atomic(name) as temporary:
+    with hdf5.created(name) as file:
         try:
-            with h5py.File(temporary, "w", locking=False) as file:
-                _write(file, observation, source, nest)
-                if times is not None:
-                    file["times"] = doubles(times)
-                    _with_times(source.header, file)
-        except RuntimeError as error:  # how h5py reports a disk that fills as the file closes
-            cause = error.__context__
-            raise cause if isinstance(cause, OSError) else OSError(str(error)) from None
+            _write(file, observation, source, nest)
+            if times is not None:
+                file["times"] = doubles(times)
+                _with_times(source.header, file)
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
 

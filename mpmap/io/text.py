@@ -7,6 +7,7 @@ import os
 import re
 import tomllib
 import unicodedata
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ _HERTZ = re.compile(r"(?<![a-z])([a-z]?)hz", re.IGNORECASE)
 _AMPLITUDE = re.compile(
     r"(?<![a-z])(asd|amplitude|sqrt|rthz|db|log)|\N{SQUARE ROOT}", re.IGNORECASE
 )
+_SPREADSHEET_FAULT = re.compile(r"#(N/A|NAME\?|(DIV/0|VALUE|REF|NUM|NULL)!)")
 
 Line = tuple[int, str]
 
@@ -52,9 +54,8 @@ def read_spectrum_table(path: str | os.PathLike[str]) -> tuple[Array, Array]:
     name = os.fspath(path)
     # Numbers are ASCII in every code page, so what cannot be decoded is in a comment or title.
     text = unicodedata.normalize("NFKC", _read_text(name, "replace")).replace("\N{MINUS SIGN}", "-")
-    lines = [(n, line.split("#")[0].strip()) for n, line in enumerate(text.split("\n"), 1)]
     try:
-        return _spectrum([(n, line) for n, line in lines if _cells(line) and line[0] not in "%!"])
+        return _spectrum(list(_content(text)))
     except (InputError, csv.Error) as error:
         raise InputError(f"{name}: {error}") from None
 
@@ -92,6 +93,22 @@ def _encoding(raw: bytes) -> str:
     return "utf-8"
 
 
+def _content(text: str) -> Iterator[Line]:
+    """The lines that hold something, with their numbers and without comments."""
+    in_rows = False
+    for number, whole in enumerate(text.split("\n"), 1):
+        if fault := _SPREADSHEET_FAULT.search(whole):
+            raise InputError(f"line {number}: holds the spreadsheet error {fault[0]}")
+        line, _, comment = (part.strip() for part in whole.partition("#"))
+        if _cells(line) and line[0] not in "%!":
+            in_rows = in_rows or _has_data(line)
+            yield number, line
+        elif (
+            not in_rows and len(names := _cells(comment)) == 2 and any(map(_FREQUENCY.match, names))
+        ):
+            yield number, comment  # numpy's savetxt writes the heading as a comment
+
+
 def _cells(line: str) -> list[str]:
     """The cells of a line that are not empty."""
     delimiter = next((mark for mark in ";\t|," if mark in line), None)
@@ -120,16 +137,17 @@ def _spectrum(lines: list[Line]) -> tuple[Array, Array]:
 
 def _has_data(line: str) -> bool:
     """Whether this is a row, perhaps a faulty one, rather than a title or the heading."""
-    cells = _cells(line)
-    numbers = [bool(_NUMBER.fullmatch(cell.replace(",", "."))) for cell in cells]
-    starts_as_number = re.match(r"[-+]?\.?\d", cells[0])
-    return numbers[0] or (len(cells) == 2 and numbers[1] and bool(starts_as_number))
+    return bool(_NUMBER.fullmatch(_cells(line)[0].replace(",", ".")))
 
 
 def _heading(heading: Line) -> tuple[int, float]:
     """Which column is the frequency, and the factor from its unit to Hz."""
     number, line = heading
     cells = _cells(line)
+    if _NUMBER.fullmatch(cells[-1]):
+        raise InputError(
+            f"line {number}: expected two numbers, not {line[:80]!r}; a title needs a # before it"
+        )
     if len(cells) != 2:
         if any(prefix for prefix in _HERTZ.findall(line)):
             raise InputError(f"line {number}: separate the two names with a comma: {line!r}")
@@ -137,6 +155,8 @@ def _heading(heading: Line) -> tuple[int, float]:
     column = int(bool(_FREQUENCY.match(cells[1])) and not _FREQUENCY.match(cells[0]))
     if _AMPLITUDE.search(cells[1 - column]):
         raise InputError(f"line {number}: '{cells[1 - column]}' is not a power spectral density")
+    if _AMPLITUDE.search(cells[column]):
+        raise InputError(f"line {number}: '{cells[column]}' is not a frequency")
     unit = _HERTZ.search(cells[column])
     factor = {"": 1.0, "m": 1e-3, "k": 1e3, "K": 1e3}.get(unit[1] if unit else "")
     if factor is None:

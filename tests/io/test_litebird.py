@@ -93,7 +93,7 @@ def test_the_file_with_dates_follows_the_formulas(shared):
 
 def test_dates_are_subtracted_exactly(second, clean, tmp_path):
     with edited(second, tmp_path) as file:
-        # 1800 s after the date below; in double precision this is 0.2 microseconds out.
+        # 1800 s after the date below; double precision would round it.
         file["tod"].attrs.update(mjd_time=True, start_time=np.bytes_("60676.52083622685185185185"))
         file[BORESIGHT].attrs["start_time"] = "2025-01-01T12:00:00.250"
     assert_same(contents(source_of(file.path)), clean)
