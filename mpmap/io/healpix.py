@@ -93,7 +93,7 @@ def _read(file: IO[bytes], columns: int | None, frame: str | None) -> HealpixFil
     if polconv not in ("COSMO", "IAU"):
         raise InputError(f"its POLCCONV must be COSMO or IAU, not '{polconv}'")
     frame = frame or _frame(header)
-    numbers = range(1 + explicit, len(row) + 1)[:columns]
+    numbers = range(1 + explicit, _count(header, "TFIELDS") + 1)[:columns]
     if not numbers:
         raise InputError("it holds pixel numbers but no map")
     found, values = [], []

@@ -1,9 +1,11 @@
 """CMB power spectra, and Gaussian skies drawn from them."""
 
+import codecs
 import functools
 import math
 import warnings
 from importlib import resources
+from pathlib import Path
 
 import numpy as np
 from ducc0 import sht
@@ -97,8 +99,11 @@ def _read_camb(path: str) -> Array:
     """(4, last l + 1) from the text columns L, TT, EE, BB and TE, in CAMB's own scaling."""
     layout = "it needs the columns L, TT, EE, BB and TE, as in CAMB's totCls or lensedCls"
     try:
+        raw = Path(path).read_bytes()
+        wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        text = raw.decode("utf-16" if wide else "utf-8-sig", "replace")
         with warnings.catch_warnings(action="ignore"):  # an empty file is refused below
-            columns = np.loadtxt(path, ndmin=2).T
+            columns = np.loadtxt(text.splitlines(), ndmin=2).T
     except OSError as error:
         raise InputError(f"cannot read the spectra {path}: {error.strerror or error}") from None
     except ValueError:

@@ -90,6 +90,8 @@ class SkyConfig:
             raise InputError(f"sky.nside must be a power of 2, not {self.nside}")
         if (self.kind == "file") != (self.file is not None):
             raise InputError('sky.file and sky.kind = "file" must be given together')
+        if self.spectra is not None and self.kind != "cmb":
+            raise InputError('sky.spectra needs sky.kind = "cmb"')
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -160,6 +162,7 @@ def configure(preset: str | None, table: Mapping[str, Any]) -> SimulationConfig:
         raise InputError(
             f"these settings are of version {version}, and this mpmap reads up to {VERSION}"
         )
+    _refuse_misplaced(values)
     return build(SimulationConfig, merge(_preset(named if preset is None else preset), values))
 
 
@@ -183,9 +186,17 @@ def to_toml(config: SimulationConfig) -> str:
     return "\n".join(lines) + "\n"
 
 
+def _refuse_misplaced(values: Mapping[str, Any]) -> None:
+    """Name the table of a key that was given outside it."""
+    tables = {k: v for k, v in asdict(SimulationConfig()).items() if isinstance(v, dict)}
+    for key in values:
+        if homes := [f"'{name}.{key}'" for name, table in tables.items() if key in table]:
+            raise InputError(f"unknown option '{key}'; did you mean {' or '.join(homes)}?")
+
+
 def _line(key: str, value: object) -> str:
-    # JSON spells numbers, booleans and strings as TOML does.
-    text = json.dumps(value, ensure_ascii=False)
+    # JSON spells numbers, booleans and strings as TOML does, but for one control character.
+    text = json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
     return f"# {key} is not set" if value is None else f"{key} = {text}"
 
 
@@ -195,4 +206,4 @@ def _preset(name: object) -> Mapping[str, Any]:
     word = str(name).strip().lower().replace("_", "-")
     if word not in PRESETS:
         raise InputError(f"unknown preset {name!r}; {suggestion(word, PRESETS)}")
-    return PRESETS[word]
+    return PRESETS[word].changes

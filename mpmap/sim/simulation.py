@@ -82,13 +82,15 @@ class Simulation:
         With neither `sky` nor `noise` it is pointing alone, and holds no (D, N) array.
         """
         chosen = self._checked(index, rows)
+        if noise or (sky and self.config.sky.kind != "none"):
+            self._check_memory(len(chosen))
         names = [self.detectors[row] for row in chosen]
         track, plate = self._track(index), self._plate()
         signal = np.broadcast_to(0.0, (len(chosen), self.samples))
         if noise:
             signal = self.noise(index, chosen, realisation)
         if sky and self.config.sky.kind != "none":
-            signal = signal if noise else self._zeros(len(chosen))
+            signal = signal if noise else np.zeros((len(chosen), self.samples))
             self._add_sky(signal, chosen, track.boresight, plate, realisation)
         return Observation(
             signal=signal,
@@ -111,7 +113,7 @@ class Simulation:
         config, chosen = self.config, self._checked(index, rows)
         self._check_memory(len(chosen))
         if not config.noise.add:
-            return self._zeros(len(chosen))
+            return np.zeros((len(chosen), self.samples))
         names = [self.detectors[row] for row in chosen]
         models = per_detector(self._model(names), len(names))
         key = (config.seed, "noise", index, realisation)
@@ -150,10 +152,6 @@ class Simulation:
                 f"{rows} detectors of {self.samples} samples take {size / 1e9:.0f} GB, which is "
                 "more than this machine has; ask for fewer rows at a time"
             )
-
-    def _zeros(self, rows: int) -> Array:
-        self._check_memory(rows)
-        return np.zeros((rows, self.samples))
 
     def _passes(self, index: int) -> range:
         return range(self.config.scan.passes) if self.config.scan.join else range(index, index + 1)

@@ -1,0 +1,89 @@
+"""Simulate time-ordered data: a scan, a sky, detector noise and an atmosphere.
+
+Settings come from the preset, then the TOML file, then --set; the last wins. DIR receives the data
+in tod/, the input sky on the observed pixels in sky.fits, and every setting in simulation.toml.
+"""
+
+from __future__ import annotations
+
+import argparse
+from typing import TYPE_CHECKING, Any
+
+from mpmap.errors import InputError
+
+if TYPE_CHECKING:
+    from mpmap.parallel.communicator import Communicator
+    from mpmap.sim.config import SimulationConfig
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--preset", metavar="NAME", help="the settings to start from (default: paper)")
+    add("--config", metavar="FILE.toml", help="settings that replace the preset's")
+    add(
+        "--set",
+        metavar="KEY=VALUE",
+        nargs="+",
+        action="extend",
+        default=[],
+        help="single settings, such as scan.passes=4 noise.periodic=true",
+    )
+    add("--out", metavar="DIR", help="the folder to write to")
+    add("--overwrite", action="store_true", help="replace an earlier simulation in DIR")
+    add("--list-presets", action="store_true", help="describe the presets, and stop")
+    add("--print-settings", action="store_true", help="print every setting as TOML, and stop")
+
+
+def run(arguments: argparse.Namespace, comm: Communicator) -> int:
+    from mpmap.sim.config import to_toml
+    from mpmap.sim.presets import PRESETS
+
+    with comm.together():
+        config = _configured(arguments)
+    if arguments.list_presets:
+        text = "\n".join(f"{name:18}{preset.summary}" for name, preset in PRESETS.items())
+    elif arguments.print_settings:
+        text = to_toml(config).rstrip()
+    else:
+        text = _simulate(config, arguments, comm)
+    if comm.rank == 0:
+        print(text)
+    return 0
+
+
+def _simulate(config: SimulationConfig, arguments: argparse.Namespace, comm: Communicator) -> str:
+    if not arguments.out:
+        raise InputError("--out DIR is required, to say where the simulation goes")
+    from mpmap.progress import Progress
+    from mpmap.sim.writing import write_simulation
+
+    progress = Progress(comm, show=True)
+    written = write_simulation(config, arguments.out, comm, arguments.overwrite, progress)
+    files = "1 file" if written.files == 1 else f"{written.files:,} files"
+    return (
+        f"Wrote {written.samples:,} samples in {files}, and the sky on {written.pixels:,} pixels, "
+        f"to {arguments.out}"
+    )
+
+
+def _configured(arguments: argparse.Namespace) -> SimulationConfig:
+    from mpmap.io.text import read_toml
+    from mpmap.sim.config import configure, merge
+
+    table = {} if arguments.config is None else read_toml(arguments.config)
+    for assignment in arguments.set:
+        table = merge(table, _as_table(assignment))
+    return configure(arguments.preset, table)
+
+
+def _as_table(assignment: str) -> dict[str, Any]:
+    """`scan.passes=4` as nested tables. Numbers stay text, which the settings convert."""
+    key, equals, text = (part.strip() for part in assignment.partition("="))
+    if not (key and equals):
+        raise InputError(f"--set needs KEY=VALUE, such as scan.passes=4, not '{assignment}'")
+    value: Any = {"true": True, "false": False, "": None}.get(text.lower(), text)
+    if len(text) > 1 and text[0] == text[-1] in "'\"":
+        value = text[1:-1]
+    for name in reversed(key.split(".")):
+        value = {name: value}
+    return value
