@@ -1,0 +1,1 @@
+"""What is done with maps: power spectra and diagnostics."""

@@ -1,0 +1,125 @@
+"""Bins of multipoles, and spectra in them."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Literal
+
+import numpy as np
+
+from mpmap.arrays import Array
+from mpmap.errors import InputError
+
+NAMES = ("TT", "EE", "BB", "TE")
+
+
+@dataclass(frozen=True)
+class Bins:
+    """Bin b holds edges[b] <= l < edges[b + 1].
+
+    `quantity` is what is taken as flat within a bin, and reported: C_l, or l (l + 1) C_l / 2 pi.
+    """
+
+    edges: tuple[int, ...]
+    quantity: Literal["Dl", "Cl"] = "Dl"
+
+    def __post_init__(self) -> None:
+        edges = tuple(self.edges)
+        if not all(float(edge).is_integer() for edge in edges):
+            raise InputError("bin edges must be whole numbers")
+        object.__setattr__(self, "edges", tuple(int(edge) for edge in edges))
+        if len(edges) < 2 or edges[0] < 2 or any(a >= b for a, b in pairwise(edges)):
+            raise InputError("bins need two or more edges that increase, from l = 2 or above")
+        if self.quantity not in ("Dl", "Cl"):
+            raise InputError(f"the quantity must be Dl or Cl, not {self.quantity!r}")
+
+    @classmethod
+    def linear(cls, width: int, lmax: int, quantity: Literal["Dl", "Cl"] = "Dl") -> "Bins":
+        """Bins from l = 2 that end at multiples of `width`. The last stretches to `lmax`."""
+        if width < 1:
+            raise InputError(f"the width of a bin must be at least 1, not {width}")
+        inner = range(max(width, 2) + 1, lmax + 2 - width, width)
+        return cls((2, *inner, lmax + 1), quantity)
+
+    def __len__(self) -> int:
+        return len(self.edges) - 1
+
+    @property
+    def lmax(self) -> int:
+        return self.edges[-1] - 1
+
+    @property
+    def centres(self) -> Array:
+        return np.array([(first + end - 1) / 2 for first, end in pairwise(self.edges)])
+
+    def averaging(self) -> Array:
+        """(bins, lmax + 1): turns C_l into the mean of the quantity in each bin."""
+        ell, edges = np.arange(self.lmax + 1), np.array(self.edges)[:, None]
+        inside = (edges[:-1] <= ell) & (ell < edges[1:])
+        return inside * self._scale(ell) / np.diff(edges, axis=0)
+
+    def shapes(self, lmax: int) -> Array:
+        """(lmax + 1, bins): the C_l of each unit bandpower.
+
+        The outer bins stretch to l = 2 and to `lmax`, since a window lets in power from there too.
+        """
+        ell = np.arange(2, lmax + 1)
+        shapes = np.zeros((lmax + 1, len(self)))
+        shapes[ell, np.searchsorted(self.edges[1:-1], ell, side="right")] = 1 / self._scale(ell)
+        return shapes
+
+    def _scale(self, ell: Array) -> Array:
+        return ell * (ell + 1) / math.tau if self.quantity == "Dl" else np.ones(len(ell))
+
+
+@dataclass(frozen=True, eq=False)
+class Spectra:
+    """Bandpowers, in the square of the map's unit. Subtract one from another to remove a bias."""
+
+    bins: Bins
+    values: Array
+    """(4, bins): TT, EE, BB and TE."""
+    setup: str = ""
+    """A digest of the estimator's windows, beam and kind. Empty where it is not known."""
+    unit: str = ""
+    """Of the maps. Empty where it is not known."""
+
+    @property
+    def tt(self) -> Array:
+        return self.values[0]
+
+    @property
+    def ee(self) -> Array:
+        return self.values[1]
+
+    @property
+    def bb(self) -> Array:
+        return self.values[2]
+
+    @property
+    def te(self) -> Array:
+        return self.values[3]
+
+    def __sub__(self, other: "Spectra") -> "Spectra":
+        _check_alike(self, other)
+        return replace(self, values=self.values - other.values)
+
+
+def mean_spectra(spectra: Iterable[Spectra]) -> Spectra:
+    """The mean over realisations; for maps of noise alone, the noise bias."""
+    items = list(spectra)
+    if not items:
+        raise InputError("there are no spectra to average")
+    for item in items[1:]:
+        _check_alike(items[0], item)
+    return replace(items[0], values=np.mean([item.values for item in items], axis=0))
+
+
+def _check_alike(left: Spectra, right: Spectra) -> None:
+    if left.bins != right.bins:
+        raise InputError("the spectra have different bins, or one is C_l and the other D_l")
+    if left.setup and right.setup and left.setup != right.setup:
+        raise InputError("the spectra were made with different windows, beams or estimators")
+    if left.unit and right.unit and left.unit != right.unit:
+        raise InputError(f"the spectra are of maps in {left.unit} and in {right.unit}")
