@@ -1,0 +1,191 @@
+"""Estimate the TT, EE, BB and TE spectra of a map, or the cross-spectra of two.
+
+Writes a text table, and a plot beside it. The window is by default the largest disc that the
+observed pixels fill. Angles are in degrees, in the frame of the maps.
+"""
+
+from __future__ import annotations
+
+import argparse
+import math
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
+
+from mpmap.cli.flags import add_settings, read_settings
+from mpmap.errors import InputError
+from mpmap.settings import setting
+
+if TYPE_CHECKING:
+    from mpmap.analysis.spectra import Bins, Disc, Spectra, SpectrumEstimator, Window
+    from mpmap.arrays import Array
+    from mpmap.io.healpix import HealpixFile
+    from mpmap.parallel.communicator import Communicator
+
+
+@dataclass(frozen=True, kw_only=True)
+class SpectraSettings:
+    out: str = setting("spectra.txt", "the table; the plot takes its name, with .png", "FILE")
+    overwrite: bool = setting(False, "replace an existing table and plot")
+    centre: tuple[float, ...] = setting((), "longitude and latitude of the disc", "DEG")
+    radius: float | None = setting(None, "of the disc", "DEG", above=0, below=180)
+    mask: str | None = setting(None, "in place of a disc: a map, positive where to look", "FILE")
+    taper: tuple[float, ...] = setting(
+        (), "width over which the window falls to 0; by default 1.61, or 6 pixels if more", "DEG"
+    )
+    taper_until: tuple[int, ...] = setting(
+        (), "with several tapers, the last l of each but the last", "L", at_least=2
+    )
+    lmax: int | None = setting(None, "end of the last bin; by default 2 nside", "L", at_least=2)
+    bin_width: int | None = setting(None, "by default, to suit the window", "N", at_least=1)
+    bins: tuple[int, ...] = setting((), "the first l of each bin, in place of a width", "L")
+    quantity: Literal["Dl", "Cl"] = setting("Dl", "flat in each bin; Dl is l (l + 1) Cl / 2 pi")
+    pure: Literal["none", "B", "EB"] = setting("B", "which estimates are pure")
+    fwhm: float = setting(0.0, "of the Gaussian beam to correct for", "ARCMIN", at_least=0)
+    beam: str | None = setting(None, "a text table of l, B_l and optionally B_l for P", "FILE")
+    pixel_window: bool = setting(False, "correct for averaging within pixels")
+    noise_maps: tuple[str, ...] = setting((), "subtract the mean spectra of these maps", "FILE")
+    noise_spectra: str | None = setting(None, "subtract this table of an earlier run", "FILE")
+
+    def __post_init__(self) -> None:
+        for clash, names in (
+            (self.mask and (self.centre or self.radius), "mask, or centre and radius"),
+            (self.bins and self.bin_width, "bins or bin_width"),
+            (self.beam and self.fwhm, "beam or fwhm"),
+            (self.noise_maps and self.noise_spectra, "noise_maps or noise_spectra"),
+        ):
+            if clash:
+                raise InputError(f"give {names}, not both")
+        if len(self.centre) not in (0, 2):
+            raise InputError("option 'centre' needs a longitude and a latitude")
+        until = list(self.taper_until)
+        if len(until) != max(len(self.taper) - 1, 0) or until != sorted(set(until)):
+            raise InputError("option 'taper_until' needs one rising l for each taper but the last")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("map", metavar="MAP", help="a HEALPix FITS file of I, Q and U, or of I")
+    parser.add_argument("other", metavar="MAP2", nargs="?", help="a second map, to cross with")
+    add_settings(parser, SpectraSettings)
+
+
+def run(arguments: argparse.Namespace, comm: Communicator) -> int:
+    with comm.together():
+        if comm.rank == 0:
+            (settings,) = read_settings(arguments, SpectraSettings)
+            paths = [path for path in (arguments.map, arguments.other) if path is not None]
+            _write_products(paths, settings)
+    return 0
+
+
+def _write_products(paths: list[str], settings: SpectraSettings) -> None:
+    from mpmap import __version__
+    from mpmap.analysis.spectra import SpectrumEstimator, read_spectra, write_spectra
+    from mpmap.analysis.spectra.files import observed_by_all, read_beam, read_map
+    from mpmap.analysis.spectra.plot import plot_spectra
+
+    if len(paths) == 2 and settings.noise_maps:
+        raise InputError("noise maps give the bias of one map's spectra, not of cross-spectra")
+    table, picture = _outputs(settings)
+    first = read_map(paths[0])
+    maps = [first, *(read_map(path, like=first) for path in paths[1:])]
+    saved_bias = read_spectra(settings.noise_spectra) if settings.noise_spectra else None
+    windows, description = _windows(settings, first, observed_by_all(maps))
+    estimator = SpectrumEstimator(
+        windows,
+        _bins(settings, windows[0]),
+        pure=settings.pure,
+        beam=read_beam(settings.beam) if settings.beam else settings.fwhm,
+        pixel_window=settings.pixel_window,
+    )
+    splits = [(m.pixels, m.maps) for m in maps]
+    spectra = estimator.cross(*splits) if len(splits) == 2 else estimator.estimate(*splits[0])
+    spectra = replace(spectra, unit=first.unit)
+    if settings.noise_maps:
+        spectra -= _noise_bias(estimator, settings.noise_maps, first)
+    elif saved_bias is not None:
+        spectra -= saved_bias
+
+    notes = {"mpmap": __version__, "maps": paths, "window": description}
+    plot_spectra(picture, spectra)
+    write_spectra(table, spectra, notes | {"settings": asdict(settings)})
+    print(f"window: {description}")
+    print(f"wrote {len(spectra.bins)} bins up to l = {spectra.bins.lmax} to {table}, and {picture}")
+
+
+def _outputs(settings: SpectraSettings) -> tuple[Path, Path]:
+    table = Path(settings.out)
+    if table.is_dir() or table.suffix.lower() in (".png", ".fits"):
+        raise InputError(f"option 'out' must name a text file, such as spectra.txt, not {table}")
+    if not table.parent.is_dir():
+        raise InputError(f"the folder {table.parent} does not exist")
+    paths = table, table.with_suffix(".png")
+    for path in paths:
+        if path.exists() and not settings.overwrite:
+            raise InputError(f"{path} exists; use --overwrite to replace it")
+    return paths
+
+
+def _windows(
+    settings: SpectraSettings, like: HealpixFile, observed: Array
+) -> tuple[dict[int, Window], str]:
+    """Each window under the first l that it serves, and a description of them."""
+    from mpmap.analysis.spectra import disc_window, mask_window
+    from mpmap.analysis.spectra.files import read_mask
+    from mpmap.analysis.spectra.geometry import pixel_area
+
+    nside = like.nside
+    usual = round(max(1.61, 6 * math.degrees(math.sqrt(pixel_area(nside)))), 2)
+    if settings.mask:
+        tapers, kept = settings.taper or (usual,), read_mask(settings.mask, like, observed)
+        windows = [mask_window(nside, kept, taper) for taper in tapers]
+        shape = f"the {len(kept)} observed pixels of {settings.mask}"
+    elif len(observed) == 12 * nside**2 and not (settings.centre or settings.radius):
+        return {0: mask_window(nside, observed, 0)}, "the whole sky"
+    else:
+        disc = _disc(settings, nside, observed)
+        tapers = settings.taper or (min(usual, disc.radius),)
+        windows = [disc_window(nside, disc, taper) for taper in tapers]
+        shape = f"a disc of radius {disc.radius} deg at ({disc.longitude}, {disc.latitude})"
+        shape += f", with {len(windows[0].pixels)} of the {len(observed)} observed pixels"
+    firsts = [0, *(last + 1 for last in settings.taper_until)]
+    widths = " and ".join(f"{taper:g}" for taper in tapers)
+    return dict(zip(firsts, windows, strict=True)), f"{shape}; taper {widths} deg"
+
+
+def _disc(settings: SpectraSettings, nside: int, observed: Array) -> Disc:
+    from mpmap.analysis.spectra import Disc, largest_disc
+
+    centre = (settings.centre[0], settings.centre[1]) if settings.centre else None
+    if centre and settings.radius:
+        return Disc(*centre, settings.radius)
+    disc = largest_disc(nside, observed, centre)
+    return replace(disc, radius=settings.radius or disc.radius)
+
+
+def _bins(settings: SpectraSettings, window: Window) -> Bins:
+    from mpmap.analysis.spectra import Bins
+
+    lmax = settings.lmax or 2 * window.nside
+    if settings.bins:
+        if max(settings.bins) > lmax:
+            raise InputError(f"a bin starts at l = {max(settings.bins)}, but lmax is {lmax}")
+        return Bins((*settings.bins, lmax + 1), settings.quantity)
+    # A patch resolves steps in l of about pi / radius, and every bin adds to the set-up.
+    radius = math.sqrt(len(window.pixels) / 3) / window.nside
+    usual = 10 * math.ceil(max(1.5 * math.pi / radius, lmax / 30) / 10)
+    return Bins.linear(settings.bin_width or usual, lmax, settings.quantity)
+
+
+def _noise_bias(estimator: SpectrumEstimator, paths: tuple[str, ...], like: HealpixFile) -> Spectra:
+    from mpmap.analysis.spectra import mean_spectra
+    from mpmap.analysis.spectra.files import read_map
+
+    spectra = []
+    for path in paths:
+        noise = read_map(path, like=like)
+        try:
+            spectra.append(estimator.estimate(noise.pixels, noise.maps))
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+    return mean_spectra(spectra)
