@@ -1,3 +1,43 @@
-"""An MPI-parallel map-maker for CMB polarisation experiments."""
+"""mpmap: maps of I, Q and U from the time-ordered data of CMB polarisation experiments.
+
+The names in `__all__` are the public interface. They load on first use, which keeps the command
+line quick.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from mpmap.api import MapMaker, estimate_noise, fill_gaps, make_map
+    from mpmap.data.observation import Observation
+    from mpmap.errors import InputError
+    from mpmap.io.native import write_observation
+    from mpmap.noise.spectra import CorrelatedNoise, OneOverF, TabulatedSpectrum
+    from mpmap.result import MapResult
 
 __version__ = "0.1.0"
+__all__ = [
+    "CorrelatedNoise",
+    "InputError",
+    "MapMaker",
+    "MapResult",
+    "Observation",
+    "OneOverF",
+    "TabulatedSpectrum",
+    "estimate_noise",
+    "fill_gaps",
+    "make_map",
+    "write_observation",
+]
+_HOMES = ("errors", "noise.spectra", "data.observation", "result", "api", "io.native")
+
+
+def __getattr__(name: str) -> Any:
+    for home in _HOMES if name in __all__ else ():
+        if hasattr(module := importlib.import_module(f"mpmap.{home}"), name):
+            return getattr(module, name)
+    raise AttributeError(f"module 'mpmap' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

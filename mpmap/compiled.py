@@ -28,14 +28,15 @@ Doubles = Annotated[Array, types.Array(types.float64, 1, "C", readonly=True)]
 Doubles2 = Annotated[Array, types.Array(types.float64, 2, "C", readonly=True)]
 Doubles3 = Annotated[Array, types.Array(types.float64, 3, "C", readonly=True)]
 Longs = Annotated[Array, types.Array(types.int64, 1, "C", readonly=True)]
-Longs2 = Annotated[Array, types.Array(types.int64, 2, "C", readonly=True)]
-Ints = Annotated[Array, types.Array(types.int32, 1, "C", readonly=True)]
+# Unsigned, so that numba does not test each one for being negative.
+Indices = Annotated[Array, types.Array(types.uint32, 1, "C", readonly=True)]
 Bools = Annotated[Array, types.Array(types.boolean, 1, "C", readonly=True)]
 OutDoubles = Annotated[Array, types.Array(types.float64, 1, "C")]
 OutDoubles2 = Annotated[Array, types.Array(types.float64, 2, "C")]
 OutDoubles3 = Annotated[Array, types.Array(types.float64, 3, "C")]
 OutLongs = Annotated[Array, types.Array(types.int64, 1, "C")]
-OutInts = Annotated[Array, types.Array(types.int32, 1, "C")]
+OutBools = Annotated[Array, types.Array(types.boolean, 1, "C")]
+OutIndices = Annotated[Array, types.Array(types.uint32, 1, "C")]
 
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
 # Fused multiply-adds only: full fastmath would optimise away the tests for NaN.

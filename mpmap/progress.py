@@ -43,23 +43,29 @@ class Progress:
         self._comm = comm
         self._show = show and comm.rank == 0
         self._stages: list[str] = []
+        self._whole: str | None = None
         self._mark = self._now()
         self._bar: Any = None
         self._printed = time.monotonic()
 
     @contextmanager
-    def stage(self, name: str) -> Iterator[None]:
+    def stage(self, name: str, whole: bool = False) -> Iterator[None]:
+        """If `whole`, the stages inside it are shown, but their costs count as its own."""
         self._charge()
         self._stages.append(name)
+        outer, self._whole = self._whole, self._whole or (name if whole else None)
         try:
             yield
         finally:
             self._charge()
             self._stages.pop()
+            self._whole = outer
             self._close_bar()
 
     def reassign(self, name: str, seconds: float) -> None:
         """Count some of the present stage's time for another, with which it was interleaved."""
+        if self._whole:
+            return
         self.costs.setdefault(self._stages[-1], Cost()).seconds -= seconds
         cost = self.costs.setdefault(name, Cost())
         cost.seconds += seconds
@@ -105,7 +111,7 @@ class Progress:
     def _charge(self) -> None:
         before, self._mark = self._mark, self._now()
         if self._stages:
-            cost = self.costs.setdefault(self._stages[-1], Cost())
+            cost = self.costs.setdefault(self._whole or self._stages[-1], Cost())
             for key, value in vars(self._mark).items():
                 setattr(cost, key, getattr(cost, key) + value - getattr(before, key))
             cost.peak_memory_bytes = peak_memory()

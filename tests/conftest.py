@@ -6,7 +6,6 @@ from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
-
 from launching import run
 
 # Seeded, and without deadlines: the first call of a kernel compiles it.

@@ -104,6 +104,16 @@ class ArraySource:
                     azimuth,
                 )
 
+    def converted(self, signal: Any) -> Array:
+        """Another signal of the observation's shape and unit, as (D, N) in the header's unit."""
+        try:
+            array, shape = np.atleast_2d(_numeric("signal", signal)), self.arrays["signal"].shape
+            if array.shape != shape:
+                raise InputError(f"the further signal has shape {array.shape}, not {shape}")
+        except InputError as error:
+            raise InputError(f"{self.header.origin}: {error}") from None
+        return array if self._scale == 1 else self._scale * doubles(array)
+
     def _flags(self, row: int, span: slice) -> Array | None:
         flags = self.arrays.get("flags")
         if flags is None:

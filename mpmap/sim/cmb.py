@@ -13,8 +13,8 @@ from ducc0.healpix import Healpix_Base
 
 from mpmap.arrays import Array
 from mpmap.errors import InputError
+from mpmap.noise.seeds import complex_normals, generator
 from mpmap.sim.config import SkyConfig
-from mpmap.sim.streams import complex_normals, generator
 
 
 def cmb_spectra(config: SkyConfig) -> Array:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from mpmap.arrays import Array
+from mpmap.noise.seeds import Key, generator
 from mpmap.sim.config import FlagsConfig
-from mpmap.sim.streams import Key, generator
 
 
 def turnarounds(swing: Array, share: float) -> Array:

@@ -13,6 +13,8 @@ import numpy.typing as npt
 from mpmap.arrays import Array
 from mpmap.data.observation import Observation
 from mpmap.errors import InputError
+from mpmap.noise.draw import draw_noise
+from mpmap.noise.seeds import generator
 from mpmap.noise.spectra import CorrelatedNoise, OneOverF, per_detector
 from mpmap.pointing.forms import Boresight, QuaternionPointing
 from mpmap.pointing.healpix import Grid
@@ -20,11 +22,9 @@ from mpmap.pointing.quaternions import IDENTITY, frame_rotation, from_angles, mu
 from mpmap.sim.config import SimulationConfig
 from mpmap.sim.flags import Glitches, LazyFlags, turnarounds
 from mpmap.sim.focal_plane import detector_names, detector_offsets
-from mpmap.sim.noise import draw_noise
 from mpmap.sim.scans import EPOCH, Sabre, Track, make_scan
 from mpmap.sim.screen import Screen
 from mpmap.sim.sky import draw_band, draw_sky, rings_between, sky_grid
-from mpmap.sim.streams import generator
 
 _BLOCK = 2**16  # samples projected at a time, so that the temporaries stay in the cache
 

@@ -16,8 +16,8 @@ from ducc0 import fft
 
 from mpmap.arrays import Array
 from mpmap.errors import InputError
+from mpmap.noise.seeds import Key, complex_normals, generator
 from mpmap.noise.spectra import DetectorNoise, Spectrum
-from mpmap.sim.streams import Key, complex_normals, generator
 
 _CROSSOVER = 16  # where the two streams share the power, in cycles over the data
 _FAST_LENGTH = 1.125  # in lengths of the data; the margin is two cycles at the crossover

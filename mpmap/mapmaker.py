@@ -1,0 +1,288 @@
+"""From a data set to maps: choose the noise model, set the method up, solve, and bin the splits."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from mpmap.arrays import Array
+from mpmap.data import splits
+from mpmap.data.dataset import Dataset
+from mpmap.data.selection import LeftOut
+from mpmap.data.streams import Block, Stream
+from mpmap.errors import InputError
+from mpmap.methods.binning import Binner
+from mpmap.methods.destriping import Destriper
+from mpmap.methods.estimation import estimate_noise
+from mpmap.methods.filtering import Filter
+from mpmap.methods.likelihood import Likelihood
+from mpmap.methods.run import Drift, Run, Solution
+from mpmap.methods.survey import Coverage, Sky, Survey, View, bin_views, require_pixels
+from mpmap.noise.estimate import ChunkNoise
+from mpmap.options import MapOptions
+from mpmap.parallel.pixels import PixelSpace
+from mpmap.pointing.healpix import Grid
+from mpmap.pointing.mask import Mask
+from mpmap.result import MapResult
+from mpmap.solvers.driver import Convergence
+
+_TRIANGLE = {"IQU": [0, 1, 2, 3, 4, 5], "I": [0], "QU": [3, 4, 5]}
+
+
+class Method(Protocol):
+    survey: Survey
+
+    def solve(self, name: str, signals: Sequence[Array] | None = None) -> Solution: ...
+
+
+_METHODS: dict[str, Callable[[Sequence[Stream], Sky, MapOptions, Run], Method]] = {
+    "bin": Binner,
+    "destripe": Destriper,
+    "ml": Likelihood,
+    "filter": Filter,
+}
+
+
+@dataclass(frozen=True)
+class _Map:
+    """On the pixels of `coverage`, as (pixels, 3)."""
+
+    coverage: Coverage
+    maps: Array
+    binned: Array | None
+    convergence: Convergence
+
+
+@dataclass(frozen=True)
+class Outcome:
+    result: MapResult
+    """This rank's share: the NESTED pixels that it owns, and the detectors that it left out."""
+    solution: Solution
+    monopole: float
+    """What was taken from I, and so belongs to the solution's offsets."""
+
+
+def skies(dataset: Dataset, options: MapOptions, mask: Mask | None, run: Run) -> tuple[Sky, Sky]:
+    """The sky that is mapped, and the one against which the noise is solved. Collective."""
+    mapped = Sky(Grid(options.nside, dataset.frame), dataset.stokes, options.rcond)
+    if mask is not None:
+        if options.method != "destripe":
+            raise InputError(f"a mask needs method 'destripe', not '{options.method}'")
+        mask = _usable_mask(mask, dataset, run)
+    grid = Grid(options.destripe_nside or options.nside, dataset.frame)
+    return mapped, replace(mapped, grid=grid, mask=mask)
+
+
+def _usable_mask(mask: Mask, dataset: Dataset, run: Run) -> Mask:
+    frame = mask.grid.frame or dataset.frame
+    headers = [stream.source.header for stream in dataset.streams]
+    with run.comm.together():
+        for header in headers if frame != dataset.frame else ():
+            if header.nside is not None or header.frame is None:
+                raise InputError(
+                    f"{header.origin}: its pointing cannot be rotated to the mask's frame, {frame}"
+                )
+    coarsest = min((header.nside or mask.grid.nside for header in headers), default=mask.grid.nside)
+    return Mask(Grid(mask.grid.nside, frame), mask.bits).coarsened(
+        min(run.comm.allgather(coarsest))
+    )
+
+
+class Mapper:
+    """The set-up of one data set, which serves any number of signals. Everything is collective.
+
+    Noise is estimated for the streams that have no model. It is for all of them if `estimate` is
+    True, or if it is None and a correlated prior finds no modes.
+    """
+
+    def __init__(
+        self,
+        dataset: Dataset,
+        options: MapOptions,
+        run: Run,
+        mask: Mask | None = None,
+        estimate: bool | None = None,
+    ) -> None:
+        self.dataset, self.options, self.run = dataset, options, run
+        self._sky, self._solved_sky = skies(dataset, options, mask, run)
+        self._parts = splits.parts(dataset, options, run.comm)
+        self.streams, self.left_out = dataset.streams, list(dataset.left_out)
+        self.fits: list[ChunkNoise] = []
+        self.estimated = self._choose_noise(estimate)
+        self.method = _METHODS[options.method](self.streams, self._solved_sky, options, run)
+
+    def _choose_noise(self, estimate: bool | None) -> bool:
+        comm, correlated = self.run.comm, self.options.prior == "correlated"
+        missing = comm.total(sum(stream.noise is None for stream in self.streams))
+        if correlated and not estimate:
+            modes = comm.total(any(stream.noise and stream.noise.modes for stream in self.streams))
+            estimate = bool(missing) or (estimate is None and not modes)
+        if not (estimate or missing):
+            if self.options.modes is not None:
+                raise InputError("option 'modes' needs the noise to be estimated, but it is given")
+            return False
+        found = estimate_noise(self.streams, self._solved_sky, self.options, self.run)
+        given = {_key(stream): stream for stream in self.streams if stream.noise and not estimate}
+        self.streams = [given.get(_key(stream), stream) for stream in found.streams]
+        self.left_out += found.left_out
+        self.fits = found.chunks
+        return True
+
+    def solve(self, signals: Sequence[Array] | None = None) -> Outcome:
+        """Map the streams' own signals, or other `signals`, one for each of `streams`."""
+        if signals is not None and (self._parts or self._solved_sky != self._sky):
+            raise InputError(
+                "further signals cannot be mapped with a mask, destripe_nside or split"
+            )
+        solution = self.method.solve("map", signals)
+        joint = self._parts if self.options.split_solve == "joint" else []
+        whole, *others = self._bin(self.method, solution, joint, None)
+        monopole = self._monopole(whole.coverage.space, whole.coverage.solved, whole.maps)
+        for one in (whole, *others):
+            one.maps[:, 0] -= monopole
+        if not joint:
+            others = [self._solve_part(part, whole.coverage.space) for part in self._parts]
+        parts = {part.name: one for part, one in zip(self._parts, others, strict=True)}
+        shares = {name: self._share(one) for name, one in parts.items()}
+        for split in self.options.split:
+            shares[f"{split}-null"] = self._null(parts[f"{split}-1"], parts[f"{split}-2"])
+        result = replace(
+            self._share(whole),
+            left_out=tuple(self.left_out + self._unconstrained(self.method)[1]),
+            splits=shares,
+            stages=self.run.progress.summary(),
+        )
+        return Outcome(result, solution, monopole)
+
+    def _bin(
+        self,
+        method: Method,
+        solution: Solution,
+        parts: Sequence[splits.Part],
+        space: PixelSpace | None,
+    ) -> list[_Map]:
+        """The map, and those of `parts`. Another pass over the data bins what is still missing."""
+        again, convergence = self._solved_sky != self._sky, solution.convergence
+        found = [_Map(method.survey.coverage, solution.maps, solution.binned, convergence)]
+        if not (again or parts):
+            return found
+        drift = None if solution.drift is None else solution.drift()
+        lost = self._unconstrained(method)[0]
+
+        def within(span: Callable[[Stream], range]) -> Callable[[Stream], range]:
+            return lambda stream: range(0) if _key(stream) in lost else span(stream)
+
+        views = [View(drift, within(part.span)) for part in parts]
+        if again:
+            everything = within(lambda stream: range(stream.chunk.samples))
+            views = [View(None, everything), View(drift, everything), *views]
+        sky = replace(self._sky, space=space if again else method.survey.space)
+        coverages = bin_views(method.survey.streams, sky, views, self.run)
+        if again:
+            raw, cleaned, *coverages = coverages
+            require_pixels(cleaned, sky, self.run)
+            found = [_Map(cleaned, cleaned.bin(cleaned.data), raw.bin(raw.data), convergence)]
+        return found + [_Map(one, one.bin(one.data), None, convergence) for one in coverages]
+
+    def _unconstrained(self, method: Method) -> tuple[set[tuple[int, int, int]], list[LeftOut]]:
+        """The streams of which no sample told the destriper anything, not even their level."""
+        if not isinstance(method, Destriper):
+            return set(), []
+        totals = method.baselines.totals(method.survey.baseline_weights)
+        lost = [s for s, total in zip(method.survey.streams, totals, strict=True) if not total]
+        reason = "every sample from {:.0f} s, for {:.0f} s, is flagged, masked or in a cut pixel"
+        return {_key(s) for s in lost}, [
+            LeftOut(
+                s.chunk.observation, s.detector, reason.format(s.chunk.start_time, s.chunk.seconds)
+            )
+            for s in lost
+        ]
+
+    def _solve_part(self, part: splits.Part, space: PixelSpace) -> _Map:
+        sky = replace(self._sky, space=space) if self._solved_sky == self._sky else self._solved_sky
+        try:
+            method = _METHODS[self.options.method](
+                part.restrict(self.streams), sky, self.options, self.run
+            )
+            (one,) = self._bin(method, method.solve(part.name), [], space)
+        except InputError as error:
+            raise InputError(f"split {part.name}: {error}") from None
+        one.maps[:, 0] -= self._monopole(space, one.coverage.solved, one.maps)
+        return one
+
+    def _monopole(self, space: PixelSpace, solved: Array, maps: Array) -> float:
+        """The mean of I, which only binning determines."""
+        if self.options.method == "bin":
+            return 0.0
+        rows = solved & space.owned
+        total, count = self.run.comm.sum(np.array([maps[:, 0] @ rows, np.count_nonzero(rows)]))
+        return float(total / max(count, 1))
+
+    def _share(self, one: _Map, rows: Array | None = None) -> MapResult:
+        coverage, stokes = one.coverage, self.dataset.stokes
+        space = coverage.space
+        rows = np.flatnonzero(space.owned & (coverage.solved if rows is None else rows))
+        hit = np.flatnonzero(space.owned & (coverage.hits > 0))
+        covariance = coverage.covariance.upper_triangle(rows)
+        flip = self.options.polconv == "IAU"
+        if flip:
+            covariance[[2, 4]] *= -1
+
+        def columns(maps: Array) -> Array:
+            chosen = np.array([maps[:, "IQU".index(name)].take(rows) for name in stokes])
+            chosen[-1] *= -1 if flip and "U" in stokes else 1
+            return chosen
+
+        return MapResult(
+            pixels=space.pixels[rows],
+            maps=columns(one.maps),
+            binned=None if one.binned is None else columns(one.binned),
+            covariance=covariance[_TRIANGLE[stokes]],
+            observed=space.pixels[hit],
+            hits=coverage.hits[hit],
+            rcond=coverage.covariance.rcond[hit],
+            nside=self.options.nside,
+            nest=True,
+            stokes=stokes,
+            coord=self.dataset.frame,
+            polconv=self.options.polconv,
+            unit=self.dataset.unit,
+            converged=one.convergence.converged,
+            residuals=one.convergence.residuals,
+            invalid_samples=coverage.invalid,
+        )
+
+    def _null(self, first: _Map, second: _Map) -> MapResult:
+        """Half the difference, where both are solved."""
+        space, both = first.coverage.space, first.coverage.solved & second.coverage.solved
+        maps = (first.maps - second.maps) / 2
+        maps[:, 0] -= self._monopole(space, both, maps)
+        null, other = self._share(replace(first, maps=maps), both), self._share(second, both)
+        rows = both & space.owned
+        return replace(
+            null,
+            binned=None,
+            covariance=(null.covariance + other.covariance) / 4,
+            observed=null.pixels,
+            hits=(first.coverage.hits + second.coverage.hits)[rows],
+            rcond=np.minimum(first.coverage.covariance.rcond, second.coverage.covariance.rcond)[
+                rows
+            ],
+            converged=null.converged and other.converged,
+            residuals=(),
+        )
+
+
+def cleaner(outcome: Outcome) -> Drift:
+    """What to take from the samples so that they bin to the map. Collective."""
+    drift = None if outcome.solution.drift is None else outcome.solution.drift()
+
+    def total(block: Block) -> Array:
+        return (np.zeros(len(block.flags)) if drift is None else drift(block)) + outcome.monopole
+
+    return total
+
+
+def _key(stream: Stream) -> tuple[int, int, int]:
+    return id(stream.source), stream.row, stream.chunk.index

@@ -1,0 +1,209 @@
+"""Reading the data once, and keeping what binning and destriping need of it."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mpmap.arrays import Array, boundaries, doubles, joined
+from mpmap.data.streams import Block, Stream, read_blocks
+from mpmap.errors import InputError
+from mpmap.methods.baselines import Baselines
+from mpmap.methods.run import Drift, Run
+from mpmap.parallel.pixels import PixelSpace
+from mpmap.pointing import tally
+from mpmap.pointing.cells import Cells, Page
+from mpmap.pointing.covariance import PixelCovariance
+from mpmap.pointing.healpix import Grid
+from mpmap.pointing.mask import Mask
+from mpmap.pointing.samples import SamplePointing
+from mpmap.pointing.tally import Tally
+
+
+@dataclass(frozen=True)
+class Sky:
+    """What is solved for."""
+
+    grid: Grid
+    stokes: str
+    rcond: float
+    mask: Mask | None = None
+    space: PixelSpace | None = None
+    """The pixels to hold, if they are known to include all that will be hit."""
+
+    def flags(self, block: Block) -> Array:
+        if self.mask is None:
+            return block.flags
+        return block.flags | self.mask.hides(block.samples.pointing)
+
+
+@dataclass(frozen=True)
+class View:
+    """A variant of the data to bin: less a `drift`, and only a `span` of each stream."""
+
+    drift: Drift | None = None
+    span: Callable[[Stream], range] | None = None
+
+    def of(self, block: Block, stream: Stream, flags: Array) -> tuple[Array, Array]:
+        signal = doubles(block.samples.signal)
+        if self.span is not None:
+            span, sample = self.span(stream), np.arange(block.span.start, block.span.stop)
+            flags = flags | (sample < span.start) | (sample >= span.stop)
+        return signal if self.drift is None else signal - self.drift(block), flags
+
+
+class Coverage:
+    """The sums of some samples over all ranks, on `space.pixels`. Making it is collective."""
+
+    def __init__(self, tallies: Sequence[Tally], sky: Sky, run: Run) -> None:
+        touched = joined((part.pixels for part in tallies), np.int64)
+        touched.sort()
+        touched = touched[np.diff(touched, prepend=-1) > 0]
+        self.space = sky.space or PixelSpace(touched, sky.grid.pixels, run.comm)
+        self.rows = [part.rows_in(self.space.pixels) for part in tallies]
+        sums = np.zeros((len(self.space.pixels), tally.COLUMNS))
+        for part, rows in zip(tallies, self.rows, strict=True):
+            part.move_sums(rows, sums)
+        self.space.reduce(sums)
+        self.hits = sums[:, tally.HITS].astype(np.int64)
+        self.covariance = PixelCovariance(sums, sky.stokes, sky.rcond)
+        self.solved = self.covariance.solved
+        self.data = sums[:, tally.DATA].copy()
+        """P' W d."""
+        self.invalid = int(run.comm.total(sum(part.invalid for part in tallies)))
+
+    def bin(self, weighted: Array) -> Array:
+        """M^-1 times a reduced map, as a new array."""
+        return self.covariance.apply(weighted.copy())
+
+
+def bin_views(
+    streams: Sequence[Stream], sky: Sky, views: Sequence[View], run: Run
+) -> list[Coverage]:
+    """Each view's sums on the same pixels, in one pass. The first must include the others."""
+    coverages: list[Coverage] = []
+    for tallies in _read(streams, sky, views, None, run):
+        with run.progress.stage("set-up"):
+            coverages.append(Coverage(tallies, sky, run))
+        sky = replace(sky, space=coverages[0].space)
+    return coverages
+
+
+class Survey:
+    """The data's `coverage` and, if there are `baselines`, the matrices F'WF and G. Collective."""
+
+    def __init__(
+        self, streams: Sequence[Stream], sky: Sky, baselines: Baselines | None, run: Run
+    ) -> None:
+        self.streams, self.sky, self.run = streams, sky, run
+        (tallies,) = _read(streams, sky, [View()], baselines, run)
+        with run.progress.stage("set-up"):
+            self.coverage = coverage = Coverage(tallies, sky, run)
+            self.space = coverage.space
+            require_pixels(coverage, sky, run)
+            if baselines is not None:
+                self._compress(tallies, baselines)
+
+    def _compress(self, tallies: Sequence[Tally], baselines: Baselines) -> None:
+        coverage, (hits, signal) = self.coverage, np.zeros((2, baselines.layout.size))
+
+        def close(job: tuple[Tally, Array]) -> list[Page]:
+            part, rows = job
+            return part.close_pages(rows, coverage.solved, hits, signal)
+
+        pages = self.run.threads.map(close, zip(tallies, coverage.rows, strict=True))
+        self.cells = Cells(pages, len(self.space.pixels), self.run.threads)
+        weights = baselines.spread([stream.weight for stream in self.streams])
+        self.baseline_weights = hits * weights
+        """The diagonal of F'WF."""
+        self.baseline_data = signal * weights
+        """F' W d."""
+
+    def locate(self, block: Block, into: SamplePointing, start: int = 0) -> SamplePointing:
+        """Enter a block's samples as rows of this survey's maps."""
+        pointing = block.samples.pointing.project(self.sky.grid)
+        data = doubles(block.samples.signal), self.sky.flags(block)
+        into.fill(start, pointing, data, (self.space.pixels, self.coverage.solved))
+        return into
+
+    def sample_pointing(self, bounds: Array) -> SamplePointing:
+        """Read the data again, and keep every sample: stream s from `bounds[s]` on. Collective."""
+        pointing = SamplePointing(int(bounds[-1]))
+        with self.run.progress.stage("pointing"), self.run.comm.together():
+            for block in shown(read_blocks(self.streams), self.streams, self.run):
+                self.locate(block, pointing, int(bounds[block.stream]) + block.start)
+        return pointing
+
+    @cached_property
+    def kept(self) -> tuple[SamplePointing, Array]:
+        """The pointing of the streams end to end, and their bounds, for mapping further signals."""
+        bounds = boundaries(stream.chunk.samples for stream in self.streams)
+        return self.sample_pointing(bounds), bounds
+
+    def sums_of(self, signals: Sequence[Array], baselines: Baselines | None) -> tuple[Array, Array]:
+        """P'Wd and F'Wd of other `signals`, one for each stream. Collective."""
+        pointing, bounds = self.kept
+        maps = np.zeros_like(self.coverage.data)
+        sums = np.zeros(0 if baselines is None else baselines.layout.size)
+        with self.run.progress.stage("pointing"):
+            for s, (stream, signal) in enumerate(zip(self.streams, signals, strict=True)):
+                length = 0 if baselines is None else baselines.lengths[s]
+                totals = pointing.bin(doubles(signal), maps, int(bounds[s]), stream.weight, length)
+                if baselines is not None:
+                    sums[baselines.layout.span(s)][: len(totals)] = totals
+            if self.run.comm.total(not np.isfinite(maps).all()):
+                raise InputError("a further signal must be finite wherever the first one was")
+            return self.space.reduce(maps), sums
+
+
+def require_pixels(coverage: Coverage, sky: Sky, run: Run) -> None:
+    """Refuse data of which nothing is left to map. Collective."""
+    hits, solved = run.comm.sum(np.array([coverage.hits.sum(), coverage.solved.sum()]))
+    if not hits:
+        causes = "flagged, masked" if sky.mask else "flagged"
+        raise InputError(f"nothing is left to map: every sample is {causes} or not finite")
+    if not solved:
+        raise InputError(
+            f"no pixel at nside {sky.grid.nside} is seen at enough angles to solve for "
+            f"{sky.stokes} with rcond {sky.rcond:g}; lower nside or rcond, or map stokes I"
+        )
+
+
+def shown(blocks: Iterable[Block], streams: Sequence[Stream], run: Run) -> Iterator[Block]:
+    """`blocks` of `streams`, with progress shown and the time for reading counted apart."""
+    total, done, reading = sum(stream.chunk.samples for stream in streams), 0, 0.0
+    asked = time.perf_counter()
+    for block in blocks:
+        reading += time.perf_counter() - asked
+        yield block
+        done += len(block.samples.signal)
+        run.progress.update(done / total)
+        asked = time.perf_counter()
+    run.progress.reassign("reading", reading)
+
+
+def _read(
+    streams: Sequence[Stream],
+    sky: Sky,
+    views: Sequence[View],
+    baselines: Baselines | None,
+    run: Run,
+) -> list[tuple[Tally, ...]]:
+    """For each view, each thread's tally."""
+    parts = run.threads.divide([stream.chunk.samples for stream in streams])
+
+    def work(part: range) -> list[Tally]:
+        tallies = [Tally(sky.grid.pixels, keep_cells=baselines is not None) for _ in views]
+        blocks = read_blocks(streams, part)
+        for block in shown(blocks, streams[: part.stop], run) if part is parts[0] else blocks:
+            stream, flags = streams[block.stream], sky.flags(block)
+            pointing = block.samples.pointing.project(sky.grid)
+            place = (0, len(flags), 0) if baselines is None else baselines.place(block)
+            for view, target in zip(views, tallies, strict=True):
+                target.add(pointing, *view.of(block, stream, flags), stream.weight, place)
+        return tallies
+
+    with run.progress.stage("pointing"), run.comm.together():
+        return list(zip(*run.threads.map(work, parts), strict=True))

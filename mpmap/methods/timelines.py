@@ -1,0 +1,101 @@
+"""Every sample held in memory, for the methods that apply the noise model at the sample rate.
+
+A gap is a sample that is flagged, lies in a cut pixel, or pads its stream to a fast length. Each
+has an unknown of its own, through the matrix E, so the stream stays continuous and what the gap
+held has no effect.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mpmap.arrays import Array, boundaries, joined
+from mpmap.data.streams import Block, Stream
+from mpmap.errors import InputError
+from mpmap.methods.baselines import Baselines, padded
+from mpmap.methods.run import Drift
+from mpmap.methods.survey import Survey
+from mpmap.noise.filters import AtSamples, Layout
+from mpmap.options import MapOptions
+
+PAD_ABOVE = 1 << 14
+
+
+def sample_layout(streams: Sequence[Stream], options: MapOptions) -> tuple[Layout, Baselines]:
+    """The streams end to end, and baselines that cover their padding too."""
+    sizes = {n: padded(n, options, PAD_ABOVE) for n in {s.chunk.samples for s in streams}}
+    lengths = [sizes[stream.chunk.samples] for stream in streams]
+    samplings = [AtSamples(stream.chunk.sample_rate) for stream in streams]
+    layout = Layout(streams, boundaries(lengths), samplings, options.boundary == "periodic")
+    return layout, Baselines(streams, options, lengths)
+
+
+class Timelines:
+    """Making them is collective, and reads the data again."""
+
+    def __init__(self, survey: Survey, layout: Layout, baselines: Baselines) -> None:
+        self.layout, self._survey = layout, survey
+        self.pointing = survey.sample_pointing(layout.bounds)
+        self.gaps = np.flatnonzero(~self.pointing.good)
+        self._gap_bounds = np.searchsorted(self.gaps, layout.bounds)
+        within = [self.gaps[self.gap_span(s)] - start for s, start in enumerate(layout.bounds[:-1])]
+        self._columns = joined((baselines.columns(s, t) for s, t in enumerate(within)), np.int64)
+        self._offsets = baselines.layout.size
+        variances = [1 / stream.weight for stream in layout.streams]
+        self.gap_variance = np.repeat(variances, np.diff(self._gap_bounds))
+
+    def gap_span(self, stream: int, start: int = 0) -> slice:
+        return slice(*(start + self._gap_bounds[stream : stream + 2]))
+
+    def gaps_to_offsets(self, values: Array) -> Array:
+        """F' E values."""
+        return np.bincount(self._columns, values, self._offsets).astype(np.float64, copy=False)
+
+    def offsets_to_gaps(self, offsets: Array) -> Array:
+        """E' F offsets."""
+        return offsets[self._columns]
+
+    def binned(self, samples: Array) -> Array:
+        """M^-1 P' W samples. Collective."""
+        survey = self._survey
+        maps = np.zeros_like(survey.coverage.data)
+        for s, stream in enumerate(survey.streams):
+            span = self.layout.span(s)
+            self.pointing.bin(samples[span], maps, span.start, stream.weight)
+        return survey.coverage.covariance.apply(survey.space.reduce(maps))
+
+    def load(self, signals: Sequence[Array] | None) -> Array:
+        """The streams' own signals or others, end to end, with zero in the gaps. Collective."""
+        if signals is None:
+            return self.pointing.signal.copy()
+        samples = np.zeros(self.layout.size)
+        for start, signal in zip(self.layout.bounds, signals, strict=False):
+            samples[start : start + len(signal)] = signal
+        samples[self.gaps] = 0.0
+        if self._survey.run.comm.total(not np.isfinite(samples.sum())):
+            raise InputError("a further signal must be finite wherever the first one was")
+        return samples
+
+    def level(self, samples: Array) -> list[float]:
+        """Subtract each stream's mean, bridge its gaps by straight lines, and return the means.
+
+        Neither changes a solution. Both keep out of |b| what would only loosen the tolerance.
+        """
+        means = []
+        for s in range(len(self.layout.streams)):
+            span = self.layout.span(s)
+            stream, good = samples[span], self.pointing.good[span]
+            gaps = self.gaps[self.gap_span(s)] - span.start
+            means.append(float(stream.sum()) / max(len(stream) - len(gaps), 1))
+            stream -= means[-1]
+            if 0 < len(gaps) < len(stream):
+                edges = np.flatnonzero(good[1:] != good[:-1])
+                edges += ~good[edges]
+                stream[gaps] = np.interp(gaps, edges, stream[edges])
+        return means
+
+    def as_drift(self, samples: Array, means: Sequence[float]) -> Drift:
+        def drift(block: Block) -> Array:
+            return samples[self.layout.span(block.stream)][block.span] + means[block.stream]
+
+        return drift

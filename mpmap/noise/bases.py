@@ -1,0 +1,47 @@
+"""The prior on the amplitudes of several offset functions in each baseline.
+
+The amplitudes are the least-squares fit of the functions to the correlated noise. Their covariance
+is stationary from baseline to baseline, and so is one small Hermitian matrix at each frequency. It
+ties each function to the others: a slope in one baseline predicts the level of the next.
+"""
+
+import numpy as np
+
+from mpmap.arrays import Array
+from mpmap.noise.offsets import FLAT_FLOOR
+from mpmap.noise.spectra import DetectorNoise
+
+
+class BasisPrior:
+    """Ca^-1 for `count` baselines of the `functions` (samples, m), whose first is the constant.
+
+    An open stream is followed by its mirror image, in which odd columns change sign; for constant
+    offsets that is the cosine transform.
+    """
+
+    def __init__(
+        self, noise: DetectorNoise, rate: float, functions: Array, count: int, periodic: bool
+    ) -> None:
+        length, m = functions.shape
+        self._count, self._period = count, count if periodic else 2 * count
+        self._parity = (-1.0) ** np.arange(m)
+        # Sample-rate frequency alias x period + k lands on the baselines' frequency k.
+        total, half = self._period * length, self._period // 2 + 1
+        frequency = np.abs(np.fft.fftfreq(total, 1 / rate))
+        excess = np.concatenate([[0.0], noise.excess(frequency[1:])]).reshape(length, -1)[:, :half]
+        fit = np.linalg.pinv(functions)
+        response = np.fft.fft(fit, total).conj().reshape(m, length, -1)[:, :, :half]
+        response = response.transpose(2, 0, 1)
+        covariance = (response * excess.T[:, None]) @ response.conj().swapaxes(1, 2) / length
+        covariance += FLAT_FLOOR * noise.sigma**2 * (fit @ fit.T)
+        self.precision = np.linalg.inv(covariance)
+        """(frequencies, m, m)."""
+        self.precision[0] = 0.0  # the mean level is free, and so tells nothing of the rest
+        self.precision[0, 1:, 1:] = np.linalg.inv(covariance[0, 1:, 1:])
+
+    def apply(self, amplitudes: Array) -> Array:
+        """Of `amplitudes` (count, m)."""
+        if self._period > self._count:
+            amplitudes = np.concatenate([amplitudes, amplitudes[::-1] * self._parity])
+        spectrum = np.einsum("fjk,fk->fj", self.precision, np.fft.rfft(amplitudes, axis=0))
+        return np.fft.irfft(spectrum, self._period, axis=0)[: self._count]

@@ -1,0 +1,113 @@
+"""The real transforms that diagonalise stationary noise: cosine (open) and Fourier (periodic).
+
+Both are one real FFT. Its complex output is read as real numbers, called slots, each of which
+belongs to one frequency; a filter multiplies the slots by its gain at those frequencies.
+"""
+
+import functools
+import threading
+
+import numpy as np
+import pyfftw
+
+from mpmap.arrays import Array
+from mpmap.compiled import Doubles, Doubles2, OutDoubles2, kernel
+
+_planning = threading.Lock()
+
+
+def fast_length(length: int) -> int:
+    """The next even length with no prime factor above 7."""
+    odd_parts = [1]
+    for prime in (3, 5, 7):
+        for part in odd_parts:  # grows while it is walked
+            if part * prime < length:
+                odd_parts.append(part * prime)
+    return min(part << max((-(-length // part) - 1).bit_length(), 1) for part in odd_parts)
+
+
+@functools.lru_cache(maxsize=8)
+def slot_frequencies(length: int, periodic: bool) -> tuple[Array, Array]:
+    """The distinct frequencies in cycles per element, from zero up, and which each slot has."""
+    k = np.arange(length // 2 + 1)
+    if periodic:
+        return k / length, np.repeat(k, 2)
+    return np.arange(length) / (2 * length), np.stack([k, -k % length], axis=1).ravel()
+
+
+@kernel
+def _fold(rows: Doubles2, folded: OutDoubles2) -> None:
+    """The even elements and then the odd ones backwards, whose FFT gives the cosine transform."""
+    n = rows.shape[1]
+    for r in range(len(rows)):
+        row, target, mirror = rows[r], folded[r], folded[r, ::-1]
+        for i in range(n // 2):
+            target[i], mirror[i] = row[2 * i], row[2 * i + 1]
+        if n % 2:
+            target[n // 2] = row[n - 1]
+
+
+@kernel
+def _unfold(folded: Doubles2, scale: float, rows: OutDoubles2) -> None:
+    n = rows.shape[1]
+    for r in range(len(rows)):
+        row, source, mirror = rows[r], folded[r], folded[r, ::-1]
+        for i in range(n // 2):
+            row[2 * i], row[2 * i + 1] = scale * source[i], scale * mirror[i]
+        if n % 2:
+            row[n - 1] = scale * source[n // 2]
+
+
+@kernel
+def _rotate(slots: OutDoubles2, cosines: Doubles, sines: Doubles, sign: float) -> None:
+    for r in range(len(slots)):
+        row = slots[r]
+        for k in range(len(cosines)):
+            real, imaginary, sine = row[2 * k], row[2 * k + 1], sign * sines[k]
+            row[2 * k] = cosines[k] * real + sine * imaginary
+            row[2 * k + 1] = cosines[k] * imaginary - sine * real
+
+
+class Transform:
+    """Between `rows` arrays of `length` elements and their slots, in buffers of its own."""
+
+    def __init__(self, rows: int, length: int, periodic: bool) -> None:
+        self.length, self._periodic = length, periodic
+        self._real = pyfftw.empty_aligned((rows, length), np.float64)
+        spectrum = pyfftw.empty_aligned((rows, length // 2 + 1), np.complex128)
+        self.slots: Array = spectrum.view(np.float64)
+        """(rows, 2 (length // 2 + 1)). A cosine coefficient k is in a real part, and minus the
+        coefficient length - k in the imaginary part beside it."""
+        # Measuring plans can take minutes, and would make results differ from run to run.
+        flags = ("FFTW_ESTIMATE", "FFTW_DESTROY_INPUT")
+        with _planning:
+            self._forward = pyfftw.FFTW(self._real, spectrum, flags=flags)
+            self._backward = pyfftw.FFTW(spectrum, self._real, (-1,), "FFTW_BACKWARD", flags)
+        angles = np.pi / (2 * length) * np.arange(0 if periodic else length // 2 + 1)
+        self._phases = np.cos(angles), np.sin(angles)
+
+    def forward(self, rows: Array) -> Array:
+        """`slots`, filled from `rows`. The next call overwrites them."""
+        if self._periodic:
+            self._real[:] = rows
+        else:
+            _fold(rows, self._real)
+        self._forward.execute()
+        _rotate(self.slots, *self._phases, 1.0)
+        return self.slots
+
+    def backward(self, rows: Array) -> None:
+        """Fill `rows` from `slots`, which are destroyed."""
+        _rotate(self.slots, *self._phases, -1.0)
+        self._backward.execute()
+        if self._periodic:
+            np.multiply(self._real, 1 / self.length, out=rows)
+        else:
+            _unfold(self._real, 1 / self.length, rows)
+
+
+def cosine_coefficients(transform: Transform, values: Array) -> Array:
+    """The orthonormal cosine transform of `values` (n), apart from the scale of its mean."""
+    n = len(values)
+    slots = transform.forward(values[None])[0]
+    return np.concatenate([slots[::2], -slots[3 : n + 1 : 2][::-1]]) * np.sqrt(2 / n)

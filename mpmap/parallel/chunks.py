@@ -1,0 +1,65 @@
+"""Sums over just those ranks that hold detectors of the same chunk."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from mpmap.arrays import Array
+from mpmap.parallel.communicator import Communicator
+
+
+class ChunkGroups:
+    """For each of this rank's chunks, the `ranks` that share it. Making it is collective."""
+
+    def __init__(self, chunks: Sequence[int], comm: Communicator) -> None:
+        self._comm = comm
+        self.ranks: dict[int, list[int]] = {chunk: [] for chunk in sorted(chunks)}
+        for rank, held in enumerate(comm.allgather(list(self.ranks))):
+            for chunk in held:
+                if chunk in self.ranks:
+                    self.ranks[chunk].append(rank)
+
+    def sum(self, arrays: Mapping[int, Array]) -> None:
+        """Sum each chunk's float64 array in place, up a binary tree of its ranks and down again.
+
+        A rank waits only for those with which it shares a chunk.
+        """
+        largest = max(map(len, self.ranks.values()), default=1)
+        strides = [1 << level for level in range((largest - 1).bit_length())]
+        for stride in strides:
+            parents, children = self._links(stride)
+            for chunk, values in self._pass(arrays, parents, children):
+                arrays[chunk][...] += values
+        for stride in reversed(strides):
+            parents, children = self._links(stride)
+            for chunk, values in self._pass(arrays, children, parents):
+                arrays[chunk][...] = values
+
+    def _links(self, stride: int) -> tuple[dict[int, list[int]], dict[int, list[int]]]:
+        """The chunks for which each other rank is this one's parent, and its child."""
+        parents, children = defaultdict(list), defaultdict(list)
+        for chunk, ranks in self.ranks.items():
+            place = ranks.index(self._comm.rank)
+            if place % (2 * stride) == stride:
+                parents[ranks[place - stride]].append(chunk)
+            elif place % (2 * stride) == 0 and place + stride < len(ranks):
+                children[ranks[place + stride]].append(chunk)
+        return parents, children
+
+    def _pass(
+        self,
+        arrays: Mapping[int, Array],
+        send: Mapping[int, list[int]],
+        receive: Mapping[int, list[int]],
+    ) -> list[tuple[int, Array]]:
+        outgoing = {r: np.concatenate([arrays[c].ravel() for c in cs]) for r, cs in send.items()}
+        incoming = {r: np.empty(sum(arrays[c].size for c in cs)) for r, cs in receive.items()}
+        self._comm.exchange(outgoing, incoming)
+        received = []
+        for rank, chunks in receive.items():
+            pieces = np.split(incoming[rank], np.cumsum([arrays[c].size for c in chunks])[:-1])
+            received += [
+                (c, p.reshape(arrays[c].shape)) for c, p in zip(chunks, pieces, strict=True)
+            ]
+        return received

@@ -1,0 +1,207 @@
+"""The one pass over the samples: sums for each pixel, and the cells that replace the samples."""
+
+import math
+
+import numpy as np
+
+from mpmap.arrays import Array
+from mpmap.compiled import (
+    Bools,
+    Doubles,
+    Doubles2,
+    Indices,
+    Longs,
+    OutDoubles,
+    OutDoubles2,
+    OutIndices,
+    OutLongs,
+    inline,
+    kernel,
+)
+from mpmap.pointing.cells import OpenPage, Page
+
+# The columns of a pixel's sums: the upper triangle of P'WP, then P'Wd, then the samples.
+DATA, HITS, COLUMNS = slice(6, 9), 9, 10
+
+_SUBMAP_BITS = 8
+_SUBMAP = 1 << _SUBMAP_BITS
+_SUBMAPS, _PIXELS, _CELLS, _RUNS, _INVALID = range(5)
+
+
+@inline
+def _row_of(pixel: int, submaps: Array, rows: Array, pixels: Array, counts: Array) -> int:
+    """A pixel's row, which is new if the pixel is. Both tables count from 1, and 0 is absent."""
+    submap = np.uint32(pixel >> _SUBMAP_BITS)
+    if submaps[submap] == 0:
+        counts[_SUBMAPS] += 1
+        submaps[submap] = counts[_SUBMAPS]
+    place = np.uint64(((np.int64(submaps[submap]) - 1) << _SUBMAP_BITS) + (pixel & (_SUBMAP - 1)))
+    if rows[place] == 0:
+        pixels[counts[_PIXELS]] = pixel
+        counts[_PIXELS] += 1
+        rows[place] = counts[_PIXELS]
+    return np.uint32(rows[place] - 1)  # type: ignore[return-value]
+
+
+@kernel
+def _tally(
+    pixels: Longs,
+    weights: Doubles,
+    signal: Doubles,
+    flags: Bools,
+    weight: float,
+    column: int,
+    remaining: int,
+    length: int,
+    submaps: OutIndices,
+    rows: OutIndices,
+    seen: OutLongs,
+    sums: OutDoubles2,
+    cell_pixels: OutIndices,
+    cell_weights: OutDoubles,
+    cell_hits: OutIndices,
+    cell_signal: OutDoubles,
+    run_columns: OutIndices,
+    run_ends: OutIndices,
+    counts: OutLongs,
+) -> None:
+    """Add a block whose first `remaining` samples, and then every `length`, are one baseline."""
+    one, three = np.uint64(1), np.uint64(3)
+    cell, run = np.uint64(counts[_CELLS]), np.uint64(counts[_RUNS])
+    i, stop = np.uint64(0), np.uint64(len(pixels))
+    while i < stop:
+        end, first_cell = min(i + np.uint64(remaining), stop), cell
+        while i < end:
+            pixel, hits, invalid = pixels[i], 0, 0
+            ii = iq = iu = qq = qu = uu = di = dq = du = si = sq = su = sd = 0.0
+            while i < end and pixels[i] == pixel:
+                at = three * i
+                d, wi, wq, wu = signal[i], weights[at], weights[at + one], weights[at + one + one]
+                if not flags[i]:
+                    if abs((d + wi) + (wq + wu)) < math.inf:
+                        ii, iq, iu = ii + wi * wi, iq + wi * wq, iu + wi * wu
+                        qq, qu, uu = qq + wq * wq, qu + wq * wu, uu + wu * wu
+                        di, dq, du = di + d * wi, dq + d * wq, du + d * wu
+                        si, sq, su, sd = si + wi, sq + wq, su + wu, sd + d
+                        hits += 1
+                    else:
+                        invalid += 1
+                i += one
+            if pixel < 0:
+                continue
+            counts[_INVALID] += invalid
+            if hits:
+                row = _row_of(pixel, submaps, rows, seen, counts)
+                for k, value in enumerate((ii, iq, iu, qq, qu, uu, di, dq, du)):
+                    sums[row, k] += weight * value
+                sums[row, HITS] += hits
+                at = three * cell
+                cell_weights[at] = weight * si
+                cell_weights[at + one] = weight * sq
+                cell_weights[at + one + one] = weight * su
+                cell_pixels[cell], cell_hits[cell], cell_signal[cell] = row, hits, sd
+                cell += one
+        if cell > first_cell:
+            run_columns[run], run_ends[run] = column, cell
+            run += one
+        column, remaining = column + 1, length
+    counts[_CELLS], counts[_RUNS] = cell, run
+
+
+@kernel
+def _match(held: Longs, submaps: Indices, rows: Indices, positions: OutIndices) -> None:
+    for position, pixel in enumerate(held):
+        submap = np.int64(submaps[pixel >> _SUBMAP_BITS]) - 1
+        row = rows[(submap << _SUBMAP_BITS) + (pixel & (_SUBMAP - 1))] if submap >= 0 else 0
+        if row:
+            positions[row - 1] = position
+
+
+@kernel
+def _add_rows(rows: Indices, source: Doubles2, target: OutDoubles2) -> None:
+    for i, row in enumerate(rows):
+        for k in range(COLUMNS):
+            target[row, k] += source[i, k]
+
+
+class Tally:
+    """Sums over the samples added so far, for the pixels that they have hit.
+
+    Its memory follows the observed pixels. Of the table that spans the whole sky, with one entry
+    for each submap, only the pages that are touched ever exist.
+    """
+
+    def __init__(self, sky_pixels: int, keep_cells: bool) -> None:
+        self._submaps = np.zeros(-(-sky_pixels // _SUBMAP), np.uint32)
+        self._rows = np.zeros(0, np.uint32)
+        self._seen = np.zeros(0, np.int64)
+        self._sums = np.zeros((0, COLUMNS))
+        self._counts = np.zeros(5, np.int64)
+        self._keep_cells = keep_cells
+        self._pages: list[OpenPage] = []
+
+    @property
+    def pixels(self) -> Array:
+        """NESTED, in the order in which they were first hit."""
+        return self._seen[: self._counts[_PIXELS]]
+
+    @property
+    def invalid(self) -> int:
+        """Unflagged samples that were left out because they, or their pointing, are not finite."""
+        return int(self._counts[_INVALID])
+
+    def add(
+        self,
+        pointing: tuple[Array, Array],
+        signal: Array,
+        flags: Array,
+        weight: float,
+        baseline: tuple[int, int, int],
+    ) -> None:
+        """Add n samples: their pixels (n) and weights (n, 3), `signal` (n) and `flags` (n).
+
+        `baseline` is the first sample's offset, the samples left in it, and a baseline's length.
+        """
+        pixels, weights = pointing
+        self._make_room(len(pixels))
+        page, tables = self._pages[-1], (self._submaps, self._rows, self._seen, self._sums)
+        samples = (pixels, weights.reshape(-1), signal, flags)
+        _tally(*samples, weight, *baseline, *tables, *page.arrays, self._counts)
+        page.cells, page.runs = self._counts[_CELLS], self._counts[_RUNS]
+
+    def rows_in(self, held: Array) -> Array:
+        """The position of each of `pixels` in the ascending array `held`, which has them all."""
+        rows = np.empty(len(self.pixels), np.uint32)
+        _match(held, self._submaps, self._rows, rows)
+        return rows
+
+    def move_sums(self, rows: Array, sums: Array) -> None:
+        """Add the sums of `pixels` to these `rows` of `sums`. Nothing can be added afterwards."""
+        _add_rows(rows, self._sums, sums)
+        del self._sums, self._rows, self._submaps
+
+    def close_pages(self, rows: Array, solved: Array, hits: Array, signal: Array) -> list[Page]:
+        """The cells, as `OpenPage.close` leaves them."""
+        return [
+            self._pages.pop(0).close(rows, solved, hits, signal) for _ in range(len(self._pages))
+        ]
+
+    def _make_room(self, samples: int) -> None:
+        submaps, pixels, cells = self._counts[:_RUNS].tolist()
+        most_submaps = min(submaps + samples, len(self._submaps))
+        self._rows = _grown(self._rows, submaps * _SUBMAP, most_submaps * _SUBMAP)
+        self._seen = _grown(self._seen, pixels, pixels + samples)
+        self._sums = _grown(self._sums, pixels, pixels + samples)
+        if not self._pages or (self._keep_cells and cells + samples > OpenPage.CAPACITY):
+            self._pages.append(OpenPage())
+        elif self._keep_cells:
+            return
+        self._counts[[_CELLS, _RUNS]] = 0
+
+
+def _grown(array: Array, used: int, needed: int) -> Array:
+    if needed <= len(array):
+        return array
+    larger = np.zeros((2 * needed, *array.shape[1:]), array.dtype)
+    larger[:used] = array[:used]
+    return larger
