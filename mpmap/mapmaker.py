@@ -6,6 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
+from mpmap import memory
 from mpmap.arrays import Array
 from mpmap.data import splits
 from mpmap.data.dataset import Dataset
@@ -105,6 +106,8 @@ class Mapper:
         estimate: bool | None = None,
     ) -> None:
         self.dataset, self.options, self.run = dataset, options, run
+        with run.comm.together():
+            memory.check_fits((stream.chunk for stream in dataset.streams), options)
         self._sky, self._solved_sky = skies(dataset, options, mask, run)
         self._parts = splits.parts(dataset, options, run.comm)
         self.streams, self.left_out = dataset.streams, list(dataset.left_out)
@@ -191,13 +194,8 @@ class Mapper:
             return set(), []
         totals = method.baselines.totals(method.survey.baseline_weights)
         lost = [s for s, total in zip(method.survey.streams, totals, strict=True) if not total]
-        reason = "every sample from {:.0f} s, for {:.0f} s, is flagged, masked or in a cut pixel"
-        return {_key(s) for s in lost}, [
-            LeftOut(
-                s.chunk.observation, s.detector, reason.format(s.chunk.start_time, s.chunk.seconds)
-            )
-            for s in lost
-        ]
+        cause = "flagged, masked or in cut pixels"
+        return {_key(stream) for stream in lost}, [LeftOut.of(stream, cause) for stream in lost]
 
     def _solve_part(self, part: splits.Part, space: PixelSpace) -> _Map:
         sky = replace(self._sky, space=space) if self._solved_sky == self._sky else self._solved_sky

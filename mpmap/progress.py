@@ -94,6 +94,12 @@ class Progress:
             print(line, file=sys.stderr, flush=True)
             self._printed = time.monotonic()
 
+    def warn(self, line: str) -> None:
+        """Like `say`, but even if progress is not shown."""
+        if self._comm.rank == 0:
+            self._close_bar()
+            print(f"mpmap: warning: {line}", file=sys.stderr, flush=True)
+
     def summary(self) -> dict[str, dict[str, float]]:
         """Each stage's costs, each from the rank where it is largest."""
         self._charge()

@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 from mpmap.errors import InputError, suggestion
@@ -10,8 +11,18 @@ from mpmap.settings import build, normalise_keys, without_none
 CONFIG_VERSION = 1
 
 
-def add_settings(parser: argparse.ArgumentParser, kind: type, title: str | None = None) -> None:
-    """A flag for each field of `kind`, and `--config`. A field named `inputs` is positional."""
+def add_settings(
+    parser: argparse.ArgumentParser,
+    kind: type,
+    title: str | None = None,
+    defaults: Mapping[str, Any] | None = None,
+) -> None:
+    """A flag for each field of `kind`, and `--config`. A field named `inputs` is positional.
+
+    `defaults` replace those of the fields, for this command.
+    """
+    defaults = {**(parser.get_default("defaults") or {}), **(defaults or {})}
+    parser.set_defaults(defaults=defaults)
     if not any(action.dest == "config" for action in parser._actions):
         text = "a TOML file with any of these options as keys; a flag wins over its key"
         parser.add_argument("--config", metavar="FILE", help=text)
@@ -19,13 +30,14 @@ def add_settings(parser: argparse.ArgumentParser, kind: type, title: str | None 
     hints = get_type_hints(kind)
     for field in dataclasses.fields(kind):
         name = field.name if field.name == "inputs" else "--" + field.name.replace("_", "-")
-        group.add_argument(name, default=argparse.SUPPRESS, **_describe(field, hints[field.name]))
+        details = _describe(field, hints[field.name], defaults.get(field.name, field.default))
+        group.add_argument(name, default=argparse.SUPPRESS, **details)
 
 
-def _describe(field: dataclasses.Field[Any], hint: Any) -> dict[str, Any]:
+def _describe(field: dataclasses.Field[Any], hint: Any, default: Any) -> dict[str, Any]:
     text, hint = field.metadata["help"].replace("%", "%%"), without_none(hint)
-    if field.default not in (None, (), dataclasses.MISSING) and field.default is not False:
-        text += f" (default: {field.default})"
+    if default not in (None, (), dataclasses.MISSING) and default is not False:
+        text += f" (default: {default})"
     if hint is bool:
         return {"help": text, "action": argparse.BooleanOptionalAction}
     details: dict[str, Any] = {"help": text, "metavar": field.metadata["metavar"]}
@@ -41,7 +53,9 @@ def read_settings(arguments: argparse.Namespace, *kinds: type) -> tuple[Any, ...
     """One checked instance of each dataclass, from the flags and the `--config` file."""
     fields = [[field.name for field in dataclasses.fields(kind)] for kind in kinds]
     names = [name for group in fields for name in group]
-    values = _read_config(arguments.config, names) if arguments.config else {}
+    values = arguments.defaults | (
+        _read_config(arguments.config, names) if arguments.config else {}
+    )
     values |= {name: value for name, value in vars(arguments).items() if value != []}
     return tuple(
         build(kind, {name: values[name] for name in group if name in values})

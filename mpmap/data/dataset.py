@@ -26,6 +26,8 @@ class Dataset:
     frame: str | None
     """Of the map."""
     stokes: str
+    origins: Sequence[str]
+    """Every file, or other source, that holds some of it."""
     arrays: Sequence[ArraySource] = ()
     """This rank's observations, if they were given as arrays."""
 
@@ -60,10 +62,11 @@ def from_observations(
 
 def from_sources(
     openers: Sequence[Callable[[], Source | None]], options: MapOptions, comm: Communicator
-) -> Dataset:
+) -> Dataset | None:
     """The data set of sources that any rank can open, dealt evenly. Collective.
 
-    An opener returns None for something that turns out not to be time-ordered data.
+    An opener returns None for something that turns out not to be time-ordered data. If all do,
+    so does this.
     """
     opened: dict[int, Selection] = {}
     found, left_out = {}, []
@@ -75,6 +78,8 @@ def from_sources(
                 left_out += selection.left_out
     found = dict(sorted(item for group in comm.allgather(found) for item in group.items()))
     numbers, entries = list(found), list(found.values())
+    if not entries:
+        return None
     _refuse_copies(entries)
     portions = _cut(entries, options)
     streams = []
@@ -110,7 +115,7 @@ def _refuse_copies(entries: Sequence[Entry]) -> None:
 
 def _cut(entries: Sequence[Entry], options: MapOptions) -> list[layout.Portion]:
     if not entries:
-        raise InputError("the input holds no time-ordered data")
+        raise InputError("no rank has passed any observation")
     matched = {pattern for entry in entries for pattern in entry.matched}
     for pattern in (*options.detectors, *options.exclude):
         if pattern not in matched:
@@ -146,7 +151,7 @@ def _describe(
     for entry in used:
         if problem := _unusable(entry, options, frame, stokes):
             raise InputError(f"{entry.header.origin}: {problem}")
-    return Dataset(streams, left_out, chunks, unit, frame, stokes)
+    return Dataset(streams, left_out, chunks, unit, frame, stokes, [e.header.origin for e in used])
 
 
 def _frame(entries: Sequence[Entry], wanted: str | None) -> str | None:

@@ -66,7 +66,7 @@ def _find_pairs(source: Source, rows: Sequence[int]) -> list[tuple[int, int]]:
     for i, visited in enumerate(pixels):
         for pixel in np.unique(visited[visited >= 0]):
             visitors[pixel].append(i)
-    pairs, taken, names = [], set(), source.header.detectors
+    pairs, taken, names = [], set[int](), source.header.detectors
     for i, visited in enumerate(pixels):
         nearby = {j for pixel in np.unique(visited) for j in visitors[pixel] if j > i} - taken
         scores = {j: _pairing(pixels[[i, j]], responses[[i, j]]) for j in sorted(nearby)}

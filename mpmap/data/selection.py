@@ -7,6 +7,7 @@ from fnmatch import fnmatchcase
 
 from mpmap.data.pairs import PairSource
 from mpmap.data.source import Header, Source
+from mpmap.data.streams import Stream
 from mpmap.options import MapOptions
 
 
@@ -17,6 +18,12 @@ class LeftOut:
     observation: str
     detector: str
     reason: str
+
+    @classmethod
+    def of(cls, stream: Stream, cause: str) -> "LeftOut":
+        chunk = stream.chunk
+        when = f"for {chunk.seconds:.0f} s from {chunk.start_time:.0f} s"
+        return cls(chunk.observation, stream.detector, f"{cause} {when}")
 
 
 @dataclass(frozen=True)

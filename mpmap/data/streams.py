@@ -40,6 +40,11 @@ class Chunk:
         position = np.ceil((time - self.start_time) * self.sample_rate - 1e-3)
         return int(min(max(position, 0), self.samples))
 
+    def overlap(self, other: "Chunk") -> float:
+        """The seconds that both cover; negative if they lie apart."""
+        stop = min(self.start_time + self.seconds, other.start_time + other.seconds)
+        return stop - max(self.start_time, other.start_time)
+
     def part(self, start: int, stop: int) -> "Chunk":
         time = self.start_time + start / self.sample_rate
         return replace(self, first=self.first + start, samples=stop - start, start_time=time)

@@ -214,6 +214,11 @@ def as_text(value: Any) -> str:
     return value.decode() if isinstance(value, bytes) else str(value)
 
 
+def strings(values: Any) -> Array:
+    """Text, or nested sequences of it, as an array that HDF5 can store."""
+    return np.array(values, dtype=h5py.string_dtype())
+
+
 def texts(group: h5py.Group, name: str) -> list[str]:
     """The strings of a dataset."""
     return [as_text(value) for value in table(group, name, kinds="SO").ravel()]

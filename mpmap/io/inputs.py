@@ -83,6 +83,12 @@ def open_source(file: InputFile, options: ReadOptions) -> Source | None:
     return None
 
 
+def no_data(inputs: Sequence[str]) -> InputError:
+    """The error for inputs in which every file is a stray."""
+    named = ", ".join(inputs[:3]) + (", ..." if len(inputs) > 3 else "")
+    return InputError(f"{named}: no file holds time-ordered data of TOAST, litebird_sim or mpmap")
+
+
 def _could_be_data(path: str) -> bool:
     """Whether the file is HDF5, or is named as if it were and so has been damaged."""
     if os.path.basename(path).startswith("."):

@@ -86,17 +86,12 @@ def _screen(
             squares[block.stream] += changes @ changes
     alive, left_out = [], []
     for stream, count, total in zip(streams, steps, squares, strict=True):
-        if count < FEWEST_SAMPLES:
-            reason = f"dead: too few usable samples to estimate its noise, at {stream.chunk.start_time:.0f} s"
-        elif not 0 < total < math.inf:
-            reason = (
-                f"constant from {stream.chunk.start_time:.0f} s, for {stream.chunk.seconds:.0f} s"
-            )
-        else:
+        if count >= FEWEST_SAMPLES and 0 < total < math.inf:
             guess = OneOverF(math.sqrt(total / count / 2), f_knee=0.1 / baseline, alpha=1.5)
             alive.append(replace(stream, noise=DetectorNoise(guess)))
-            continue
-        left_out.append(LeftOut(stream.chunk.observation, stream.detector, reason))
+        else:
+            cause = "dead, with too few usable samples" if count < FEWEST_SAMPLES else "constant"
+            left_out.append(LeftOut.of(stream, cause))
     if not run.comm.total(len(alive)):
         raise InputError(
             "nothing is left to map: every detector is flagged, not finite or constant, so its "

@@ -22,7 +22,7 @@ Functions = Callable[[Block], tuple[Array, Array]]
 
 @dataclass(frozen=True)
 class Family:
-    """Stream s has the amplitudes between `bounds[s]` and `bounds[s + 1]` of the solver's vector."""
+    """Stream s has the amplitudes from `bounds[s]` to `bounds[s + 1]` of the solver's vector."""
 
     name: str
     width: int
@@ -40,6 +40,11 @@ class Family:
 
 def basis_order(options: MapOptions) -> int:
     return 0 if options.basis == "constant" else 1 if options.order is None else options.order
+
+
+def basis_width(options: MapOptions) -> int:
+    """The number of functions in a baseline, besides the constant."""
+    return basis_order(options) * (2 if options.basis == "fourier" else 1)
 
 
 @functools.lru_cache(maxsize=4)
@@ -66,7 +71,7 @@ def make_families(survey: Survey, baselines: Baselines, options: MapOptions) -> 
         families.append(Family(name, width, start + boundaries(sizes), functions))
 
     if order := basis_order(options):
-        width = order if options.basis == "legendre" else 2 * order
+        width = basis_width(options)
         if min(baselines.lengths, default=width + 1) <= width:
             raise InputError(
                 f"a baseline of {min(baselines.lengths)} samples is too short for the "

@@ -1,4 +1,4 @@
-"""Filter and bin: m = M^-1 P' W (sigma N^-1/2) d. The filter acts on the sky too, so m is biased."""
+"""Filter and bin: m = M^-1 P' W (sigma N^-1/2) d. It filters the sky too, so m is biased."""
 
 from collections.abc import Sequence
 

@@ -4,6 +4,7 @@ Power is a variance per sample: the mean square of orthonormal cosine coefficien
 """
 
 import functools
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,7 +55,7 @@ def make_bands(samples: int, rate: float) -> Bands:
     edges.append(samples)
     pieces = [
         np.linspace(low, high - 1, min(high - low, _THINNED)).round().astype(np.int64)
-        for low, high in zip(edges, edges[1:], strict=False)
+        for low, high in itertools.pairwise(edges)
     ]
     typical = np.array([np.mean(k**-_TYPICAL_SLOPE) ** (-1 / _TYPICAL_SLOPE) for k in pieces])
     ends = np.cumsum([0, *map(len, pieces)])

@@ -10,7 +10,7 @@ has no weight: a detector's DC level never matters.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -27,7 +27,7 @@ from mpmap.parallel.threads import Threads
 _BATCH = 1 << 14  # elements transformed at a time, so that the buffers stay in the cache
 
 
-class Sampling(Protocol):
+class Sampling(Hashable, Protocol):
     """What the elements of a vector are, and so which spectrum they have."""
 
     def own(self, noise: Spectrum | DetectorNoise, cycles: Array) -> Array:

@@ -20,7 +20,7 @@ _STEPS_FOR_A_MODE, _FINAL_STEPS = 12, 40
 
 
 class FactorModel:
-    """Of `coefficients` (detectors, thinned), with `modes` modes or as many as the data call for."""
+    """Of `coefficients` (detectors, thinned), with `modes` modes or as many as they call for."""
 
     def __init__(self, coefficients: Array, bands: Bands, modes: int | None) -> None:
         self._x, self._bands = coefficients, bands
@@ -49,7 +49,7 @@ class FactorModel:
         self._smooth = self._laws.smoothed(self.own, self._bands.thinned_counts)
 
     def _strongest_correlation(self) -> tuple[float, Array]:
-        """How far the best eigenvalue of any range of bands lies above chance, and its couplings."""
+        """How far the best eigenvalue of any bands lies above chance, and its couplings."""
         edges, detectors = self._bands.thinned_edges, len(self._x)
         white = self._residual / np.sqrt(self._smooth)[:, self._band_of]
         best = (-math.inf, np.ones(detectors))

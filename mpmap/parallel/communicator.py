@@ -1,6 +1,6 @@
 """The communicator of one rank, which also defines what every communicator offers."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TypeVar
@@ -67,7 +67,7 @@ class Communicator:
 
     def dot(self, left: Array, right: Array) -> float:
         """The inner product of vectors of which each rank holds its own part."""
-        return self.total(left @ right)
+        return self.total(float(left @ right))
 
     @contextmanager
     def together(self) -> Iterator[None]:
@@ -82,6 +82,37 @@ class Communicator:
             message = str(error)
         if self.total(message is not None):
             raise InputError(next(m for m in self.allgather(message) if m is not None)) from None
+
+    def on_first(self, work: Callable[[], T]) -> T:
+        """Have rank 0 alone do `work`, and give its result or its InputError to every rank."""
+        with self.together():
+            results = [work()] if self.rank == 0 else []
+        return self.broadcast(results)[0]
+
+    @contextmanager
+    def funnelled(self, items: Iterable[T]) -> Iterator[Iterator[T]]:
+        """`funnel`, where rank 0 may fail to use the items, and any rank may fail to make them.
+
+        Either InputError is raised on every rank, after all have finished sending.
+        """
+        failures: list[InputError] = []
+
+        def made() -> Iterator[T]:
+            try:
+                yield from items
+            except InputError as error:
+                failures.append(error)
+
+        arriving = self.funnel(made())
+        try:
+            yield arriving
+        except InputError as error:
+            failures.append(error)
+        for _ in arriving:
+            pass
+        with self.together():
+            if failures:
+                raise failures[0]
 
     @contextmanager
     def guard(self) -> Iterator[None]:

@@ -19,7 +19,7 @@ def _arctangent_series() -> tuple[float, ...]:
     fit = np.polynomial.Chebyshev.interpolate(
         lambda s: np.arctan(np.sqrt(s)) / np.sqrt(s), 10, domain=[0, _TAN_EIGHTH**2]
     )
-    return tuple(fit.convert(kind=np.polynomial.Polynomial).coef[::-1] * 2 / math.pi)
+    return tuple(np.multiply(fit.convert(kind=np.polynomial.Polynomial).coef[::-1], 2 / math.pi))
 
 
 _SERIES = _arctangent_series()

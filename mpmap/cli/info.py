@@ -1,0 +1,91 @@
+"""Say what files of time-ordered data hold, from their headers."""
+
+from __future__ import annotations
+
+import argparse
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from mpmap.cli.flags import add_settings, read_settings
+from mpmap.errors import InputError
+from mpmap.io.options import ReadOptions
+from mpmap.settings import setting
+
+if TYPE_CHECKING:
+    from mpmap.data.source import Header
+    from mpmap.parallel.communicator import Communicator
+
+_SHOWN = 12
+
+
+@dataclass(frozen=True, kw_only=True)
+class InfoOptions:
+    inputs: tuple[str, ...] = setting((), "files, or folders to search", "INPUT")
+    all: bool = setting(False, "list every observation and detector")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_settings(parser, InfoOptions)
+    add_settings(parser, ReadOptions, "reading")
+
+
+def run(arguments: argparse.Namespace, comm: Communicator) -> int:
+    comm.on_first(lambda: _show(*read_settings(arguments, InfoOptions, ReadOptions)))
+    return 0
+
+
+def _show(options: InfoOptions, reading: ReadOptions) -> None:
+    from mpmap.io.inputs import find_files, no_data, open_source
+
+    if not options.inputs:
+        raise InputError("no input is given; name the files or folders of time-ordered data")
+    files = find_files(options.inputs)
+    sources = (open_source(file, reading) for file in files)
+    headers = sorted((s.header for s in sources if s), key=lambda header: header.start_time)
+    if not headers:
+        raise no_data(options.inputs)
+    most = None if options.all else _SHOWN
+    for label, text in _summary(headers, len(files) - len(headers), most):
+        print(f"{label + ':':15}{text}")
+    print(f"\n{'start, s':>16} {'length, s':>10} {'rate, Hz':>9} {'detectors':>9}  observation")
+    for h in headers[:most]:
+        sizes = f"{h.samples / h.sample_rate:10.1f} {h.sample_rate:9.6g} {len(h.detectors):9}"
+        print(f"{h.start_time:16.3f} {sizes}  {h.name}")
+    if most and len(headers) > most:
+        print(f"and {len(headers) - most} more; --all lists them")
+
+
+def _summary(headers: Sequence[Header], strays: int, most: int | None) -> Iterator[tuple[str, str]]:
+    def varied(values: Iterable[object]) -> str:
+        counts = Counter(map(str, values))
+        return ", ".join(f"{v} (in {n})" if len(counts) > 1 else v for v, n in counts.items())
+
+    def either(values: Iterable[bool]) -> str:
+        return varied("yes" if value else "no" for value in values)
+
+    names = list(dict.fromkeys(name for header in headers for name in header.detectors))
+    listed = ", ".join(names[:most]) + (", ..." if most and len(names) > most else "")
+    yield "files", f"{len(headers)}" + (f", and {strays} that hold no data" if strays else "")
+    yield "format", varied(header.format for header in headers)
+    yield "observations", f"{len({(header.name, header.start_time) for header in headers})}"
+    yield "detectors", f"{len(names)}: {listed}"
+    yield "samples", f"{sum(header.samples * len(header.detectors) for header in headers):,}"
+    yield "sample rate", varied(f"{header.sample_rate:.6g} Hz" for header in headers)
+    yield "jumps in time", f"{sum(len(header.jumps) for header in headers)}"
+    yield "unit", varied(header.unit or "none" for header in headers)
+    yield "frame", varied(header.frame or "not recorded" for header in headers)
+    yield "polarisation", either(header.polarised for header in headers)
+    yield "wave plate", either(header.has_hwp for header in headers)
+    yield "azimuth", either(header.has_azimuth for header in headers)
+    yield "noise model", varied(_noise(header) for header in headers)
+    for (name, reason), count in Counter(i for h in headers for i in h.left_out).most_common(most):
+        yield "left out", f"{name}, in {count} of the files: {reason}"
+
+
+def _noise(header: Header) -> str:
+    models = [model for model in header.noise if model is not None]
+    if len(models) < len(header.noise):
+        return "for some detectors" if models else "none; it will be estimated"
+    return "stored, with shared modes" if any(model.modes for model in models) else "stored"

@@ -1,0 +1,94 @@
+"""From a command's options to a data set with its noise model and mask."""
+
+import functools
+import hashlib
+import json
+import os
+from dataclasses import asdict, dataclass, replace
+
+import h5py
+
+from mpmap.cli.data_options import DataOptions
+from mpmap.data.dataset import Dataset, from_sources
+from mpmap.errors import InputError, suggestion
+from mpmap.io.healpix import read_healpix
+from mpmap.io.inputs import find_files, no_data, open_source
+from mpmap.io.noise_file import with_saved_noise
+from mpmap.io.options import ReadOptions
+from mpmap.io.text import read_spectrum_table
+from mpmap.noise.spectra import DetectorNoise, TabulatedSpectrum
+from mpmap.options import MapOptions
+from mpmap.parallel.communicator import Communicator
+from mpmap.pointing.healpix import Grid
+from mpmap.pointing.mask import Mask
+
+_ESTIMATE = {"auto": None, "stored": False, "estimate": True}
+# A solve can be continued with other values of these.
+_ADJUSTABLE = ("tol", "max_iterations", "threads")
+
+
+@dataclass(frozen=True)
+class Loaded:
+    dataset: Dataset
+    mask: Mask | None
+    estimate: bool | None
+    """As `Mapper` takes it."""
+    fingerprint: str
+    """Of the settings, and of the names, sizes and times of all files that the map depends on."""
+
+
+def load(
+    data: DataOptions, reading: ReadOptions, options: MapOptions, comm: Communicator
+) -> Loaded:
+    """Read the files' headers and deal their streams to the ranks. Collective."""
+    data.require_inputs()
+    files = comm.on_first(lambda: find_files(data.inputs))
+    openers = [functools.partial(open_source, file, reading) for file in files]
+    dataset = from_sources(openers, options, comm)
+    if dataset is None:
+        raise no_data(data.inputs)
+    mask = comm.on_first(lambda: None if data.mask is None else _read_mask(data.mask))
+    word = data.noise.strip().lower()
+    noise = None if word in _ESTIMATE else comm.on_first(lambda: _noise_path(data.noise))
+    with comm.together():
+        if noise is not None:
+            dataset = _with_noise(dataset, noise)
+        for stream in dataset.streams if word == "stored" else ():
+            if stream.noise is None:
+                origin = stream.source.header.origin
+                raise InputError(
+                    f"{origin}: no noise model is stored for detector {stream.detector}"
+                )
+    paths = [*dataset.origins, *filter(None, (noise, data.mask))]
+    settings = {
+        k: v for k, v in (asdict(options) | asdict(reading)).items() if k not in _ADJUSTABLE
+    }
+    fingerprint = comm.on_first(lambda: _fingerprint(paths, [settings, noise is None and word]))
+    return Loaded(dataset, mask, _ESTIMATE.get(word, False), fingerprint)
+
+
+def _read_mask(path: str) -> Mask:
+    file = read_healpix(path, columns=1)
+    return Mask.from_pixels(Grid(file.nside, file.frame), file.pixels, file.maps[0])
+
+
+def _noise_path(given: str) -> str:
+    path = os.path.join(given, "noise.h5") if os.path.isdir(given) else given
+    if not os.path.exists(path):
+        hint = "" if os.sep in path or "." in path else f"; {suggestion(path, _ESTIMATE)}"
+        raise InputError(f"option 'noise': there is no file {path}{hint}")
+    return path
+
+
+def _with_noise(dataset: Dataset, path: str) -> Dataset:
+    if path.lower().endswith((".h5", ".hdf5")) or h5py.is_hdf5(path):
+        return with_saved_noise(dataset, path)
+    table = read_spectrum_table(path)
+    model = functools.cache(lambda rate: DetectorNoise(TabulatedSpectrum(*table, rate)))
+    streams = [replace(s, noise=model(s.chunk.sample_rate)) for s in dataset.streams]
+    return replace(dataset, streams=streams)
+
+
+def _fingerprint(paths: list[str], settings: object) -> str:
+    files = [(os.path.basename(p), (s := os.stat(p)).st_size, s.st_mtime_ns) for p in paths]
+    return hashlib.sha256(json.dumps([files, settings], sort_keys=True).encode()).hexdigest()

@@ -1,0 +1,80 @@
+"""An output folder, whose files are replaced all together or not at all."""
+
+import os
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from mpmap.errors import InputError
+from mpmap.io.atomic import reason
+from mpmap.parallel.communicator import Communicator
+
+
+class OutputFolder:
+    """A folder for files that match the glob `patterns`. Its other files are never touched.
+
+    Every method is collective, and only rank 0 looks at the disk.
+    """
+
+    def __init__(self, path: str, patterns: Sequence[str], comm: Communicator) -> None:
+        self.path, self._patterns, self._comm = Path(path), patterns, comm
+        self._staging = self.path / ".unfinished"
+
+    def existing(self) -> list[str]:
+        with self._on_disk():
+            names = self._matching() if self._comm.rank == 0 else []
+        return self._comm.broadcast(names)
+
+    def was_interrupted(self) -> bool:
+        """Whether an earlier run was stopped while it wrote its results."""
+        return self._comm.broadcast(self._comm.rank == 0 and os.path.isdir(self._staging))
+
+    def prepare(self, overwrite: bool) -> None:
+        """Make the folder, and refuse one that holds results or cannot be written."""
+        if (names := self.existing()) and not overwrite:
+            raise InputError(f"{self.path / names[0]} exists; give --overwrite to replace it")
+        with self._on_disk():
+            if self._comm.rank == 0:
+                self.path.mkdir(parents=True, exist_ok=True)
+                if not os.access(self.path, os.W_OK | os.X_OK):
+                    raise InputError(f"{self.path}: cannot be written: Permission denied")
+
+    @contextmanager
+    def replacing(self, last: str) -> Iterator[Path]:
+        """A folder to write to. If the block succeeds, its files replace the earlier results.
+
+        The file `last` goes first and comes last, so that its presence vouches for the others.
+        """
+        first_rank = self._comm.rank == 0
+        with self._on_disk():
+            if first_rank:
+                shutil.rmtree(self._staging, ignore_errors=True)
+                self._staging.mkdir()
+        try:
+            yield self._staging
+        except InputError as error:
+            if first_rank:
+                shutil.rmtree(self._staging, ignore_errors=True)
+            raise InputError(str(error).replace(str(self._staging), str(self.path))) from None
+        with self._on_disk():
+            if first_rank:
+                new = sorted(os.listdir(self._staging), key=lambda name: name == last)
+                for name in [last, *set(self._matching()).difference(new)]:
+                    (self.path / name).unlink(missing_ok=True)
+                for name in new:
+                    os.replace(self._staging / name, self.path / name)
+                self._staging.rmdir()
+
+    def _matching(self) -> list[str]:
+        return [path.name for pattern in self._patterns for path in sorted(self.path.glob(pattern))]
+
+    @contextmanager
+    def _on_disk(self) -> Iterator[None]:
+        with self._comm.together():
+            try:
+                yield
+            except FileExistsError:
+                raise InputError(f"{self.path}: is a file, and not a folder") from None
+            except OSError as error:
+                raise InputError(f"{self.path}: cannot be written: {reason(error)}") from None
