@@ -72,11 +72,11 @@ def _configured(arguments: argparse.Namespace) -> SimulationConfig:
 
     table = {} if arguments.config is None else read_toml(arguments.config)
     for assignment in arguments.set:
-        table = merge(table, _as_table(assignment))
+        table = merge(table, as_table(assignment))
     return configure(arguments.preset, table)
 
 
-def _as_table(assignment: str) -> dict[str, Any]:
+def as_table(assignment: str) -> dict[str, Any]:
     """`scan.passes=4` as nested tables. Numbers stay text, which the settings convert."""
     key, equals, text = (part.strip() for part in assignment.partition("="))
     if not (key and equals):

@@ -1,0 +1,73 @@
+"""Monte Carlo from Python."""
+
+import numbers
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from mpmap.analysis.montecarlo.draws import ModelNoise
+from mpmap.analysis.montecarlo.maps import KINDS, Realiser, Recipe, check_options
+from mpmap.api import MapMaker
+from mpmap.data.observation import Observation
+from mpmap.errors import InputError, suggestion
+from mpmap.mapmaker import Mapper
+from mpmap.parallel.threads import serial_libraries
+from mpmap.result import MapResult, gathered
+from mpmap.settings import build
+from mpmap.sim.config import SkyConfig
+
+
+class MonteCarlo(MapMaker):
+    """A MapMaker that also draws signals: noise of the observations' model, and a sky.
+
+    `sky` holds the simulator's sky settings, such as {"fwhm": 30} or {"kind": "file", "file":
+    "sky.fits"}; by default it is a CMB at the map's nside. The option `seed` seeds every draw.
+    """
+
+    def __init__(
+        self,
+        observations: Iterable[Observation],
+        nside: int,
+        *,
+        sky: Mapping[str, Any] | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(observations, nside, **options)
+        mapper = self._mapper
+        checked = mapper.options
+        check_options(checked, options.get("mask") is not None)
+        _require_distinct_names(mapper)
+        with mapper.run.comm.together():
+            config = build(SkyConfig, {"nside": checked.nside, **(sky or {})}, "sky.")
+        noise = ModelNoise(checked.seed, checked.boundary == "periodic")
+        self._realiser = Realiser(mapper, Recipe(noise, config, checked.seed, mapper.dataset.frame))
+
+    def realisation(self, number: int, kinds: Sequence[str] = KINDS) -> dict[str, MapResult]:
+        """The maps of one realisation by kind: "signal", "noise" and their sum "total".
+
+        Collective; every rank gets the whole maps.
+        """
+        comm, nest = self._mapper.run.comm, self._mapper.options.nest
+        kinds = [kinds] if isinstance(kinds, str) else list(kinds)
+        with comm.guard(), serial_libraries():
+            if comm.total((number, kinds) != comm.broadcast((number, kinds))):
+                raise InputError("every rank must ask for the same realisation and kinds")
+            if not isinstance(number, numbers.Integral) or number < 0:
+                raise InputError(f"realisations are numbered from 0, so there is no {number!r}")
+            for kind in kinds:
+                if kind not in KINDS:
+                    raise InputError(f"unknown kind {kind!r}; {suggestion(str(kind), KINDS)}")
+            shares = self._realiser.maps(number, kinds)
+            return {kind: gathered(share, nest, comm) for kind, share in shares.items()}
+
+
+def _require_distinct_names(mapper: Mapper) -> None:
+    """Simultaneous detectors of one name would be given the same noise."""
+    held = [(s.chunk.index, s.chunk.observation, s.detector) for s in mapper.streams]
+    counts = Counter(item for items in mapper.run.comm.allgather(held) for item in items)
+    for (_, observation, detector), count in counts.items():
+        if count > 1:
+            raise InputError(
+                f"observation {observation} has {count} detectors named {detector}; each needs a "
+                "name of its own, which seeds its noise"
+            )

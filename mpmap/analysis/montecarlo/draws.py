@@ -1,0 +1,97 @@
+"""Time streams of noise and of sky, for any streams. Nothing here is collective.
+
+A draw depends on the seed, the realisation, the chunk and the detector's name, and so not on which
+rank holds the stream.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpmap.arrays import Array, joined
+from mpmap.data.streams import Block, Stream, by_chunk, read_blocks
+from mpmap.errors import InputError
+from mpmap.noise.draw import draw_noise
+from mpmap.pointing.healpix import Grid
+from mpmap.sim.config import SkyConfig
+from mpmap.sim.sky import draw_sky, sky_grid
+
+NoiseDraw = Callable[[Sequence[Stream], int], list[Array]]
+"""For streams and a realisation, the samples of each stream as a new array."""
+
+
+@dataclass(frozen=True)
+class ModelNoise:
+    """Noise of the streams' own models, independent between chunks, with their shared modes."""
+
+    seed: int
+    periodic: bool
+
+    def __call__(self, streams: Sequence[Stream], realisation: int) -> list[Array]:
+        drawn: list[Array] = []
+        for rows in by_chunk(streams):
+            members = [streams[row] for row in rows]
+            models, names = [s.model for s in members], [s.detector for s in members]
+            chunk = members[0].chunk
+            key = (self.seed, "model noise", chunk.index, realisation)
+            drawn.extend(
+                draw_noise(models, names, chunk.samples, chunk.sample_rate, key, self.periodic)
+            )
+        return drawn
+
+
+class SkyScanner:
+    """Skies as the streams see them: each sample takes the value of its pixel of the sky.
+
+    A sky with no frame of its own lies in `frame`. The pointing is read again for each sky, since
+    holding it would double the memory of the set-up.
+    """
+
+    def __init__(
+        self, streams: Sequence[Stream], config: SkyConfig, seed: int, frame: str | None
+    ) -> None:
+        self._streams, self._config, self._seed = streams, config, seed
+        own = sky_grid(config)
+        self._grid = Grid(own.nside, own.frame or frame)
+        if self._grid.frame != frame:
+            _require_rotatable(streams, self._grid)
+        crossed = (np.unique(_runs(pixels)[0]) for _, pixels, _ in self._pointing())
+        self._pixels = np.unique(joined(crossed, np.int64))
+        self._pixels = self._pixels[self._pixels >= 0]
+        if config.kind == "file" and (lacking := np.isnan(self._sky(0)).any(axis=0).sum()):
+            raise InputError(f"the sky {config.file} lacks {lacking} pixels that the scan crosses")
+
+    def __call__(self, realisation: int) -> list[Array]:
+        """The samples of each stream, in K, and 0 where they are flagged or have no pointing."""
+        signals = [np.empty(stream.chunk.samples) for stream in self._streams]
+        sky = np.pad(self._sky(realisation).T, [(0, 1), (0, 0)])  # the last row is for no pixel
+        for block, pixels, weights in self._pointing():
+            runs, lengths = _runs(pixels)
+            rows = np.where(runs < 0, -1, np.searchsorted(self._pixels, runs))
+            seen = np.einsum("tc,tc->t", np.repeat(sky[rows], lengths, axis=0), weights)
+            signals[block.stream][block.span] = np.where(pixels < 0, 0.0, seen)
+        return signals
+
+    def _sky(self, realisation: int) -> Array:
+        return draw_sky(self._config, self._seed, realisation, self._pixels)
+
+    def _pointing(self) -> Iterator[tuple[Block, Array, Array]]:
+        for block in read_blocks(self._streams):
+            pixels, weights = block.samples.pointing.project(self._grid)
+            unusable = block.flags | ~np.isfinite(weights @ np.ones(3))
+            yield block, np.where(unusable, -1, pixels), weights
+
+
+def _runs(pixels: Array) -> tuple[Array, Array]:
+    """The pixel and the length of each run of equal pixels. A scan dwells, so they are few."""
+    starts = np.flatnonzero(np.concatenate([[True], pixels[1:] != pixels[:-1]]))
+    return pixels[starts], np.diff(starts, append=len(pixels))
+
+
+def _require_rotatable(streams: Sequence[Stream], grid: Grid) -> None:
+    for header in (stream.source.header for stream in streams):
+        if header.frame != grid.frame and (header.nside is not None or header.frame is None):
+            raise InputError(
+                f"{header.origin}: its pointing cannot be rotated to the sky's frame, {grid.frame}"
+            )

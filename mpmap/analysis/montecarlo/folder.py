@@ -1,0 +1,133 @@
+"""The folder of a Monte Carlo: one record of what it is, and one file for each map.
+
+A file that exists is finished, so the folder needs no lock and no list of what is done.
+"""
+
+import json
+import os
+import secrets
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from mpmap import __version__
+from mpmap.analysis.montecarlo.maps import KINDS
+from mpmap.errors import InputError
+from mpmap.io.atomic import atomic, reason
+from mpmap.io.fits import Column, write_healpix
+from mpmap.io.products import layout_of
+from mpmap.mapmaker import Mapper
+from mpmap.result import MapResult
+
+RECORD = "montecarlo.json"
+VERSION = 1  # to be raised whenever a seed comes to give other draws
+_MOST_NAMED = 3
+
+
+def check_folder(folder: Path, settings: Mapping[str, Any]) -> None:
+    """Refuse a folder that holds the maps of other `settings`, or unknown ones. Not collective."""
+    # Maps first, since another job may write the record and then a map at any moment.
+    has_maps = any(_present(folder, kind) for kind in KINDS)
+    if os.path.exists(folder / RECORD):
+        claim(folder / RECORD, settings)
+    elif has_maps:
+        raise InputError(f"{folder} holds maps but no {RECORD}; choose another folder")
+
+
+def open_folder(folder: Path, settings: Mapping[str, Any], kinds: Iterable[str]) -> None:
+    """Make the folder for these `settings`, unless it was made for them. Not collective."""
+    claim(folder / RECORD, settings)
+    try:
+        for kind in kinds:
+            (folder / kind).mkdir(exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be written: {reason(error)}") from None
+
+
+def missing(folder: Path, numbers: range, kinds: Iterable[str]) -> dict[int, list[str]]:
+    """The kinds that each unfinished realisation lacks. Not collective."""
+    present = {kind: _present(folder, kind) for kind in kinds}
+    lacking = {n: [kind for kind in present if _name(n) not in present[kind]] for n in numbers}
+    return {number: absent for number, absent in lacking.items() if absent}
+
+
+def write_map(folder: Path, kind: str, number: int, share: MapResult, mapper: Mapper) -> None:
+    """Write each rank's `share` of a map. Collective over the mapper's ranks."""
+    options = mapper.options
+    named = zip(share.stokes, share.maps, strict=True)
+    columns = [Column(f"{name}_STOKES", share.unit, values) for name, values in named]
+    cards = {
+        "CREATOR": f"mpmap {__version__}",
+        "STOKES": share.stokes,
+        "METHOD": options.method,
+        "NITER": share.iterations,
+        "MCKIND": kind,
+        "MCNUMBER": number,
+    }
+    layout = layout_of(options, share.coord, partial=True)
+    path = folder / kind / _name(number)
+    write_healpix(path, share.pixels, columns, layout, cards, mapper.run.comm)
+
+
+def claim(path: Path, settings: Mapping[str, Any]) -> None:
+    """Record flat `settings` at `path`, or refuse them if others are recorded there."""
+    wanted = json.loads(json.dumps(settings))
+    try:
+        if not path.exists():
+            _create(path, {"version": VERSION, "mpmap": __version__, "settings": wanted})
+    except FileExistsError:
+        raise InputError(f"{path.parent}: is a file, and not a folder") from None
+    except OSError as error:
+        raise InputError(f"{path.parent}: cannot be written: {reason(error)}") from None
+    found = recorded(path)
+    changes = [
+        f"{key} is {found.get(key)!r} there and {wanted.get(key)!r} here"
+        for key in wanted | found
+        if found.get(key) != wanted.get(key)
+    ]
+    if changes:
+        raise InputError(
+            f"{path.parent} holds realisations of other inputs or settings "
+            f"({'; '.join(changes[:_MOST_NAMED])}); choose another folder"
+        )
+
+
+def recorded(path: Path) -> dict[str, Any]:
+    """The settings that `claim` has recorded."""
+    try:
+        record = json.loads(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {reason(error)}") from None
+    except ValueError as error:
+        raise InputError(f"{path}: it is damaged: {error}") from None
+    if isinstance(record, dict) and record.get("version", VERSION) != VERSION:
+        raise InputError(f"{path}: its version is {record['version']}; this mpmap reads {VERSION}")
+    if not isinstance(record, dict) or not isinstance(record.get("settings"), dict):
+        raise InputError(f"{path}: it is not the record of a Monte Carlo")
+    return record["settings"]
+
+
+def _create(path: Path, record: Mapping[str, Any]) -> None:
+    """Of jobs that start together, the first one wins: a link never replaces a file."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".draft-{secrets.token_hex(8)}")
+    try:
+        with atomic(draft) as temporary:
+            temporary.write_text(json.dumps(record, indent=1) + "\n", encoding="utf-8")
+    except InputError as error:
+        raise InputError(str(error).replace(str(draft), str(path))) from None
+    try:
+        os.link(draft, path)
+    except OSError:
+        if not path.exists():  # the file system has no links
+            os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _name(number: int) -> str:
+    return f"{number:06d}.fits"
+
+
+def _present(folder: Path, kind: str) -> set[str]:
+    return {path.name for path in (folder / kind).glob("[0-9]*.fits")}

@@ -1,0 +1,113 @@
+"""The maps of one realisation, with as few solves as linearity allows."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
+
+from mpmap.analysis.montecarlo.draws import NoiseDraw, SkyScanner
+from mpmap.arrays import Array
+from mpmap.errors import InputError
+from mpmap.mapmaker import Mapper
+from mpmap.options import MapOptions
+from mpmap.result import MapResult
+from mpmap.sim.config import SkyConfig
+
+KINDS = ("signal", "noise", "total")
+_TEMPERATURES = ("K", "K_CMB", "K_RJ")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What the realisations hold."""
+
+    noise: NoiseDraw
+    sky: SkyConfig
+    seed: int
+    """Of the skies."""
+    frame: str | None
+    """Of a sky that has none of its own."""
+
+
+def check_options(options: MapOptions, masked: bool) -> None:
+    """Refuse the options under which one set-up cannot map further signals linearly."""
+    refused = {
+        "mask": masked,
+        "destripe_nside": options.destripe_nside not in (None, options.nside),
+        "split": bool(options.split),
+    }
+    for name, given in refused.items():
+        if given:
+            raise InputError(f"a Monte Carlo cannot use option '{name}'")
+    if options.gap_fill == "noise":
+        raise InputError("gap_fill 'noise' would put the same noise in every realisation's gaps")
+
+
+class Realiser:
+    """Maps realisations with the set-up of `mapper`. Everything is collective over its ranks."""
+
+    def __init__(self, mapper: Mapper, recipe: Recipe) -> None:
+        self.mapper, self._recipe = mapper, recipe
+        self._scanner: SkyScanner | None = None
+        self._fixed_signal: MapResult | None = None
+
+    def prepare(self, kinds: Collection[str]) -> None:
+        """Set up the sky if `kinds` need it, and raise any fault in it."""
+        if self._scanner is not None or set(kinds) <= {"noise"}:
+            return
+        mapper, recipe = self.mapper, self._recipe
+        if mapper.dataset.unit not in _TEMPERATURES:
+            raise InputError(
+                f"a sky in kelvin cannot be added to data in the unit '{mapper.dataset.unit}'; "
+                "ask for the kind 'noise' alone"
+            )
+        with mapper.run.comm.together():
+            scanner = SkyScanner(mapper.streams, recipe.sky, recipe.seed, recipe.frame)
+        self._scanner = scanner
+
+    def maps(self, number: int, kinds: Collection[str]) -> dict[str, MapResult]:
+        """This rank's share of the maps of realisation `number`, by kind."""
+        self.prepare(kinds)
+        if set(kinds) == {"total"} and self._recipe.sky.kind == "cmb":
+            return {"total": self._solve(self._both, number)}
+        made = {}
+        if set(kinds) - {"noise"}:
+            made["signal"] = self._signal_map(number)
+        if set(kinds) - {"signal"}:
+            made["noise"] = self._solve(self._noise, number)
+        if "total" in kinds:
+            made["total"] = _sum(made["signal"], made["noise"])
+        return {kind: made[kind] for kind in KINDS if kind in kinds}
+
+    def _signal_map(self, number: int) -> MapResult:
+        result = self._fixed_signal or self._solve(self._sky, number)
+        if self._recipe.sky.kind != "cmb":
+            self._fixed_signal = result
+        return result
+
+    def _solve(self, draw: Callable[[int], list[Array]], number: int) -> MapResult:
+        with self.mapper.run.comm.together():
+            signals = draw(number)
+        return self.mapper.solve(signals).result
+
+    def _sky(self, number: int) -> list[Array]:
+        assert self._scanner is not None
+        return self._scanner(number)
+
+    def _noise(self, number: int) -> list[Array]:
+        return self._recipe.noise(self.mapper.streams, number)
+
+    def _both(self, number: int) -> list[Array]:
+        signals = self._sky(number)
+        for signal, noise in zip(signals, self._noise(number), strict=True):
+            signal += noise
+        return signals
+
+
+def _sum(signal: MapResult, noise: MapResult) -> MapResult:
+    """The map of the summed streams. It keeps the residual history of the noise."""
+    assert signal.binned is not None and noise.binned is not None
+    return replace(
+        noise,
+        maps=signal.maps + noise.maps,
+        binned=signal.binned + noise.binned,
+        converged=signal.converged and noise.converged,
+    )
