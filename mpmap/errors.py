@@ -12,6 +12,11 @@ class Interrupted(Exception):
     """A signal asked the run to stop, and the solver's state has been saved."""
 
 
+def out_of_memory(error: MemoryError) -> str:
+    detail = f" ({error})" if str(error) else ""
+    return f"ran out of memory{detail}; use more nodes, fewer ranks on each, or a lower nside"
+
+
 def suggestion(word: str, valid: Iterable[str]) -> str:
     """The end of a message about an unknown word: the nearest valid one, or a list of them."""
     words = list(valid)

@@ -16,7 +16,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, NoReturn
 
 from mpmap import __version__
-from mpmap.errors import InputError, Interrupted, suggestion
+from mpmap.errors import InputError, Interrupted, out_of_memory, suggestion
 
 if TYPE_CHECKING:
     from mpmap.parallel.communicator import Communicator
@@ -32,7 +32,7 @@ COMMANDS = {
     "submit": "run a command as a SLURM job",
     "demo": "simulate a small scan, map it and draw the residuals",
 }
-BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 75
+FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 75
 
 
 class Parser(argparse.ArgumentParser):
@@ -104,5 +104,8 @@ def _run(arguments: argparse.Namespace | InputError, comm: Communicator) -> int:
             print(f"mpmap: {error}", file=sys.stderr, flush=True)
         comm.total(0)  # no rank leaves before the message is out
         return BAD_INPUT if isinstance(error, InputError) else INTERRUPTED
+    except MemoryError as error:
+        print(f"mpmap: {out_of_memory(error)}", file=sys.stderr, flush=True)
+        return FAILED
     except KeyboardInterrupt:
         return 130

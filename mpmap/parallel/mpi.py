@@ -11,7 +11,7 @@ from mpi4py import MPI
 from mpi4py.util import pkl5
 
 from mpmap.arrays import Array
-from mpmap.errors import InputError, Interrupted
+from mpmap.errors import InputError, Interrupted, out_of_memory
 from mpmap.parallel.communicator import Communicator
 
 T = TypeVar("T")
@@ -86,10 +86,12 @@ class MpiCommunicator(Communicator):
             yield
         except (InputError, Interrupted):
             raise  # every rank raises these together
-        except (Exception, KeyboardInterrupt):
+        except (Exception, KeyboardInterrupt) as error:
             if self.size == 1:
                 raise
-            print(f"mpmap: rank {self.rank} failed\n{traceback.format_exc()}", file=sys.stderr)
+            failed = f"failed\n{traceback.format_exc()}"
+            cause = out_of_memory(error) if isinstance(error, MemoryError) else failed
+            print(f"mpmap: rank {self.rank} {cause}", file=sys.stderr)
             sys.stderr.flush()
             time.sleep(0.2)  # lets the launcher forward the message before it ends the job
             self._comm.Abort(1)
