@@ -14,15 +14,14 @@ from mpmap.errors import InputError
 from mpmap.io import fits, products, record, stream_files
 from mpmap.io.checkpoints import CheckpointFolder
 from mpmap.io.folder import OutputFolder
-from mpmap.io.noise_file import write_noise
+from mpmap.io.noise_file import ESTIMATED, write_noise
 from mpmap.mapmaker import Mapper, Outcome, cleaner
 from mpmap.methods.run import Run
 from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.threads import Threads
 from mpmap.progress import Progress, peak_memory
 
-_ESTIMATED_NOISE = "estimated_noise.h5"
-_PATTERNS = (*products.PATTERNS, record.NAME, "offsets.h5", "cleaned.h5", _ESTIMATED_NOISE)
+_PATTERNS = (*products.PATTERNS, record.NAME, "offsets.h5", "cleaned.h5", ESTIMATED)
 _MOST_WARNINGS = 5
 
 
@@ -121,7 +120,7 @@ def _write(folder: Path, mapper: Mapper, outcome: Outcome, settings: Settings) -
     unit = mapper.dataset.unit
     products.write_maps(folder, outcome.result, options, output.partial, comm)
     if mapper.estimated:
-        write_noise(folder / _ESTIMATED_NOISE, mapper.fits, mapper.left_out, unit, comm)
+        write_noise(folder / ESTIMATED, mapper.fits, mapper.left_out, unit, comm)
     attributes = {"unit": unit, "converged": outcome.result.converged}
     if output.save_offsets and (amplitudes := outcome.solution.amplitudes):
         records = stream_files.amplitude_records(mapper.streams, amplitudes, outcome.monopole)

@@ -87,5 +87,5 @@ def _summaries(fits: Sequence[ChunkNoise], unit: str) -> list[str]:
             knee, slope = median(law.f_knee for law in laws), median(law.alpha for law in laws)
             line += f", knee {knee:.3g} Hz, slope {slope:.2f}"
         tables, modes = len(fit.rows) - len(laws), len(fit.rows[0].modes)
-        lines.append(f"{line}; {tables} tabulated; {modes} shared modes")
+        lines.append(f"{line}; {tables} tabulated; {modes} shared mode{'s' * (modes != 1)}")
     return lines

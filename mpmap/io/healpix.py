@@ -50,17 +50,21 @@ class HealpixFile:
 
 
 def read_healpix(
-    path: str | os.PathLike[str], *, columns: int | None = None, frame: str | None = None
+    path: str | os.PathLike[str],
+    *,
+    columns: int | None = None,
+    frame: str | None = None,
+    zeros: bool = True,
 ) -> HealpixFile:
     """The maps in a file's first extension, or the first `columns` of them. Not collective.
 
     A pixel is left out if it is UNSEEN or NaN in every float column (with integer columns only:
     TNULL in every one). If just some of its columns lack a value, they hold NaN. `frame` stands in
-    for COORDSYS.
+    for COORDSYS. Without `zeros`, 0 counts as no value, as it does in a map of hits.
     """
     try:
         with _opened(path) as file:
-            return _read(file, columns, frame)
+            return _read(file, columns, frame, zeros)
     except InputError as error:
         reason = str(error)
     except (EOFError, zlib.error, gzip.BadGzipFile):
@@ -82,7 +86,7 @@ def _opened(path: str | os.PathLike[str]) -> Iterator[Any]:
                 pass
 
 
-def _read(file: IO[bytes], columns: int | None, frame: str | None) -> HealpixFile:
+def _read(file: IO[bytes], columns: int | None, frame: str | None, zeros: bool) -> HealpixFile:
     header = _table_header(file)
     row, explicit = _row_type(header), _is_explicit(header)
     nside = _nside(header, row, explicit)
@@ -97,7 +101,7 @@ def _read(file: IO[bytes], columns: int | None, frame: str | None) -> HealpixFil
     if not numbers:
         raise InputError("it holds pixel numbers but no map")
     found, values = [], []
-    for pixels, maps in _pieces(file, header, numbers, explicit):
+    for pixels, maps in _pieces(file, header, numbers, explicit, zeros):
         if pixels.min(initial=0) < 0 or pixels.max(initial=0) >= 12 * nside**2:
             raise InputError(f"it holds pixel numbers that do not exist at nside {nside}")
         found.append(ring_to_nested(nside, pixels) if ordering == "RING" else pixels)
@@ -109,7 +113,7 @@ def _read(file: IO[bytes], columns: int | None, frame: str | None) -> HealpixFil
 
 
 def _pieces(
-    file: IO[bytes], header: Header, numbers: range, explicit: bool
+    file: IO[bytes], header: Header, numbers: range, explicit: bool, zeros: bool
 ) -> Iterator[tuple[Array, Array]]:
     """The file's own numbers (n) and the values (columns, n) of valid pixels, piece by piece."""
     row, rows = _row_type(header), _count(header, "NAXIS2")
@@ -119,7 +123,8 @@ def _pieces(
     for start in range(0, rows, step):
         table = np.frombuffer(_exactly(file, min(step, rows - start) * row.itemsize), row)
         maps = np.array([_values(table, header, n) for n in numbers])
-        valid = np.flatnonzero(~np.isnan(maps[deciding]).all(axis=0))
+        empty = np.isnan(maps[deciding])
+        valid = np.flatnonzero(~(empty if zeros else empty | (maps[deciding] == 0)).all(axis=0))
         if explicit:
             pixels = _scaled(table["1"].ravel()[valid], header, 1).astype(np.int64)
         else:

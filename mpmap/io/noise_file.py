@@ -17,6 +17,7 @@ from mpmap.noise.estimate import ChunkNoise
 from mpmap.parallel.communicator import Communicator
 
 MARK, VERSION = "mpmap_noise_version", 1
+ESTIMATED = "estimated_noise.h5"  # its name among the products of a run
 Path = str | os.PathLike[str]
 
 
@@ -59,6 +60,11 @@ def read_fits(path: Path, most: int) -> Iterator[ChunkNoise]:
             rows = noise_group.read_rows(hdf5.subgroup(group, "model"))
             measured = (hdf5.table(group, name) for name in ("frequency", "power", "correlation"))
             yield ChunkNoise(chunk, tuple(hdf5.texts(group, "detectors")), tuple(rows), *measured)
+
+
+def read_unit(path: Path) -> str:
+    with hdf5.opened(path) as file:
+        return hdf5.text(file, "unit")
 
 
 def with_saved_noise(dataset: Dataset, path: Path) -> Dataset:
