@@ -1,13 +1,11 @@
 """The destriper's preconditioner: K^-1, the coarse sky, and a block for any templates."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from mpmap.arrays import Array
 from mpmap.methods import smoother
 from mpmap.methods.baselines import Baselines
-from mpmap.methods.coarse import KERNEL_CYCLES, CoarseSky
+from mpmap.methods.coarse import CoarseSky
 from mpmap.methods.families import Family
 from mpmap.methods.priors import Operator, basis_priors
 from mpmap.methods.survey import Survey
@@ -30,19 +28,17 @@ class Preconditioner:
         options: MapOptions,
     ) -> None:
         self._offsets = baselines.layout.size
-        prior: Callable[[int], Array] = smoother.priors_at(baselines, KERNEL_CYCLES, own=False)
+        correlated = None
         if options.prior == "none":
-            nothing = np.zeros_like(KERNEL_CYCLES)
             separate = self._smooth = _diagonal(survey.baseline_weights)
-            prior = lambda _: nothing  # noqa: E731
         elif groups is None:
             separate = self._smooth = smoother.independent(survey, baselines, own=False).apply
         else:
             correlated = smoother.CorrelatedSmoother(survey, baselines, groups)
             separate, self._smooth = correlated.own.apply, correlated.apply
         self._coarse = None
-        if "I" in survey.sky.stokes and groups is None:
-            self._coarse = CoarseSky(survey, baselines, prior)
+        if "I" in survey.sky.stokes:
+            self._coarse = CoarseSky(survey, baselines, options.prior != "none", correlated)
         self._templates = None
         if templates.families:
             self._templates = _TemplateBlock(templates, separate, survey, baselines, options)

@@ -7,7 +7,7 @@ With shared modes the offsets are a = o + V c, and K^-1 is their covariance give
 Kd holds each detector's own noise, and T^-1 is the covariance of the modes c. Only T^-1 is
 approximated. A mode is measured together with the detectors' mean own noise, by a banded Kt that
 holds the true weights; of that sum it is the share rho = P / (P + D), which leaves it uncertain by
-Q = rho D. So T^-1 = rho Kt^-1 rho + Q.
+Q = rho D. So T^-1 = rho Kt^-1 rho' + Q.
 """
 
 import functools
@@ -27,7 +27,7 @@ from mpmap.noise.spectra import DetectorNoise, Spectrum
 from mpmap.parallel.chunks import ChunkGroups
 from mpmap.parallel.threads import Threads
 
-_TABLE_CYCLES = np.geomspace(1e-7, 0.5, 96)
+_TABLE_CYCLES = np.geomspace(1e-7, 0.5, 192)
 _TYPICAL_CYCLES = 0.02
 
 
@@ -61,27 +61,39 @@ def independent(survey: Survey, baselines: Baselines, own: bool) -> BandedInvers
 
 
 @dataclass(frozen=True)
-class _Modes:
+class ChunkModes:
     """One chunk's modes, combined so that V' W V = 1 without flags."""
 
     streams: range
     couplings: Array
+    prior: Array
+    """(k, table): that of each mode together with the own noise that it is measured with."""
     banded: BandedInverse
     transform: Transform
     share: Array
+    """rho, as (k, k, slots)."""
     doubt: Array
+    """Q, likewise."""
+
+    @property
+    def count(self) -> int:
+        return len(self.prior)
+
+    def prior_at(self, cycles: Array) -> Array:
+        return _interpolated(self.prior, cycles)
 
     def covariance(self, amplitudes: Array) -> None:
         """amplitudes = T^-1 amplitudes, (k, baselines)."""
+        if not self.count:
+            return
         transform = self.transform
         slots = transform.forward(amplitudes)
-        direct = self.doubt * slots
-        slots *= self.share
+        direct = np.einsum("jks,ks->js", self.doubt, slots)
+        slots[:] = np.einsum("kjs,ks->js", self.share, slots)
         transform.backward(amplitudes)
         self.banded.apply(amplitudes.reshape(-1), amplitudes.reshape(-1))
         slots = transform.forward(amplitudes)
-        slots *= self.share
-        slots += direct
+        slots[:] = np.einsum("jks,ks->js", self.share, slots) + direct
         transform.backward(amplitudes)
 
 
@@ -89,11 +101,10 @@ class CorrelatedSmoother:
     """K^-1 with shared modes. Making and applying it are collective."""
 
     def __init__(self, survey: Survey, baselines: Baselines, groups: ChunkGroups) -> None:
-        self._layout, self._groups = baselines.layout, groups
+        self._layout, self.groups = baselines.layout, groups
         self._weights = survey.baseline_weights
         self.own = independent(survey, baselines, own=True)
         self._white = white_weights(baselines)
-        self._prior = priors_at(baselines, _TABLE_CYCLES, own=True)
         chunks = {survey.streams[rows[0]].chunk.index: rows for rows in by_chunk(survey.streams)}
         couplings = {
             chunk: np.array([survey.streams[s].model.couplings for s in rows])
@@ -107,11 +118,9 @@ class CorrelatedSmoother:
             couplings[chunk] = couplings[chunk] @ mixing
             sums[chunk] = self._sums(rows, couplings[chunk])
         groups.sum(sums)
-        self._chunks = list(chunks)
-        self._modes = {
+        self.modes = {
             chunk: self._build(rows, couplings[chunk], powers[chunk], sums[chunk])
             for chunk, rows in chunks.items()
-            if len(powers[chunk])
         }
         self._work = np.empty(self._layout.size)
 
@@ -121,12 +130,11 @@ class CorrelatedSmoother:
         self.own.apply(x, work)
         work *= self._weights
         np.subtract(x, work, out=work)
-        amplitudes = {chunk: np.empty(0) for chunk in self._chunks}
-        for chunk, modes in self._modes.items():
-            amplitudes[chunk] = modes.couplings.T @ layout.rows(work, modes.streams)
-        self._groups.sum(amplitudes)
-        work.fill(0.0)
-        for chunk, modes in self._modes.items():
+        amplitudes = {
+            c: m.couplings.T @ layout.rows(work, m.streams) for c, m in self.modes.items()
+        }
+        self.groups.sum(amplitudes)
+        for chunk, modes in self.modes.items():
             modes.covariance(amplitudes[chunk])
             np.dot(modes.couplings, amplitudes[chunk], out=layout.rows(work, modes.streams))
         np.subtract(x, self._weights * work, out=out)
@@ -134,9 +142,9 @@ class CorrelatedSmoother:
         out += work
 
     def _orthonormal(self, stream: int, gram: Array) -> tuple[Array, Array]:
-        """The matrix that mixes the modes, and the new ones' power at _TABLE_CYCLES.
+        """The matrix that mixes the modes, and the new ones' covariance P (table, k, k).
 
-        They are uncorrelated at a typical frequency, and are taken to be so at every other.
+        They are uncorrelated at a typical frequency.
         """
         sampling, modes = self._layout.samplings[stream], self._layout.streams[stream].model.modes
         power = np.array([sampling.mode(mode, _TABLE_CYCLES) for mode in modes])
@@ -145,32 +153,60 @@ class CorrelatedSmoother:
         values, vectors = np.linalg.eigh(typical[:, None] * gram * typical)
         kept = values > 1e-12 * values.max(initial=0.0)
         mixing = typical[:, None] * vectors[:, kept] / np.sqrt(values[kept])
-        return mixing, (mixing.T @ gram) ** 2 @ power
+        amounts = mixing.T @ gram
+        return mixing, (amounts * power.T[:, None]) @ amounts.T
 
     def _sums(self, rows: range, couplings: Array) -> Array:
-        """For each mode, its precision under the own noise alone; then its weight at each time."""
-        prior = np.array([self._prior(s) for s in rows])
-        precision = self._white[rows, None] * prior / (1 + prior)
-        return (couplings**2).T @ np.hstack([precision, self._layout.rows(self._weights, rows)])
+        """For each mode, its weight at each time; then its row of V' (W^-1 + D)^-1 V (k x table)."""
+        # The fitted prior and not the true one, whose small errors the modes would magnify.
+        prior = np.array([self.own.fitted_prior(s, _TABLE_CYCLES) for s in rows])
+        precision = 1 / (1 / prior + 1 / self._white[rows, None])
+        seen = (couplings[:, :, None] * precision[:, None]).reshape(len(rows), -1)
+        weights = (couplings**2).T @ self._layout.rows(self._weights, rows)
+        return np.hstack([weights, couplings.T @ seen])
 
-    def _build(self, rows: range, couplings: Array, power: Array, sums: Array) -> _Modes:
-        precision, weights = np.split(sums, [len(_TABLE_CYCLES)], axis=1)
-        own = np.maximum(1 / precision - 1, 1e-9)
-        k, length = weights.shape
-        cycles, slots = slot_frequencies(length, self._layout.periodic)
-        share = power / (power + own)
-        on_slots = [
-            np.pad(_interpolated(table, cycles[1:]), [(0, 0), (1, 0)])[:, slots]
-            for table in (share, share * own)
-        ]
-        priors = list(1 / _interpolated(power + own, FIT_CYCLES))
-        bounds = length * np.arange(k + 1)
+    def _build(self, rows: range, couplings: Array, power: Array, sums: Array) -> ChunkModes:
+        k, length = couplings.shape[1], self._layout.length(rows[0])
+        weights, precision = np.split(sums, [length], axis=1)
+        precision = precision.reshape(k, k, len(_TABLE_CYCLES)).transpose(2, 0, 1)
+        own = _function(precision, lambda values: np.maximum(1 / values - 1, 1e-9))
+        prior = _function(power + own, np.reciprocal)
+        diagonal = np.einsum("fjj->jf", prior)
+        priors, bounds = list(_interpolated(diagonal, FIT_CYCLES)), length * np.arange(k + 1)
         banded = BandedInverse(bounds, weights.ravel(), priors, [1.0] * k, Threads())
-        return _Modes(
-            rows, couplings, banded, Transform(k, length, self._layout.periodic), *on_slots
+        # Kt keeps only a fit to the diagonal of this prior; rho makes up for that where no sample
+        # is flagged.
+        fitted = np.reshape(
+            [banded.fitted_prior(j, _TABLE_CYCLES) for j in range(k)], diagonal.shape
         )
+        share = power @ prior
+        doubt = share @ own
+        share = share @ _function(prior, lambda v: (1 + v) ** -0.5) * np.sqrt(1 + fitted.T)[:, None]
+        periodic = self._layout.periodic
+        filters = (_on_slots(table, length, periodic) for table in (share, doubt))
+        transform = Transform(max(k, 1), length, periodic)
+        return ChunkModes(rows, couplings, diagonal, banded, transform, *filters)
+
+
+def _function(matrices: Array, function: Callable[[Array], Array]) -> Array:
+    """Of symmetric positive matrices, through their eigenvalues."""
+    values, vectors = np.linalg.eigh(matrices)
+    values = np.maximum(values, 1e-15 * values.max(axis=1, keepdims=True, initial=0.0))
+    return (vectors * function(values)[:, None]) @ vectors.swapaxes(1, 2)
+
+
+def _on_slots(table: Array, length: int, periodic: bool) -> Array:
+    """(k, k, slots), from matrices at _TABLE_CYCLES."""
+    cycles, slots = slot_frequencies(length, periodic)
+    steps = np.arange(len(_TABLE_CYCLES))
+    place = np.interp(np.log(np.maximum(cycles, 1e-300)), np.log(_TABLE_CYCLES), steps)[slots]
+    below = np.minimum(place.astype(np.int64), steps[-2])
+    columns = np.ascontiguousarray(table.transpose(1, 2, 0))
+    values = columns[:, :, below] * (1 + below - place) + columns[:, :, below + 1] * (place - below)
+    return np.ascontiguousarray(values * (slots > 0))
 
 
 def _interpolated(tables: Array, cycles: Array) -> Array:
-    logs = np.log(np.maximum(tables, 1e-300))
-    return np.exp([np.interp(np.log(cycles), np.log(_TABLE_CYCLES), row) for row in logs])
+    """Positive rows at _TABLE_CYCLES, as power laws between them."""
+    rows = [np.interp(np.log(cycles), np.log(_TABLE_CYCLES), np.log(row)) for row in tables]
+    return np.exp(rows).reshape(len(tables), len(cycles))

@@ -190,12 +190,18 @@ class BandedInverse:
             segment = weights[bounds[s] : bounds[s + 1]]
             if not segment.any():
                 segment[:] = level  # K would be singular; any weight serves a stream with no data
+        self._fits = fits
         self._factor, stencils = np.zeros((len(weights), 5)), np.empty((len(priors), 3))
         self._threads, self._jobs = threads, []
         for part in threads.divide(np.diff(bounds).tolist()):
             edges, rows = bounds[part.start : part.stop + 1], slice(part.start, part.stop)
             _factorise(edges, fits[rows], weights, stencils[rows], self._factor)
             self._jobs.append((edges, stencils[rows], np.empty(np.diff(edges).max(initial=0))))
+
+    def fitted_prior(self, segment: int, cycles: Array) -> Array:
+        """The Ca^-1 that this really holds."""
+        y, fit = (2 * np.sin(np.pi * cycles)) ** 2, self._fits[segment]
+        return polynomial.polyval(y, fit[3:]) / polynomial.polyval(y, fit[:3]) ** 2
 
     def apply(self, x: Array, out: Array) -> None:
         """out = K^-1 x. The two may be the same array."""

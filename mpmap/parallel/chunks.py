@@ -20,6 +20,10 @@ class ChunkGroups:
                 if chunk in self.ranks:
                     self.ranks[chunk].append(rank)
 
+    def my_share(self, chunk: int) -> slice:
+        """This rank's items of a list that the chunk's ranks divide between them."""
+        return slice(self.ranks[chunk].index(self._comm.rank), None, len(self.ranks[chunk]))
+
     def sum(self, arrays: Mapping[int, Array]) -> None:
         """Sum each chunk's float64 array in place, up a binary tree of its ranks and down again.
 
