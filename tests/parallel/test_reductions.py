@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+from launching import on_ranks
+
+from mpmap.parallel import pixels
+from mpmap.parallel.chunks import ChunkGroups
+from mpmap.parallel.launch import wrap
+from mpmap.parallel.pixels import PixelSpace
+
+SKY = 12 * 2048**2
+
+
+def maps_are_summed_where_they_overlap(comm, seed):
+    random = np.random.default_rng(seed)
+    pool = np.sort(random.choice(SKY, 4000, replace=False))
+    touched = [pool[random.integers(4000) :][: random.integers(1500)] for _ in range(comm.size)]
+    touched[seed % comm.size] = pool[:0]
+    total = np.zeros(4000)
+    for rank, held in enumerate(touched):
+        total[np.searchsorted(pool, held)] += rank + 1
+    space = PixelSpace(touched[comm.rank], SKY, comm)
+    held = pool[total > 0] if pixels.SMALL_MAP else touched[comm.rank]
+    assert space.pixels.tolist() == held.tolist()
+    maps = np.isin(held, touched[comm.rank])[:, None] * (comm.rank + 1.0) * [1, -2]
+    assert (
+        space.reduce(maps).tolist() == (total[np.searchsorted(pool, held), None] * [1, -2]).tolist()
+    )
+    assert sorted(np.concatenate(comm.allgather(held[space.owned]))) == pool[total > 0].tolist()
+    assert comm.total(space.local_dot(maps, maps)) == 5 * total @ total
+
+
+def chunks_are_summed_over_their_ranks(comm, seed):
+    holds = np.random.default_rng(seed).random((comm.size, 6)) < 0.6
+    arrays = {
+        c: np.full((c, 2), 10.0**comm.rank) for c in np.flatnonzero(holds[comm.rank]).tolist()
+    }
+    ChunkGroups(list(arrays), comm).sum(arrays)
+    for chunk, array in arrays.items():
+        assert (array == 10.0 ** np.arange(comm.size) @ holds[:, chunk]).all()
+
+
+def reductions(world):
+    comm = wrap(world)
+    for seed in range(20):
+        pixels.SMALL_MAP = 0 if seed % 4 else 10**6
+        maps_are_summed_where_they_overlap(comm, seed)
+        chunks_are_summed_over_their_ranks(comm, seed)
+
+
+@pytest.mark.parametrize("ranks", [3, 6])
+def test_on_ranks(ranks):
+    on_ranks(reductions, ranks)
