@@ -1,0 +1,1 @@
+"""The simulations of Sutton et al., with their tables and figures. See docs/paper.md."""
