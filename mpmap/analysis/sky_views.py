@@ -59,7 +59,7 @@ class SkyView:
     def describe(self, frame: str | None) -> str:
         longitude, latitude = _AXES.get(frame or "", ("longitude", "latitude"))
         if self.centre is None:
-            return f"the whole sky, with {longitude} 0\N{DEGREE SIGN} in the middle"
+            return "the whole sky, with longitude 0\N{DEGREE SIGN} in the middle"
         east, north = (f"{round(angle, 1) + 0.0:g}\N{DEGREE SIGN}" for angle in self.centre)
         return f"centred on {longitude} {east}, {latitude} {north}"
 

@@ -53,10 +53,15 @@ def read_settings(arguments: argparse.Namespace, *kinds: type) -> tuple[Any, ...
     """One checked instance of each dataclass, from the flags and the `--config` file."""
     fields = [[field.name for field in dataclasses.fields(kind)] for kind in kinds]
     names = [name for group in fields for name in group]
+    if arguments.config == "":
+        raise InputError("option 'config' is empty")
     values = arguments.defaults | (
         _read_config(arguments.config, names) if arguments.config else {}
     )
     values |= {name: value for name, value in vars(arguments).items() if value != []}
+    # Usually an unset shell variable, which as a path would mean the working directory.
+    if empty := [name for name in ("out", "mask", "noise") if values.get(name) == ""]:
+        raise InputError(f"option '{empty[0]}' is empty")
     return tuple(
         build(kind, {name: values[name] for name in group if name in values})
         for kind, group in zip(kinds, fields, strict=True)

@@ -48,6 +48,10 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     parser = Parser(prog=f"mpmap {words[0]}", description=module.__doc__, allow_abbrev=False)
     module.add_arguments(parser)
     arguments, unknown = parser.parse_known_args(words[1:])
+    if any(action.dest == "inputs" for action in parser._actions):
+        # argparse takes only the first run of positional arguments.
+        while unknown and not unknown[0].startswith("-"):
+            arguments.inputs = [*getattr(arguments, "inputs", []), unknown.pop(0)]
     if unknown:
         flags = [flag for action in parser._actions for flag in action.option_strings]
         hint = suggestion(unknown[0].partition("=")[0], flags)
@@ -98,7 +102,9 @@ def _run(arguments: argparse.Namespace | InputError, comm: Communicator) -> int:
         with comm.guard():
             if isinstance(arguments, InputError):
                 raise arguments
-            return int(arguments.run(arguments, comm))
+            status = int(arguments.run(arguments, comm))
+            sys.stdout.flush()
+            return status
     except (InputError, Interrupted) as error:
         if comm.rank == 0:
             print(f"mpmap: {error}", file=sys.stderr, flush=True)
@@ -107,5 +113,9 @@ def _run(arguments: argparse.Namespace | InputError, comm: Communicator) -> int:
     except MemoryError as error:
         print(f"mpmap: {out_of_memory(error)}", file=sys.stderr, flush=True)
         return FAILED
+    except BrokenPipeError:
+        # The reader, such as head, has seen enough. Python would try to flush again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     except KeyboardInterrupt:
         return 130

@@ -7,6 +7,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from mpmap.cli import report
 from mpmap.cli.loading import Loaded, load
 from mpmap.cli.main import NOT_CONVERGED
 from mpmap.cli.map import Settings
@@ -21,7 +22,8 @@ from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.threads import Threads
 from mpmap.progress import Progress, peak_memory
 
-_PATTERNS = (*products.PATTERNS, record.NAME, "offsets.h5", "cleaned.h5", ESTIMATED)
+# A report of the earlier maps goes with them, since it would pass for one of the new.
+_PATTERNS = (*products.PATTERNS, record.NAME, "offsets.h5", "cleaned.h5", ESTIMATED, report.NAME)
 _MOST_WARNINGS = 5
 
 

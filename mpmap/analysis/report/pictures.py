@@ -67,7 +67,7 @@ def _map(view: SkyView, file: HealpixFile, values: Array, title: str, scale: _Sc
         axes.set_title(title + (f" [{literal(scale.unit)}]" if scale.unit else ""))
 
     rows, columns = view.lookup.shape
-    return panel(title, draw, height=min(0.9 + 3.9 * rows / columns, 4.8))
+    return panel(title, draw, height=min(1.0 + 4.3 * rows / columns, 4.9))
 
 
 def convergence(record: Mapping[str, Any]) -> list[Picture]:
@@ -83,7 +83,7 @@ def convergence(record: Mapping[str, Any]) -> list[Picture]:
         axes.axhline(record["settings"]["tol"], color="0.4", linestyle="--", label="tolerance")
         axes.set(yscale="log", xlabel="iteration", ylabel="|b - A x| / |b|")
         axes.locator_params(axis="x", integer=True)
-        axes.legend(loc="upper right")
+        axes.legend(loc="best")
 
     return [panel("Residual after each iteration", draw, 3.2)] if histories else []
 
