@@ -1,0 +1,63 @@
+"""`mpmap noise`, and mapping with the model that it saves."""
+
+import h5py
+import numpy as np
+import pytest
+from cli.scans import SIGMA, assert_refused, difference, record, small_scan, write_scan
+from matplotlib.image import imread
+
+
+@pytest.fixture(scope="module")
+def faulty(tmp_path_factory):
+    """A scan with a common mode, a dead detector, a constant one, and names that look like TeX."""
+    scan = small_scan(drift=1.0)
+    for number, observation in enumerate(scan):
+        common = np.random.default_rng(10 + number).normal(size=observation["signal"].shape[1])
+        observation["signal"] += 10 * common.cumsum()
+        observation["detectors"][:2] = r"$\nonsense{$", "_探"
+        observation["name"] += "$^$"
+    scan[0]["signal"][2], scan[1]["signal"][3] = np.nan, 7.0
+    return write_scan(tmp_path_factory.mktemp("faulty"), scan)
+
+
+@pytest.mark.parametrize("prior", ["detector", "correlated"])
+def test_a_saved_model_gives_the_map_of_an_estimated_one(mpmap, mapped, faulty, tmp_path, prior):
+    said = mpmap("noise", faulty, "--nside", 16, "--out", tmp_path, "--prior", prior).stderr
+    assert "detector c of scan0$^$ is left out: dead" in said
+    assert "detector d of scan1$^$ is left out: constant" in said
+    assert ("0 shared modes" in said) == (prior == "detector")
+    assert imread(tmp_path / "noise.png").std() > 0.05
+    with h5py.File(tmp_path / "noise.h5") as file:
+        assert file.attrs["mpmap_noise_version"] == 1
+        np.testing.assert_allclose(file["chunks/2/model/sigma"], 1e-6 * SIGMA, rtol=0.15)
+    reused, estimated = (
+        mapped(faulty, "--prior", prior, "--noise", source) for source in (tmp_path, "estimate")
+    )
+    assert difference(reused, estimated) < 1e-9
+    assert difference(reused, mapped(faulty)) > 1e-3
+    assert record(reused)["noise"] == "given"
+    assert record(reused)["left_out"] == record(estimated)["left_out"]
+    assert [item["detector"] for item in record(reused)["left_out"]] == ["c", "d"]
+
+
+def test_ranks_save_the_same_model(mpmap_command, mapped, faulty, tmp_path):
+    done = mpmap_command("noise", faulty, "--nside", 16, "--out", tmp_path, ranks=2)
+    assert done.returncode == 0 and done.stderr.count("is left out") == 2, done.stderr
+    reused, estimated = (
+        mapped(faulty, "--prior", "correlated", "--noise", word) for word in (tmp_path, "estimate")
+    )
+    assert difference(reused, estimated) < 1e-3  # the estimate's own solves stop at 1e-4
+
+
+def test_a_model_is_kept_and_serves_only_its_data(mpmap, tod, tmp_path):
+    words = ["noise", tod / "0.h5", "--nside", 16, "--out", tmp_path]
+    mpmap(*words)
+    assert_refused(mpmap(*words, status=2), "noise.h5", "--overwrite")
+    words = ["map", tod, "--nside", 16, "--out", tmp_path, "--noise"]
+    assert_refused(
+        mpmap(*words, tmp_path, status=2), "no model for detector a of observation scan1"
+    )
+    assert_refused(mpmap(*words, tod / "0.h5", status=2), "not a noise model")
+    with h5py.File(tmp_path / "noise.h5", "r+") as file:
+        file.attrs["mpmap_noise_version"] = 2
+    assert_refused(mpmap(*words, tmp_path, status=2), "version is 2")
