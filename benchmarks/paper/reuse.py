@@ -13,7 +13,7 @@ from mpmap.sim.simulation import Simulation
 
 _NAME = "reuse.json"
 _FURTHER = 4
-_SMALL = {"scan": {"duration": 300, "sample_rate": 40}, "focal_plane": {"detectors": 4}}
+_SMALL = {"scan": {"duration": 600}, "focal_plane": {"detectors": 4}}
 
 
 def measure_reuse(folder: Path, size: plan.Size) -> None:
