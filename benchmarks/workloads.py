@@ -29,7 +29,7 @@ class Workload:
         return self.simulation.nside
 
     def make_map(self, **options: Any) -> mpmap.MapResult:
-        standard = {"baseline": BASELINE, "tol": TOLERANCE, "rcond": RCOND}
+        standard: dict[str, Any] = {"baseline": BASELINE, "tol": TOLERANCE, "rcond": RCOND}
         return mpmap.make_map(self.observations, self.nside, **(standard | options))
 
     def changed(self, **changes: Any) -> "Workload":

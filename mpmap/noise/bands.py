@@ -118,7 +118,8 @@ class PowerLaws:
                 knee = self._pivot * np.exp((height - white) / slope)
                 found.append(OneOverF(np.exp(white / 2), knee, slope))
             else:
-                level = np.median(table[frequency >= frequency[-1] / 8])
+                # Lines raise many of the top bands, and a low-pass filter lowers the last few.
+                level = np.quantile(table[frequency >= frequency[-1] / 30], 0.25)
                 found.append(TabulatedSpectrum(frequency, table / rate, rate, np.sqrt(level)))
         return found
 

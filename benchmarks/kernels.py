@@ -1,0 +1,112 @@
+"""Each main kernel on `array`, beside the memory bandwidth of one core measured in the same run.
+
+    python -m benchmarks.kernels
+
+Bytes are those that a kernel must read or write in arrays too large for the core's own cache.
+"""
+
+import argparse
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.tables import Row, report
+from benchmarks.workloads import simulated
+from mpmap.data.dataset import from_observations
+from mpmap.data.streams import read_blocks
+from mpmap.methods import smoother
+from mpmap.methods.destriping import Destriper
+from mpmap.methods.run import Run
+from mpmap.methods.survey import Sky, Survey
+from mpmap.noise.filters import NoiseFilter
+from mpmap.options import MapOptions
+from mpmap.parallel.communicator import Communicator
+from mpmap.parallel.threads import Threads, serial_libraries
+from mpmap.pointing.healpix import Grid
+from mpmap.progress import Progress
+
+_CELL, _RUN = 28, 8
+
+
+def fastest(work: Callable[[], object], repeats: int = 7) -> float:
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def bandwidth() -> float:
+    """Bytes a second: the better of a dot product and a copy, over 2 GB."""
+    left, right = np.ones((2, 1 << 27))
+    return (
+        2
+        * left.nbytes
+        / min(fastest(lambda: left @ right), fastest(lambda: np.copyto(left, right)))
+    )
+
+
+def measure() -> list[Row]:
+    peak, comm = bandwidth(), Communicator()
+    options, run = MapOptions(nside=512), Run(comm, Progress(comm), Threads())
+    sky, workload = Sky(Grid(512), "IQU", options.rcond), simulated("array")
+    dataset = from_observations(workload.observations, options, comm)
+    turning = from_observations(simulated("array", expanded=False).observations, options, comm)
+    destriper = Destriper(dataset.streams, sky, options, run)
+    survey, baselines, samples = destriper.survey, destriper.baselines, dataset.samples
+    cells, n = survey.cells, baselines.layout.size
+    x, out, maps = np.ones(n), np.zeros(n), np.zeros_like(survey.coverage.data)
+    prior, banded = (
+        NoiseFilter(baselines.layout, None, run.threads),
+        smoother.independent(survey, baselines, False),
+    )
+
+    def project() -> None:
+        for block in read_blocks(turning.streams):
+            block.samples.pointing.project(sky.grid)
+
+    matrix = _CELL * len(cells) + (_RUN + 8) * n
+    kernels: dict[str, tuple[Callable[[], object], int, str, int]] = {
+        "samples to cells": (
+            lambda: Survey(dataset.streams, sky, baselines, run),
+            40 * samples + 40 * len(cells),
+            "sample",
+            samples,
+        ),
+        "quaternions to pixels and weights": (project, 40 * samples // 32, "sample", samples),
+        "offsets to map, G": (lambda: cells.to_map(x, maps), matrix, "cell", len(cells)),
+        "map to offsets, G'": (lambda: cells.subtract_map(maps, out), matrix, "cell", len(cells)),
+        "prior, by FFT": (lambda: prior.apply(x, out), 16 * n, "offset", n),
+        "banded solve": (lambda: banded.apply(x, out), 56 * n, "offset", n),
+    }
+    rows: list[Row] = [{"kernel": "memory", "GB/s": peak / 1e9}]
+    for name, (work, size, unit, count) in kernels.items():
+        seconds = fastest(work)
+        rates = {"GB/s": size / seconds / 1e9, "share, %": round(100 * size / seconds / peak)}
+        rows.append(
+            {
+                "kernel": name,
+                **rates,
+                "ms": 1e3 * seconds,
+                "ns": 1e9 * seconds / count,
+                "for each": unit,
+            }
+        )
+    return rows
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("--out", type=Path, default=Path("results"))
+    arguments = parser.parse_args()
+    with serial_libraries():
+        report(arguments.out, "kernels", measure())
+
+
+if __name__ == "__main__":
+    main()
