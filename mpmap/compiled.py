@@ -18,6 +18,7 @@ import numba
 from llvmlite import binding
 from numba import types
 
+from mpmap import __version__
 from mpmap.arrays import Array
 
 P = ParamSpec("P")
@@ -83,7 +84,9 @@ def _compile(function: Callable[P, R]) -> Callable[P, R]:
 def _cache_folder() -> Path:
     """A writable folder for this processor model. Raises OSError if there is none."""
     machine = binding.get_host_cpu_name() + binding.get_host_cpu_features().flatten()
-    name = "kernels-" + hashlib.sha256((machine + numba.__version__).encode()).hexdigest()[:12]
+    # Numba watches only a kernel's own file, so another release must not find this one's code.
+    release = f"{machine} {numba.__version__} {__version__}"
+    name = "kernels-" + hashlib.sha256(release.encode()).hexdigest()[:12]
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     folder = Path(os.environ.get("NUMBA_CACHE_DIR") or Path(home, "mpmap"), name)
     folder.mkdir(parents=True, exist_ok=True)

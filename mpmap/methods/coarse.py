@@ -9,6 +9,7 @@ that term for I in coarse pixels, Woodbury's identity gives the inverse
 import functools
 
 import numpy as np
+from scipy.linalg import blas, cho_factor
 
 from mpmap.arrays import Array
 from mpmap.compiled import Bools, Doubles, Indices, OutDoubles, OutIndices, OutLongs, kernel
@@ -21,7 +22,7 @@ from mpmap.pointing.healpix import levels_between
 
 MOST_PIXELS = 1500
 _FINEST_NSIDE = 128
-_CUBE_PER_CELL = 500  # inverting S may cost about as much as a few iterations
+_CUBE_PER_CELL = 500  # factorising S may cost about as much as a few iterations
 _FLOOR = 1e-5  # the monopole has no stiffness at all
 
 
@@ -88,15 +89,17 @@ class CoarseSky:
             matrix += stiffness.correlated_stiffness(
                 self._pointing, layout, prior, modes, groups, total
             )
-        matrix += np.diag(np.abs(self._to_sky(baselines.spread(untied + _FLOOR))))
+        diagonal = np.einsum("ii->i", matrix)
+        diagonal += np.abs(self._to_sky(baselines.spread(untied + _FLOOR)))
         self._comm.sum(matrix)
-        matrix += np.diag(matrix.diagonal() <= 0)
-        inverse = np.linalg.inv(matrix)
-        self._inverse = (inverse + inverse.T) / 2
+        diagonal *= 1 + _FLOOR
+        diagonal += diagonal <= 0
+        self._factor = cho_factor(matrix.T, overwrite_a=True, check_finite=False)[0]
 
     def correct(self, offsets: Array, residual: Array, out: Array) -> None:
         """out = residual + Gc' S^-1 Gc offsets. `out` may be `offsets`."""
-        sky = self._inverse @ self._comm.sum(self._to_sky(offsets))
+        sky = self._comm.sum(self._to_sky(offsets))
+        sky = blas.dtrsv(self._factor, blas.dtrsv(self._factor, sky, trans=1))
         out[:] = residual
         _restrict(self._pointing.pixels, self._columns, self._pointing.values, sky, out)
 

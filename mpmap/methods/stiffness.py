@@ -66,14 +66,26 @@ def _tie(
     """Add one stream's springs, each to one of its two places in the matrix."""
     n = len(scale)
     for k in range(len(lags)):
-        other = lags[k] % n
-        for b in range(n):
-            strength = strengths[k] * scale[b] * scale[other]
+        # A long stream has so many weak springs that some can stand for the others.
+        stride = min(1 + 2 * k, 1 + n // 256)
+        for b in range(0, n, stride):
+            other = b + lags[k] if b + lags[k] < n else (b + lags[k]) % n
+            strength = stride * strengths[k] * scale[b] * scale[other]
             for e in range(np.uint64(starts[b]), np.uint64(starts[b + 1])):
                 row, pull = pixels[e], strength * values[e]
                 for f in range(np.uint64(starts[other]), np.uint64(starts[other + 1])):
                     springs[row, pixels[f]] += pull * values[f]
-            other = other + 1 if other + 1 < n else 0
+
+
+@kernel
+def _to_stiffness(springs: OutDoubles2) -> None:
+    for i in range(len(springs)):
+        springs[i, i] = 0.0
+        for j in range(i):
+            spring = abs(springs[i, j] + springs[j, i])
+            springs[i, j] = springs[j, i] = -spring
+            springs[i, i] += spring
+            springs[j, j] += spring
 
 
 def independent_stiffness(
@@ -93,8 +105,8 @@ def independent_stiffness(
         span = layout.span(s)
         matrix = pointing.starts[span.start : span.stop + 1], pointing.pixels, pointing.values
         _tie(*matrix, scale[span], _LAGS[kept[s]], strengths[s, kept[s]], springs)
-    springs = np.abs(springs + springs.T)
-    return np.diag(springs.sum(axis=1)) - springs, 2 * (strengths * ~kept).sum(axis=1)
+    _to_stiffness(springs)
+    return springs, 2 * (strengths * ~kept).sum(axis=1)
 
 
 @kernel

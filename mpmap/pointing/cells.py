@@ -110,7 +110,7 @@ class OpenPage:
     def __init__(self) -> None:
         self.cells = self.runs = 0
         pixels, hits, columns, ends = (np.empty(self.CAPACITY, np.uint32) for _ in range(4))
-        weights, signal = np.empty(3 * self.CAPACITY), np.empty(self.CAPACITY)
+        weights, signal = np.empty(3 * self.CAPACITY + 1), np.empty(self.CAPACITY)
         self.arrays = (pixels, weights, hits, signal, columns, ends)
 
     def close(self, rows: Array, solved: Array, hits: Array, signal: Array) -> Page:

@@ -16,7 +16,7 @@ from mpmap.arrays import Array, doubles
 from mpmap.errors import InputError
 from mpmap.pointing import quaternions
 from mpmap.pointing.healpix import Grid, angles_to_pixels, levels_between, ring_to_nested
-from mpmap.pointing.project import project_quaternions
+from mpmap.pointing.project import plate_phases, project_quaternions
 
 
 class Pointing(Protocol):
@@ -48,9 +48,9 @@ class Boresight:
         """The cosine and sine of four times the plate's angle, as (2, n)."""
         if self._hwp_angle is None:
             return np.repeat([[1.0], [0.0]], len(self._attitude), axis=1)
-        angle = 4 * doubles(self._hwp_angle)
-        with np.errstate(invalid="ignore"):
-            return np.stack([np.cos(angle), np.sin(angle)])
+        phases = np.empty((2, len(self._attitude)))
+        plate_phases(doubles(self._hwp_angle), phases)
+        return phases
 
 
 @dataclass(frozen=True)

@@ -15,32 +15,19 @@ from mpmap.compiled import (
     OutDoubles2,
     OutIndices,
     OutLongs,
-    inline,
     kernel,
 )
 from mpmap.pointing.cells import OpenPage, Page
+from mpmap.pointing.lanes import add_scaled, is_finite, lane, load, pack, store
 
 # The columns of a pixel's sums: the upper triangle of P'WP, then P'Wd, then the samples.
 DATA, HITS, COLUMNS = slice(6, 9), 9, 10
 
+# While they are summed, a row is I, Q and U each times (I, Q, U, d), and then the samples.
+_WIDTH, _SOURCES = 13, (0, 1, 2, 5, 6, 10, 3, 7, 11, 12)
 _SUBMAP_BITS = 8
 _SUBMAP = 1 << _SUBMAP_BITS
 _SUBMAPS, _PIXELS, _CELLS, _RUNS, _INVALID = range(5)
-
-
-@inline
-def _row_of(pixel: int, submaps: Array, rows: Array, pixels: Array, counts: Array) -> int:
-    """A pixel's row, which is new if the pixel is. Both tables count from 1, and 0 is absent."""
-    submap = np.uint32(pixel >> _SUBMAP_BITS)
-    if submaps[submap] == 0:
-        counts[_SUBMAPS] += 1
-        submaps[submap] = counts[_SUBMAPS]
-    place = np.uint64(((np.int64(submaps[submap]) - 1) << _SUBMAP_BITS) + (pixel & (_SUBMAP - 1)))
-    if rows[place] == 0:
-        pixels[counts[_PIXELS]] = pixel
-        counts[_PIXELS] += 1
-        rows[place] = counts[_PIXELS]
-    return np.uint32(rows[place] - 1)  # type: ignore[return-value]
 
 
 @kernel
@@ -56,7 +43,7 @@ def _tally(
     submaps: OutIndices,
     rows: OutIndices,
     seen: OutLongs,
-    sums: OutDoubles2,
+    sums: OutDoubles,
     cell_pixels: OutIndices,
     cell_weights: OutDoubles,
     cell_hits: OutIndices,
@@ -66,23 +53,22 @@ def _tally(
     counts: OutLongs,
 ) -> None:
     """Add a block whose first `remaining` samples, and then every `length`, are one baseline."""
-    one, three = np.uint64(1), np.uint64(3)
+    one, three, zero = np.uint64(1), np.uint64(3), pack(0.0, 0.0, 0.0, 0.0)
     cell, run = np.uint64(counts[_CELLS]), np.uint64(counts[_RUNS])
     i, stop = np.uint64(0), np.uint64(len(pixels))
     while i < stop:
         end, first_cell = min(i + np.uint64(remaining), stop), cell
         while i < end:
             pixel, hits, invalid = pixels[i], 0, 0
-            ii = iq = iu = qq = qu = uu = di = dq = du = si = sq = su = sd = 0.0
+            by_i = by_q = by_u = total = zero
             while i < end and pixels[i] == pixel:
-                at = three * i
-                d, wi, wq, wu = signal[i], weights[at], weights[at + one], weights[at + one + one]
                 if not flags[i]:
-                    if abs((d + wi) + (wq + wu)) < math.inf:
-                        ii, iq, iu = ii + wi * wi, iq + wi * wq, iu + wi * wu
-                        qq, qu, uu = qq + wq * wq, qu + wq * wu, uu + wu * wu
-                        di, dq, du = di + d * wi, dq + d * wq, du + d * wu
-                        si, sq, su, sd = si + wi, sq + wq, su + wu, sd + d
+                    at = three * i
+                    wi, wq, wu = weights[at], weights[at + one], weights[at + one + one]
+                    sample = pack(wi, wq, wu, signal[i])
+                    if is_finite(sample):
+                        by_i, by_q = add_scaled(by_i, wi, sample), add_scaled(by_q, wq, sample)
+                        by_u, total = add_scaled(by_u, wu, sample), add_scaled(total, 1.0, sample)
                         hits += 1
                     else:
                         invalid += 1
@@ -91,15 +77,24 @@ def _tally(
                 continue
             counts[_INVALID] += invalid
             if hits:
-                row = _row_of(pixel, submaps, rows, seen, counts)
-                for k, value in enumerate((ii, iq, iu, qq, qu, uu, di, dq, du)):
-                    sums[row, k] += weight * value
-                sums[row, HITS] += hits
-                at = three * cell
-                cell_weights[at] = weight * si
-                cell_weights[at + one] = weight * sq
-                cell_weights[at + one + one] = weight * su
-                cell_pixels[cell], cell_hits[cell], cell_signal[cell] = row, hits, sd
+                # The pixel's row, which is new if the pixel is. Both tables count from 1.
+                submap = np.uint32(pixel >> _SUBMAP_BITS)
+                if not submaps[submap]:
+                    counts[_SUBMAPS] += 1
+                    submaps[submap] = counts[_SUBMAPS]
+                place = np.uint64((submaps[submap] - 1) * _SUBMAP + (pixel & (_SUBMAP - 1)))
+                if not rows[place]:
+                    seen[counts[_PIXELS]] = pixel
+                    counts[_PIXELS] += 1
+                    rows[place] = counts[_PIXELS]
+                row = np.uint32(rows[place] - 1)
+                for k, products in enumerate((by_i, by_q, by_u)):
+                    at = _WIDTH * row + 4 * k
+                    store(sums, at, add_scaled(load(sums, at), weight, products))
+                sums[np.uint64(_WIDTH * row + _WIDTH - 1)] += hits
+                # The next cell overwrites the fourth lane.
+                store(cell_weights, three * cell, add_scaled(zero, weight, total))
+                cell_pixels[cell], cell_hits[cell], cell_signal[cell] = row, hits, lane(total, 3)
                 cell += one
         if cell > first_cell:
             run_columns[run], run_ends[run] = column, cell
@@ -120,8 +115,8 @@ def _match(held: Longs, submaps: Indices, rows: Indices, positions: OutIndices) 
 @kernel
 def _add_rows(rows: Indices, source: Doubles2, target: OutDoubles2) -> None:
     for i, row in enumerate(rows):
-        for k in range(COLUMNS):
-            target[row, k] += source[i, k]
+        for k, column in enumerate(_SOURCES):
+            target[row, k] += source[i, column]
 
 
 class Tally:
@@ -135,7 +130,7 @@ class Tally:
         self._submaps = np.zeros(-(-sky_pixels // _SUBMAP), np.uint32)
         self._rows = np.zeros(0, np.uint32)
         self._seen = np.zeros(0, np.int64)
-        self._sums = np.zeros((0, COLUMNS))
+        self._sums = np.zeros((0, _WIDTH))
         self._counts = np.zeros(5, np.int64)
         self._keep_cells = keep_cells
         self._pages: list[OpenPage] = []
@@ -164,7 +159,10 @@ class Tally:
         """
         pixels, weights = pointing
         self._make_room(len(pixels))
-        page, tables = self._pages[-1], (self._submaps, self._rows, self._seen, self._sums)
+        page, tables = (
+            self._pages[-1],
+            (self._submaps, self._rows, self._seen, self._sums.reshape(-1)),
+        )
         samples = (pixels, weights.reshape(-1), signal, flags)
         _tally(*samples, weight, *baseline, *tables, *page.arrays, self._counts)
         page.cells, page.runs = self._counts[_CELLS], self._counts[_RUNS]
