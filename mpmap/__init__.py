@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from mpmap.api import MapMaker, estimate_noise, fill_gaps, make_map
+    from mpmap.data.noise_models import CorrelatedNoise, OneOverF, TabulatedSpectrum
     from mpmap.data.observation import Observation
     from mpmap.errors import InputError
     from mpmap.io.native import write_observation
-    from mpmap.noise.spectra import CorrelatedNoise, OneOverF, TabulatedSpectrum
     from mpmap.result import MapResult
 
 __version__ = "0.1.0"
@@ -29,7 +29,7 @@ __all__ = [
     "make_map",
     "write_observation",
 ]
-_HOMES = ("errors", "noise.spectra", "data.observation", "result", "api", "io.native")
+_HOMES = ("errors", "data.noise_models", "data.observation", "result", "api", "io.native")
 
 
 def __getattr__(name: str) -> Any:

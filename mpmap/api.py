@@ -9,6 +9,7 @@ import numpy.typing as npt
 
 from mpmap.arrays import Array
 from mpmap.data.dataset import Dataset, from_observations
+from mpmap.data.noise_models import CorrelatedNoise, NoiseModel
 from mpmap.data.observation import Observation
 from mpmap.data.streams import by_chunk
 from mpmap.errors import InputError
@@ -17,7 +18,6 @@ from mpmap.methods import estimation
 from mpmap.methods.filtering import Filter
 from mpmap.methods.run import Run
 from mpmap.methods.survey import Sky
-from mpmap.noise.spectra import CorrelatedNoise, NoiseModel
 from mpmap.options import MapOptions
 from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.launch import wrap

@@ -19,16 +19,14 @@ from mpmap.methods.estimation import estimate_noise
 from mpmap.methods.filtering import Filter
 from mpmap.methods.likelihood import Likelihood
 from mpmap.methods.run import Drift, Run, Solution
-from mpmap.methods.survey import Coverage, Sky, Survey, View, bin_views, require_pixels
+from mpmap.methods.survey import Sky, Survey, View, bin_views, require_pixels
 from mpmap.noise.estimate import ChunkNoise
 from mpmap.options import MapOptions
 from mpmap.parallel.pixels import PixelSpace
 from mpmap.pointing.healpix import Grid
 from mpmap.pointing.mask import Mask
 from mpmap.result import MapResult
-from mpmap.solvers.driver import Convergence
-
-_TRIANGLE = {"IQU": [0, 1, 2, 3, 4, 5], "I": [0], "QU": [3, 4, 5]}
+from mpmap.shares import HeldMap, Shares
 
 
 class Method(Protocol):
@@ -43,16 +41,6 @@ _METHODS: dict[str, Callable[[Sequence[Stream], Sky, MapOptions, Run], Method]] 
     "ml": Likelihood,
     "filter": Filter,
 }
-
-
-@dataclass(frozen=True)
-class _Map:
-    """On the pixels of `coverage`, as (pixels, 3)."""
-
-    coverage: Coverage
-    maps: Array
-    binned: Array | None
-    convergence: Convergence
 
 
 @dataclass(frozen=True)
@@ -109,6 +97,7 @@ class Mapper:
         with run.comm.together():
             memory.check_fits((stream.chunk for stream in dataset.streams), options)
         self._sky, self._solved_sky = skies(dataset, options, mask, run)
+        self._shares = Shares(dataset, options, run.comm)
         self._parts = splits.parts(dataset, options, run.comm)
         self.streams, self.left_out = dataset.streams, list(dataset.left_out)
         self.fits: list[ChunkNoise] = []
@@ -134,24 +123,20 @@ class Mapper:
 
     def solve(self, signals: Sequence[Array] | None = None) -> Outcome:
         """Map the streams' own signals, or other `signals`, one for each of `streams`."""
-        if signals is not None and (self._parts or self._solved_sky != self._sky):
-            raise InputError(
-                "further signals cannot be mapped with a mask, destripe_nside or split"
-            )
         solution = self.method.solve("map", signals)
         joint = self._parts if self.options.split_solve == "joint" else []
-        whole, *others = self._bin(self.method, solution, joint, None)
-        monopole = self._monopole(whole.coverage.space, whole.coverage.solved, whole.maps)
+        whole, *others = self._bin(self.method, solution, signals, joint, None)
+        monopole = self._shares.monopole(whole)
         for one in (whole, *others):
             one.maps[:, 0] -= monopole
         if not joint:
-            others = [self._solve_part(part, whole.coverage.space) for part in self._parts]
+            others = [self._solve_part(part, signals, whole.coverage.space) for part in self._parts]
         parts = {part.name: one for part, one in zip(self._parts, others, strict=True)}
-        shares = {name: self._share(one) for name, one in parts.items()}
+        shares = {name: self._shares.of(one) for name, one in parts.items()}
         for split in self.options.split:
-            shares[f"{split}-null"] = self._null(parts[f"{split}-1"], parts[f"{split}-2"])
+            shares[f"{split}-null"] = self._shares.null(parts[f"{split}-1"], parts[f"{split}-2"])
         result = replace(
-            self._share(whole),
+            self._shares.of(whole),
             left_out=tuple(self.left_out + self._unconstrained(self.method)[1]),
             splits=shares,
             stages=self.run.progress.summary(),
@@ -162,12 +147,13 @@ class Mapper:
         self,
         method: Method,
         solution: Solution,
+        signals: Sequence[Array] | None,
         parts: Sequence[splits.Part],
         space: PixelSpace | None,
-    ) -> list[_Map]:
+    ) -> list[HeldMap]:
         """The map, and those of `parts`. Another pass over the data bins what is still missing."""
         again, convergence = self._solved_sky != self._sky, solution.convergence
-        found = [_Map(method.survey.coverage, solution.maps, solution.binned, convergence)]
+        found = [HeldMap(method.survey.coverage, solution.maps, solution.binned, convergence)]
         if not (again or parts):
             return found
         drift = None if solution.drift is None else solution.drift()
@@ -176,17 +162,17 @@ class Mapper:
         def within(span: Callable[[Stream], range]) -> Callable[[Stream], range]:
             return lambda stream: range(0) if _key(stream) in lost else span(stream)
 
-        views = [View(drift, within(part.span)) for part in parts]
+        views = [View(signals, drift, within(part.span)) for part in parts]
         if again:
             everything = within(lambda stream: range(stream.chunk.samples))
-            views = [View(None, everything), View(drift, everything), *views]
+            views = [View(signals, None, everything), View(signals, drift, everything), *views]
         sky = replace(self._sky, space=space if again else method.survey.space)
         coverages = bin_views(method.survey.streams, sky, views, self.run)
         if again:
             raw, cleaned, *coverages = coverages
             require_pixels(cleaned, sky, self.run)
-            found = [_Map(cleaned, cleaned.bin(cleaned.data), raw.bin(raw.data), convergence)]
-        return found + [_Map(one, one.bin(one.data), None, convergence) for one in coverages]
+            found = [HeldMap(cleaned, cleaned.bin(cleaned.data), raw.bin(raw.data), convergence)]
+        return found + [HeldMap(one, one.bin(one.data), None, convergence) for one in coverages]
 
     def _unconstrained(self, method: Method) -> tuple[set[tuple[int, int, int]], list[LeftOut]]:
         """The streams of which no sample told the destriper anything, not even their level."""
@@ -197,79 +183,22 @@ class Mapper:
         cause = "flagged, masked or in cut pixels"
         return {_key(stream) for stream in lost}, [LeftOut.of(stream, cause) for stream in lost]
 
-    def _solve_part(self, part: splits.Part, space: PixelSpace) -> _Map:
+    def _solve_part(
+        self, part: splits.Part, signals: Sequence[Array] | None, space: PixelSpace
+    ) -> HeldMap:
         sky = replace(self._sky, space=space) if self._solved_sky == self._sky else self._solved_sky
+        if signals is not None:
+            spans = zip(signals, map(part.span, self.streams), strict=True)
+            signals = [signal[span.start : span.stop] for signal, span in spans if span]
         try:
             method = _METHODS[self.options.method](
                 part.restrict(self.streams), sky, self.options, self.run
             )
-            (one,) = self._bin(method, method.solve(part.name), [], space)
+            (one,) = self._bin(method, method.solve(part.name, signals), signals, [], space)
         except InputError as error:
             raise InputError(f"split {part.name}: {error}") from None
-        one.maps[:, 0] -= self._monopole(space, one.coverage.solved, one.maps)
+        one.maps[:, 0] -= self._shares.monopole(one)
         return one
-
-    def _monopole(self, space: PixelSpace, solved: Array, maps: Array) -> float:
-        """The mean of I, which only binning determines."""
-        if self.options.method == "bin":
-            return 0.0
-        rows = solved & space.owned
-        total, count = self.run.comm.sum(np.array([maps[:, 0] @ rows, np.count_nonzero(rows)]))
-        return float(total / max(count, 1))
-
-    def _share(self, one: _Map, rows: Array | None = None) -> MapResult:
-        coverage, stokes = one.coverage, self.dataset.stokes
-        space = coverage.space
-        rows = np.flatnonzero(space.owned & (coverage.solved if rows is None else rows))
-        hit = np.flatnonzero(space.owned & (coverage.hits > 0))
-        covariance = coverage.covariance.upper_triangle(rows)
-        flip = self.options.polconv == "IAU"
-        if flip:
-            covariance[[2, 4]] *= -1
-
-        def columns(maps: Array) -> Array:
-            chosen = np.array([maps[:, "IQU".index(name)].take(rows) for name in stokes])
-            chosen[-1] *= -1 if flip and "U" in stokes else 1
-            return chosen
-
-        return MapResult(
-            pixels=space.pixels[rows],
-            maps=columns(one.maps),
-            binned=None if one.binned is None else columns(one.binned),
-            covariance=covariance[_TRIANGLE[stokes]],
-            observed=space.pixels[hit],
-            hits=coverage.hits[hit],
-            rcond=coverage.covariance.rcond[hit],
-            nside=self.options.nside,
-            nest=True,
-            stokes=stokes,
-            coord=self.dataset.frame,
-            polconv=self.options.polconv,
-            unit=self.dataset.unit,
-            converged=one.convergence.converged,
-            residuals=one.convergence.residuals,
-            invalid_samples=coverage.invalid,
-        )
-
-    def _null(self, first: _Map, second: _Map) -> MapResult:
-        """Half the difference, where both are solved."""
-        space, both = first.coverage.space, first.coverage.solved & second.coverage.solved
-        maps = (first.maps - second.maps) / 2
-        maps[:, 0] -= self._monopole(space, both, maps)
-        null, other = self._share(replace(first, maps=maps), both), self._share(second, both)
-        rows = both & space.owned
-        return replace(
-            null,
-            binned=None,
-            covariance=(null.covariance + other.covariance) / 4,
-            observed=null.pixels,
-            hits=(first.coverage.hits + second.coverage.hits)[rows],
-            rcond=np.minimum(first.coverage.covariance.rcond, second.coverage.covariance.rcond)[
-                rows
-            ],
-            converged=null.converged and other.converged,
-            residuals=(),
-        )
 
 
 def cleaner(outcome: Outcome) -> Drift:

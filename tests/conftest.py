@@ -1,12 +1,17 @@
 """Fixtures that tests of every package use."""
 
+import inspect
 import os
+import re
 import sys
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 from launching import run
+
+# Before numpy loads: two test workers and their ranks leave no core for its threads.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 # Seeded, and without deadlines: the first call of a kernel compiles it.
 settings.register_profile(
@@ -40,3 +45,10 @@ def mpmap_command():
         return run([sys.executable, "-m", "mpmap", *arguments], ranks=ranks, **options)
 
     return command
+
+
+def pytest_collection_modifyitems(items):
+    """Mark the tests that start several ranks, so that they can be repeated under another MPI."""
+    for item in items:
+        if re.search(r"ranks|RANKS", inspect.getsource(item.function)):
+            item.add_marker(pytest.mark.ranks)

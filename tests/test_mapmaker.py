@@ -178,6 +178,19 @@ def test_one_set_up_serves_many_signals(method):
         maker.solve([np.full_like(scan.signal, np.inf) for scan in other.scans])
 
 
+@pytest.mark.parametrize("split_solve", ["joint", "independent"])
+def test_further_signals_go_with_masks_and_splits(split_solve):
+    other = PROBLEM.with_signal(lambda scan: scan.signal[::-1])
+    options = {"mask": np.arange(48) != 2, "split": "halves", "split_solve": split_solve}
+    maker = mpmap.MapMaker(PROBLEM.observations(), NSIDE, tol=1e-12, **options)
+    result, expected = (
+        maker.solve([s.signal for s in other.scans]),
+        solve(other.observations(), **options),
+    )
+    assert error(result.maps, expected.maps) < 1e-9 and error(result.binned, expected.binned) < 1e-9
+    assert error(result.splits["halves-null"].maps, expected.splits["halves-null"].maps) < 1e-9
+
+
 def test_the_callers_arrays_are_not_changed():
     problem = tiny(3)
     for scan in problem.scans:

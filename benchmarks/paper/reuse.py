@@ -26,8 +26,10 @@ def measure_reuse(folder: Path, size: plan.Size) -> None:
     indices = range(simulation.count)
     observations = [simulation.observation(index, sky=False) for index in indices]
     started = time.perf_counter()
+    make_map(observations, simulation.nside)
+    alone, started = time.perf_counter() - started, time.perf_counter()
     maker = MapMaker(observations, simulation.nside)
-    maker.solve()
+    maker.solve([one.signal for one in observations])  # as a Monte Carlo's first does
     seconds = [time.perf_counter() - started]
     for number in range(1, 1 + _FURTHER):
         noise = [simulation.noise(index, realisation=number) for index in indices]
@@ -36,7 +38,8 @@ def measure_reuse(folder: Path, size: plan.Size) -> None:
         seconds.append(time.perf_counter() - started)
     samples = simulation.count * simulation.samples * len(simulation.detectors)
     with atomic(folder / _NAME) as temporary:
-        temporary.write_text(json.dumps({"samples": samples, "seconds": seconds}) + "\n")
+        found = {"samples": samples, "seconds": seconds, "alone": alone}
+        temporary.write_text(json.dumps(found) + "\n")
 
 
 def load_reuse(folder: Path) -> dict[str, Any] | None:

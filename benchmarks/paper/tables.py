@@ -218,12 +218,12 @@ def _significance(sets: Tree) -> list[str]:
 def _reuse(found: Tree | None) -> list[str]:
     if found is None:
         return []
-    first, second, *further = found["seconds"]
+    first, *further = found["seconds"]
     return [
         f"Seconds to destripe noise on the `array` pointing ({found['samples']:.2g} samples) on "
         "one core, without its simulation. This is not in the paper.",
         _table(
-            ["First, with the set-up", "Second, which stores the pointing", "Each further one"],
-            [[f"{seconds:.2f}" for seconds in (first, second, float(np.median(further)))]],
+            ["One map alone", "First, which also stores the pointing", "Each further one"],
+            [[f"{seconds:.2f}" for seconds in (found["alone"], first, np.median(further))]],
         ),
     ]

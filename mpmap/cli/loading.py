@@ -10,13 +10,13 @@ import h5py
 
 from mpmap.cli.data_options import DataOptions
 from mpmap.data.dataset import Dataset, from_sources
+from mpmap.data.noise_models import DetectorNoise, TabulatedSpectrum
 from mpmap.errors import InputError, suggestion
 from mpmap.io.healpix import read_healpix
 from mpmap.io.inputs import find_files, no_data, open_source
 from mpmap.io.noise_file import with_saved_noise
 from mpmap.io.options import ReadOptions
 from mpmap.io.text import read_spectrum_table
-from mpmap.noise.spectra import DetectorNoise, TabulatedSpectrum
 from mpmap.options import MapOptions
 from mpmap.parallel.communicator import Communicator
 from mpmap.pointing.healpix import Grid
@@ -47,7 +47,7 @@ def load(
     dataset = from_sources(openers, options, comm)
     if dataset is None:
         raise no_data(data.inputs)
-    mask = comm.on_first(lambda: None if data.mask is None else _read_mask(data.mask))
+    mask = read_mask(data, comm)
     word = data.noise.strip().lower()
     noise = None if word in _ESTIMATE else comm.on_first(lambda: _noise_path(data.noise))
     with comm.together():
@@ -67,9 +67,14 @@ def load(
     return Loaded(dataset, mask, _ESTIMATE.get(word, False), fingerprint)
 
 
-def _read_mask(path: str) -> Mask:
-    file = read_healpix(path, columns=1)
-    return Mask.from_pixels(Grid(file.nside, file.frame), file.pixels, file.maps[0])
+def read_mask(data: DataOptions, comm: Communicator) -> Mask | None:
+    """Collective."""
+
+    def read(path: str) -> Mask:
+        file = read_healpix(path, columns=1)
+        return Mask.from_pixels(Grid(file.nside, file.frame), file.pixels, file.maps[0])
+
+    return comm.on_first(lambda: None if data.mask is None else read(data.mask))
 
 
 def _noise_path(given: str) -> str:

@@ -15,7 +15,7 @@ from mpmap.analysis.montecarlo import folder
 from mpmap.analysis.montecarlo.draws import ModelNoise
 from mpmap.analysis.montecarlo.maps import KINDS, Realiser, Recipe, check_options
 from mpmap.analysis.montecarlo.simulated import SimulatedNoise, simulated_dataset
-from mpmap.cli.loading import Loaded, load
+from mpmap.cli.loading import Loaded, load, read_mask
 from mpmap.cli.main import NOT_CONVERGED
 from mpmap.cli.montecarlo import Settings
 from mpmap.errors import InputError, Interrupted
@@ -33,7 +33,7 @@ _ADJUSTABLE = ("max_iterations", "threads")
 
 def make_realisations(settings: Settings, stopping: Callable[[], bool], comm: Communicator) -> int:
     job, out = settings.job, Path(settings.job.out)
-    check_options(settings.options, settings.data.mask is not None)
+    check_options(settings.options)
     size = min(job.group_size or comm.size, comm.size)
     groups, place = -(-comm.size // size), comm.rank // size
     group, progress = comm.split(place), Progress(comm, show=not job.quiet)
@@ -74,7 +74,9 @@ def _load(settings: Settings, group: Communicator) -> tuple[Loaded, Recipe]:
     estimate = unmodelled or settings.data.noise.lower() == "estimate"
     dataset = simulated_dataset(simulation, options, estimate, group)
     recipe = Recipe(SimulatedNoise(simulation), config.sky, config.seed, simulation.coord)
-    return Loaded(dataset, None, estimate, "estimated" if estimate else "given"), recipe
+    return Loaded(
+        dataset, read_mask(settings.data, group), estimate, "estimated" if estimate else "given"
+    ), recipe
 
 
 def _describe(settings: Settings, loaded: Loaded) -> dict[str, Any]:
@@ -83,7 +85,8 @@ def _describe(settings: Settings, loaded: Loaded) -> dict[str, Any]:
     for name, table in asdict(settings.config).items():
         if isinstance(table, dict) and (name == "sky" or settings.job.is_simulated):
             described |= {f"{name}.{key}": value for key, value in table.items()}
-    for key in ("sky.file", "sky.spectra"):
+    described["mask"] = settings.data.mask
+    for key in ("sky.file", "sky.spectra", "mask"):
         described[key] = described[key] and _digest(described[key])
     if settings.job.is_simulated:
         return described | {"noise model": loaded.fingerprint}
@@ -106,7 +109,7 @@ def _set_up(
     group: Communicator,
 ) -> Realiser:
     run = Run(group, Progress(group), Threads(settings.options.threads))
-    mapper = Mapper(loaded.dataset, settings.options, run, estimate=loaded.estimate)
+    mapper = Mapper(loaded.dataset, settings.options, run, loaded.mask, loaded.estimate)
     realiser = Realiser(mapper, recipe)
     realiser.prepare({kind for kinds in wanted.values() for kind in kinds})
     return realiser

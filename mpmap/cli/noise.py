@@ -76,7 +76,7 @@ def run(arguments: argparse.Namespace, comm: Communicator) -> int:
 def _summaries(fits: Sequence[ChunkNoise], unit: str) -> list[str]:
     from statistics import median
 
-    from mpmap.noise.spectra import OneOverF
+    from mpmap.data.noise_models import OneOverF
 
     lines = []
     for fit in fits:

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from mpmap.arrays import Array, doubles
+from mpmap.data.noise_models import NoiseModel, per_detector
 from mpmap.data.source import Header, Samples
 from mpmap.data.units import to_standard
 from mpmap.errors import InputError
-from mpmap.noise.spectra import NoiseModel, per_detector
 from mpmap.pointing import forms
 
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpmap.arrays import Array, doubles
+from mpmap.data.noise_models import DetectorNoise, OneOverF, Spectrum, TabulatedSpectrum
 from mpmap.data.source import Samples, Source
-from mpmap.noise.spectra import DetectorNoise, OneOverF, Spectrum, TabulatedSpectrum
 from mpmap.pointing.forms import Pointing
 from mpmap.pointing.healpix import Grid
 

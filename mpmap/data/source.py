@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from mpmap.arrays import Array
-from mpmap.noise.spectra import DetectorNoise
+from mpmap.data.noise_models import DetectorNoise
 from mpmap.pointing.forms import Pointing
 
 

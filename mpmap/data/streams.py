@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpmap.arrays import Array
+from mpmap.data.noise_models import DetectorNoise
 from mpmap.data.source import Samples, Source
-from mpmap.noise.spectra import DetectorNoise
 
 BLOCK = 1 << 15  # samples read at a time: enough to hide Python, few enough to stay in the cache
 

@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 
 from mpmap.arrays import Array, doubles
+from mpmap.data.noise_models import DetectorNoise, OneOverF
 from mpmap.data.observation import detector_names
 from mpmap.data.source import Header, Samples
 from mpmap.data.units import common_unit, to_standard
@@ -17,7 +18,6 @@ from mpmap.io import hdf5
 from mpmap.io.flags import RunLengths, either
 from mpmap.io.litebird_time import Rotation, exact_time, plate_origin
 from mpmap.io.options import ReadOptions
-from mpmap.noise.spectra import DetectorNoise, OneOverF
 from mpmap.pointing import forms, quaternions
 
 _FRAME = "E"

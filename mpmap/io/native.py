@@ -10,6 +10,7 @@ import numpy as np
 import numpy.typing as npt
 
 from mpmap.arrays import Array, doubles
+from mpmap.data.noise_models import per_detector
 from mpmap.data.observation import ArraySource, Observation
 from mpmap.data.source import Header, Samples
 from mpmap.data.units import to_standard
@@ -18,7 +19,6 @@ from mpmap.io import hdf5, noise_group
 from mpmap.io.flags import flagged
 from mpmap.io.options import ReadOptions, chosen_field
 from mpmap.io.times import RATE_TOLERANCE, check_precision, find_jumps, measured_rate
-from mpmap.noise.spectra import per_detector
 
 MARK = "mpmap_observation"
 VERSION = 1

@@ -6,9 +6,7 @@ import h5py
 import numpy as np
 
 from mpmap.arrays import doubles
-from mpmap.errors import InputError, suggestion
-from mpmap.io import hdf5
-from mpmap.noise.spectra import (
+from mpmap.data.noise_models import (
     CorrelatedNoise,
     DetectorNoise,
     OneOverF,
@@ -16,6 +14,8 @@ from mpmap.noise.spectra import (
     TabulatedSpectrum,
     per_detector,
 )
+from mpmap.errors import InputError, suggestion
+from mpmap.io import hdf5
 
 _PARAMETERS = ("sigma", "f_knee", "alpha", "f_min")
 

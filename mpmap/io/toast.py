@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 
 from mpmap.arrays import Array, doubles
+from mpmap.data.noise_models import DetectorNoise
 from mpmap.data.observation import detector_names
 from mpmap.data.source import Header, Samples
 from mpmap.data.units import to_standard
@@ -18,7 +19,6 @@ from mpmap.io.times import RATE_TOLERANCE, check_precision, find_jumps, measured
 from mpmap.io.toast_detdata import Field, field_unit, open_field
 from mpmap.io.toast_focal_plane import read_focal_plane
 from mpmap.io.toast_noise import read_noise
-from mpmap.noise.spectra import DetectorNoise
 from mpmap.pointing import forms
 from mpmap.pointing.healpix import Grid
 

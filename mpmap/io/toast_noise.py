@@ -10,10 +10,10 @@ import h5py
 import numpy as np
 
 from mpmap.arrays import Array, doubles
+from mpmap.data.noise_models import DetectorNoise, OneOverF, Spectrum, TabulatedSpectrum
 from mpmap.data.units import to_standard
 from mpmap.errors import InputError
 from mpmap.io import hdf5
-from mpmap.noise.spectra import DetectorNoise, OneOverF, Spectrum, TabulatedSpectrum
 
 MAX_MODES = 1024
 

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpmap.arrays import Array, doubles
+from mpmap.data.noise_models import DetectorNoise, OneOverF
 from mpmap.data.selection import LeftOut
 from mpmap.data.streams import Chunk, Stream, by_chunk, read_blocks
 from mpmap.errors import InputError
@@ -22,7 +23,6 @@ from mpmap.noise import estimate
 from mpmap.noise.estimate import ChunkNoise, Measurement
 from mpmap.noise.fourier import Transform, cosine_coefficients
 from mpmap.noise.seeds import generator
-from mpmap.noise.spectra import DetectorNoise, OneOverF
 from mpmap.options import MapOptions
 from mpmap.parallel.chunks import ChunkGroups
 from mpmap.pointing.samples import SamplePointing

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from mpmap.arrays import Array
+from mpmap.data.noise_models import DetectorNoise
 from mpmap.data.streams import Stream, by_chunk
 from mpmap.errors import InputError
 from mpmap.methods.baselines import Baselines
@@ -14,7 +15,6 @@ from mpmap.methods.run import Run
 from mpmap.methods.templates import Templates
 from mpmap.noise.bases import BasisPrior
 from mpmap.noise.filters import NoiseFilter
-from mpmap.noise.spectra import DetectorNoise
 from mpmap.options import MapOptions
 from mpmap.parallel.chunks import ChunkGroups
 

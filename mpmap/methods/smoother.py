@@ -17,13 +17,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpmap.arrays import Array
+from mpmap.data.noise_models import DetectorNoise, Spectrum
 from mpmap.data.streams import by_chunk
 from mpmap.methods.baselines import Baselines
 from mpmap.methods.survey import Survey
 from mpmap.noise.banded import FIT_CYCLES, BandedInverse
 from mpmap.noise.filters import Sampling
 from mpmap.noise.fourier import Transform, slot_frequencies
-from mpmap.noise.spectra import DetectorNoise, Spectrum
 from mpmap.parallel.chunks import ChunkGroups
 from mpmap.parallel.threads import Threads
 
@@ -157,7 +157,7 @@ class CorrelatedSmoother:
         return mixing, (amounts * power.T[:, None]) @ amounts.T
 
     def _sums(self, rows: range, couplings: Array) -> Array:
-        """For each mode, its weight at each time; then its row of V' (W^-1 + D)^-1 V (k x table)."""
+        """For each mode, its weight at each time; then its rows of V' (W^-1 + D)^-1 V."""
         # The fitted prior and not the true one, whose small errors the modes would magnify.
         prior = np.array([self.own.fitted_prior(s, _TABLE_CYCLES) for s in rows])
         precision = 1 / (1 / prior + 1 / self._white[rows, None])

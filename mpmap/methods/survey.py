@@ -41,13 +41,19 @@ class Sky:
 
 @dataclass(frozen=True)
 class View:
-    """A variant of the data to bin: less a `drift`, and only a `span` of each stream."""
+    """What to bin: other `signals`, less a `drift`, over a `span` of each stream."""
 
+    signals: Sequence[Array] | None = None
     drift: Drift | None = None
     span: Callable[[Stream], range] | None = None
 
     def of(self, block: Block, stream: Stream, flags: Array) -> tuple[Array, Array]:
         signal = doubles(block.samples.signal)
+        if self.signals is not None:
+            flags, signal = (
+                flags | ~np.isfinite(signal),
+                doubles(self.signals[block.stream][block.span]),
+            )
         if self.span is not None:
             span, sample = self.span(stream), np.arange(block.span.start, block.span.stop)
             flags = flags | (sample < span.start) | (sample >= span.stop)

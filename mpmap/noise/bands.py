@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpmap.arrays import Array
-from mpmap.noise.spectra import OneOverF, Spectrum, TabulatedSpectrum
+from mpmap.data.noise_models import OneOverF, Spectrum, TabulatedSpectrum
 
 _RATIO, _NARROWEST = 1.25, 4
 _THINNED = 96  # coefficients of each band that are kept for finding shared modes

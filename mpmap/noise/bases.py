@@ -8,8 +8,8 @@ ties each function to the others: a slope in one baseline predicts the level of 
 import numpy as np
 
 from mpmap.arrays import Array
+from mpmap.data.noise_models import DetectorNoise
 from mpmap.noise.offsets import FLAT_FLOOR
-from mpmap.noise.spectra import DetectorNoise
 
 
 class BasisPrior:

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpmap.arrays import Array
+from mpmap.data.noise_models import DetectorNoise, Spectrum, TabulatedSpectrum
 from mpmap.data.streams import Chunk
 from mpmap.noise.bands import Bands, PowerLaws, make_bands
 from mpmap.noise.fourier import fast_length
 from mpmap.noise.modes import FactorModel
-from mpmap.noise.spectra import DetectorNoise, Spectrum, TabulatedSpectrum
 
 MOST_CORRELATED = 256  # detectors in the correlation matrix that is kept for plots
 _CORRELATED_BANDS = 24

@@ -17,10 +17,10 @@ from typing import Protocol
 import numpy as np
 
 from mpmap.arrays import Array
+from mpmap.data.noise_models import DetectorNoise, Spectrum
 from mpmap.data.streams import Stream, by_chunk
 from mpmap.noise.fourier import Transform, slot_frequencies
 from mpmap.noise.offsets import floored, offset_spectrum
-from mpmap.noise.spectra import DetectorNoise, Spectrum
 from mpmap.parallel.chunks import ChunkGroups
 from mpmap.parallel.threads import Threads
 

@@ -11,11 +11,11 @@ import numpy as np
 import numpy.typing as npt
 
 from mpmap.arrays import Array
+from mpmap.data.noise_models import CorrelatedNoise, OneOverF, per_detector
 from mpmap.data.observation import Observation
 from mpmap.errors import InputError
 from mpmap.noise.draw import draw_noise
 from mpmap.noise.seeds import generator
-from mpmap.noise.spectra import CorrelatedNoise, OneOverF, per_detector
 from mpmap.pointing.forms import Boresight, QuaternionPointing
 from mpmap.pointing.healpix import Grid
 from mpmap.pointing.quaternions import IDENTITY, frame_rotation, from_angles, multiply

@@ -8,9 +8,9 @@ from launching import on_ranks
 
 import mpmap
 from mpmap.analysis.montecarlo import MonteCarlo
+from mpmap.data.noise_models import per_detector
 from mpmap.mapmaker import Mapper
 from mpmap.noise.draw import draw_noise
-from mpmap.noise.spectra import per_detector
 from mpmap.sim.config import SkyConfig
 from mpmap.sim.sky import draw_sky
 
@@ -137,7 +137,7 @@ def test_uneven_and_empty_ranks_draw_the_same_realisation():
     ("options", "request_", "message"),
     [
         ({"split": "halves"}, (0,), "cannot use option 'split'"),
-        ({"mask": np.ones(12)}, (0,), "cannot use option 'mask'"),
+        ({"mask": np.zeros(12)}, (0,), "flagged, masked or not finite"),
         ({"method": "filter", "gap_fill": "noise"}, (0,), "same noise in every"),
         ({"sky": {"nside": 8}}, (0,), "cannot be used at nside 8"),
         ({"sky": {"fwmh": 8}}, (0,), "did you mean 'fwhm'"),

@@ -212,7 +212,7 @@ def test_the_folder_is_tied_to_its_inputs_and_settings(files, tmp_path):
         (["--preset", "dem"], "did you mean 'demo'"),
         (["--preset", "demo", "--noise", "saved.h5"], "must be auto or estimate"),
         (["--preset", "demo", "--view", "scanning"], "do not apply to a simulation"),
-        (["--preset", "demo", "--mask", "mask.fits"], "cannot use option 'mask'"),
+        (["--preset", "demo", "--mask", "mask.fits"], "mask.fits"),
         (["--preset", "demo", "--group-size", 0], "at least 1"),
         (["a.h5"], "'nside' is required"),
         (["a.h5", "--nside", 8, "--set", "noise.net=1"], r"only sky\.KEY"),

@@ -11,10 +11,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from mpmap.data.noise_models import CorrelatedNoise, OneOverF, TabulatedSpectrum
 from mpmap.data.observation import ArraySource, Observation
 from mpmap.errors import InputError
 from mpmap.io.native import write_observation
-from mpmap.noise.spectra import CorrelatedNoise, OneOverF, TabulatedSpectrum
 from tests.io.reading import assert_same, contents, edited, source_of
 
 D, N = 3, 200

@@ -5,8 +5,8 @@ import pytest
 
 import mpmap
 from benchmarks.workloads import simulated
+from mpmap.data.noise_models import per_detector
 from mpmap.noise.draw import draw_noise
-from mpmap.noise.spectra import per_detector
 from mpmap.sim.config import merge
 
 SMALL = {

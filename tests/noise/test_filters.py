@@ -5,11 +5,11 @@ from dense import RATE, offset_power
 from hypothesis import given
 from hypothesis import strategies as st
 
+from mpmap.data.noise_models import OneOverF
 from mpmap.noise.banded import FIT_CYCLES, BandedInverse
 from mpmap.noise.filters import AtBaselines
 from mpmap.noise.fourier import Transform, cosine_coefficients, fast_length
 from mpmap.noise.offsets import offset_spectrum
-from mpmap.noise.spectra import OneOverF
 from mpmap.parallel.threads import Threads
 
 

@@ -35,7 +35,7 @@ class MonteCarlo(MapMaker):
         super().__init__(observations, nside, **options)
         mapper = self._mapper
         checked = mapper.options
-        check_options(checked, options.get("mask") is not None)
+        check_options(checked)
         _require_distinct_names(mapper)
         with mapper.run.comm.together():
             config = build(SkyConfig, {"nside": checked.nside, **(sky or {})}, "sky.")

@@ -27,16 +27,10 @@ class Recipe:
     """Of a sky that has none of its own."""
 
 
-def check_options(options: MapOptions, masked: bool) -> None:
-    """Refuse the options under which one set-up cannot map further signals linearly."""
-    refused = {
-        "mask": masked,
-        "destripe_nside": options.destripe_nside not in (None, options.nside),
-        "split": bool(options.split),
-    }
-    for name, given in refused.items():
-        if given:
-            raise InputError(f"a Monte Carlo cannot use option '{name}'")
+def check_options(options: MapOptions) -> None:
+    """Refuse the options that make no sense for realisations."""
+    if options.split:
+        raise InputError("a Monte Carlo cannot use option 'split'; select each part in its own run")
     if options.gap_fill == "noise":
         raise InputError("gap_fill 'noise' would put the same noise in every realisation's gaps")
 

@@ -1,0 +1,28 @@
+# `make demo` and `make test` install all they need, MPI included, into .venv.
+PYTHON ?= python3
+BIN := $(CURDIR)/.venv/bin
+export PATH := $(BIN):$(PATH)
+
+.PHONY: demo test lint
+
+demo: .venv/.run
+	mpiexec -n 2 mpmap demo --out demo --overwrite
+
+test: .venv/.dev
+	pytest -n 2 --dist worksteal $(PYTEST_FLAGS)
+
+lint: .venv/.dev
+	ruff check .
+	ruff format --check .
+	mypy
+	lint-imports
+	shellcheck -x .ci/run jobs/*.s*
+
+.venv/.run: pyproject.toml
+	$(PYTHON) -m venv .venv
+	"$(BIN)/python" -m pip install --quiet --editable '.[mpich]'
+	touch $@
+
+.venv/.dev: .venv/.run
+	"$(BIN)/python" -m pip install --quiet --editable '.[mpich,dev]'
+	touch $@

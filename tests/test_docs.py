@@ -1,0 +1,47 @@
+"""The manual's examples run, and its links lead somewhere."""
+
+import os
+import re
+import shlex
+import sys
+from pathlib import Path
+
+import pytest
+
+import mpmap
+from launching import run
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
+def test_the_examples_run(page, tmp_path):
+    script = "\n".join(blocks(ROOT / page, "python"))
+    done = run([sys.executable, "-c", script], cwd=tmp_path)
+    assert script and done.returncode == 0, done.stderr
+    lines = [line for block in blocks(ROOT / page, "sh") for line in block.splitlines()]
+    commands = [m for line in lines if (m := re.match(r"(?:mpiexec -n (\d+) )?mpmap (.*)", line))]
+    assert commands
+    for command in commands:
+        words = [sys.executable, "-m", "mpmap", *shlex.split(command[2], comments=True)]
+        done = run(words, ranks=int(command[1] or 1), cwd=tmp_path)
+        assert done.returncode == 0, done.stderr
+    assert (tmp_path / "maps" / "map.fits").exists()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files_and_the_readme_lists_every_page(page):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists(), target
+    assert page == PAGES[0] or f"({os.path.relpath(page, ROOT)})" in PAGES[0].read_text()
+
+
+def test_the_reference_names_everything_public():
+    reference = (ROOT / "docs" / "python.md").read_text()
+    for name in mpmap.__all__:
+        assert f"`{name}`" in reference and getattr(mpmap, name).__doc__
