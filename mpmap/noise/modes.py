@@ -16,6 +16,7 @@ MOST_MODES = 16
 _BANDS_TESTED = (6, 12)
 _SIGNIFICANCE = 4.0  # in Tracy-Widom units: about one false mode in 10,000 tests
 _LEAST_EIGENVALUE = 1.5
+_DENSE_DETECTORS = 100
 _STEPS_FOR_A_MODE, _FINAL_STEPS = 12, 40
 
 
@@ -104,9 +105,12 @@ class FactorModel:
 
 
 def _largest(matrix: Array) -> tuple[float, Array]:
-    """The largest eigenvalue of matrix matrix', and its vector, from the smaller product."""
-    if len(matrix) <= matrix.shape[1]:
+    """The largest eigenvalue of matrix matrix', and its vector."""
+    if len(matrix) <= _DENSE_DETECTORS:
         values, vectors = np.linalg.eigh(matrix @ matrix.T)
-        return float(values[-1]), vectors[:, -1]
-    value, vector = _largest(matrix.T)
-    return value, matrix @ vector / math.sqrt(value)
+    else:
+        from scipy.sparse.linalg import aslinearoperator, eigsh
+
+        product = aslinearoperator(matrix) @ aslinearoperator(matrix.T)
+        values, vectors = eigsh(product, 1, v0=np.ones(len(matrix)), tol=1e-4)
+    return float(values[-1]), vectors[:, -1]
