@@ -1,0 +1,98 @@
+"""Run map, montecarlo, simulate or noise as a SLURM job: mpmap submit [OPTIONS] -- map ...
+
+The job runs in this folder, with this Python and environment, and logs to mpmap-JOB.log. Near the
+time limit, map and montecarlo save their state, go back to the queue and later continue.
+"""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import subprocess
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from mpmap.cli.main import parse
+from mpmap.cli.submit_script import Request, script
+from mpmap.errors import InputError
+
+if TYPE_CHECKING:
+    from mpmap.parallel.communicator import Communicator
+
+_COMMANDS = ("map", "montecarlo", "simulate", "noise")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--dry-run", action="store_true", help="print the script, and do not submit it")
+    add("--nodes", metavar="N", type=int, help="the number of nodes")
+    add("--ntasks", metavar="N", type=int, help="the number of ranks; by default one a node")
+    add("--time", metavar="T", help="the time limit, as MINUTES, H:M:S or DAYS-H:M:S")
+    add("--partition", metavar="P", help="the partition, or several joined by commas")
+    add("--account", metavar="A", help="the account to charge")
+    add("command", metavar="-- COMMAND ...", nargs=argparse.REMAINDER, help="what to run")
+
+
+def run(arguments: argparse.Namespace, comm: Communicator) -> int:
+    words = arguments.command[1:] if arguments.command[:1] == ["--"] else arguments.command
+    request = Request(
+        arguments.nodes, arguments.ntasks, arguments.time, arguments.partition, arguments.account
+    )
+    _check_words(words)
+    text = script(request, words, _checked_threads(words))
+    print(text if arguments.dry_run else _sbatch(text), end="")
+    return 0
+
+
+def _check_words(words: Sequence[str]) -> None:
+    if not words or words[0] not in _COMMANDS:
+        given = f", not '{words[0]}'" if words else ""
+        raise InputError(f"after -- must come one of {', '.join(_COMMANDS)}{given}")
+    if ":" in words:
+        raise InputError("srun takes a lone ':' to start another program; write ./: or --OPTION=:")
+
+
+def _checked_threads(words: Sequence[str]) -> int:
+    """The threads of a rank. A wrong option is refused now, and not after hours in the queue."""
+    arguments = parse(words)
+    if words[0] == "simulate":
+        from mpmap.cli.simulate import _configured
+
+        _configured(arguments)
+        if not arguments.out:
+            raise InputError("--out DIR is required, to say where the simulation goes")
+        return 1
+    if words[0] == "noise":
+        return _checked_noise_threads(arguments)
+    return importlib.import_module(f"mpmap.cli.{words[0]}").settings(arguments).options.threads
+
+
+def _checked_noise_threads(arguments: argparse.Namespace) -> int:
+    from mpmap.cli.data_options import DataOptions
+    from mpmap.cli.flags import read_settings
+    from mpmap.cli.noise import NoiseOutput
+    from mpmap.io.options import ReadOptions
+    from mpmap.options import MapOptions
+
+    _, data, options, _ = read_settings(
+        arguments, NoiseOutput, DataOptions, MapOptions, ReadOptions
+    )
+    data.require_inputs()
+    if data.noise.lower() not in ("auto", "estimate"):
+        raise InputError(f"mpmap noise always estimates, so noise cannot be '{data.noise}'")
+    return options.threads
+
+
+def _sbatch(text: str) -> str:
+    try:
+        done = subprocess.run(
+            ["sbatch"], input=text, capture_output=True, text=True, errors="replace"
+        )
+    except OSError as error:
+        raise InputError(
+            f"sbatch cannot be run: {error.strerror}; submit from a login node of a SLURM "
+            "cluster, or print the script with --dry-run"
+        ) from None
+    if done.returncode:
+        raise InputError(f"the job was not queued: {'; '.join(done.stderr.splitlines())}")
+    return done.stderr + done.stdout  # sites use the first for notices
