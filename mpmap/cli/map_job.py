@@ -69,7 +69,8 @@ def make_maps(settings: Settings, stopping: Callable[[], bool], comm: Communicat
             "idle_memory_bytes": idle_memory,
         }
         comm.on_first(lambda: record.write_record(staging, about))
-    checkpoints.clear()
+    if _converged(about):  # or else --resume can go on, with a higher max_iterations
+        checkpoints.clear()
     return _conclude(about, folder.path, progress)
 
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import argparse
 import importlib
+import os
 import subprocess
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -83,10 +84,22 @@ def _checked_noise_threads(arguments: argparse.Namespace) -> int:
     return options.threads
 
 
+def _log_option(folder: str) -> list[str]:
+    """SLURM puts the folder before the log's name, and then reads the whole as a pattern."""
+    if "\\" in folder:
+        # A backslash turns every replacement off, that of the job's number too.
+        return ["--output=" + folder.replace("\\", "\\\\") + "/mpmap.log"]
+    return [f"--output={folder.replace('%', '%%')}/mpmap-%j.log"] if "%" in folder else []
+
+
 def _sbatch(text: str) -> str:
     try:
         done = subprocess.run(
-            ["sbatch"], input=text, capture_output=True, text=True, errors="replace"
+            ["sbatch", *_log_option(os.getcwd())],
+            input=text,
+            capture_output=True,
+            text=True,
+            errors="replace",
         )
     except OSError as error:
         raise InputError(

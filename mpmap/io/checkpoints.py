@@ -1,15 +1,17 @@
 """Saving a solver's vector so that any number of ranks can continue from it.
 
 A checkpoint is a zip file, whose members each carry a checksum. Its values are filed by chunk and
-detector, or by pixel, and never by rank. docs/formats.md gives the layout.
+detector, or by pixel, and never by rank. docs/cluster.md gives the layout.
 """
 
+import contextlib
 import io
 import json
 import os
 import shutil
 import time
 import zipfile
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
@@ -24,7 +26,16 @@ from mpmap.parallel.communicator import Communicator
 from mpmap.progress import Progress
 
 VERSION = 1
-_DAMAGE = (OSError, zipfile.BadZipFile, KeyError, ValueError, EOFError, RuntimeError, TypeError)
+_DAMAGE = (
+    OSError,
+    zipfile.BadZipFile,
+    zlib.error,
+    LookupError,
+    ValueError,
+    EOFError,
+    RuntimeError,
+    TypeError,
+)
 
 
 class CheckpointFolder:
@@ -53,11 +64,15 @@ class CheckpointFolder:
     def check(self) -> None:
         """Refuse checkpoints of another run, or from a later mpmap, before any work is done."""
         with self._comm.together():
+            # Each kill in mid-save leaves one of these, as large as a checkpoint.
+            for path in self._folder.glob(".partial-*") if self._comm.rank == 0 else ():
+                with contextlib.suppress(OSError):
+                    path.unlink()
             for path in sorted(self._folder.glob("*.zip")) if self._comm.rank == 0 else ():
                 try:
                     with zipfile.ZipFile(path) as file:
                         about = json.loads(file.read("about.json"))
-                    version, fingerprint = about["version"], about["fingerprint"]
+                    version, fingerprint = about["version"], about.get("fingerprint")
                 except _DAMAGE:
                     continue
                 if version != VERSION:
