@@ -8,10 +8,7 @@ BANDS = make_bands(20000, 20.0)
 FREQUENCY = np.repeat(BANDS.frequency, BANDS.thinned_counts)
 
 
-@pytest.mark.parametrize("detectors", [8, 150])
-@pytest.mark.parametrize("modes", [0, 1, 3])
-def test_the_modes_are_counted_and_their_covariance_is_found(detectors, modes):
-    random = np.random.default_rng(detectors + modes)
+def own_noise_ratio(detectors, modes, random):
     own = random.uniform(0.5, 2, (detectors, 1)) * (1 + 0.02 / FREQUENCY)
     couplings = random.normal(size=(detectors, modes))
     power = (np.array([1.0, 0.3, 0.2])[:modes, None] / FREQUENCY) ** 1.8
@@ -20,8 +17,16 @@ def test_the_modes_are_counted_and_their_covariance_is_found(detectors, modes):
     found = FactorModel(x, BANDS, None)
     assert len(found.power) == modes
     middle = (BANDS.frequency > 0.04) & (BANDS.frequency < 0.3)
-    true_own = BANDS.thinned_mean(own)[:, middle]
-    assert np.mean(found.own[:, middle] / true_own) == pytest.approx(1, abs=0.1)
     shared = (found.couplings * found.power[:, middle].mean(axis=1)) @ found.couplings.T
     expected = (couplings * BANDS.thinned_mean(power)[:, middle].mean(axis=1)) @ couplings.T
     assert np.linalg.norm(shared - expected) <= 0.3 * np.linalg.norm(expected)
+    return np.mean(found.own[:, middle] / BANDS.thinned_mean(own)[:, middle])
+
+
+@pytest.mark.parametrize("detectors", [8, 150])
+@pytest.mark.parametrize("modes", [0, 1, 3])
+def test_the_modes_are_counted_and_their_covariance_is_found(detectors, modes):
+    """One realisation of 8 detectors scatters by 5%, so the bias is taken over four."""
+    random = np.random.default_rng(detectors + modes)
+    ratios = [own_noise_ratio(detectors, modes, random) for _ in range(4)]
+    assert np.mean(ratios) == pytest.approx(1, abs=0.1)
