@@ -1,5 +1,6 @@
 """The communicator of many ranks, over mpi4py. Importing this module initialises MPI."""
 
+import pickle
 import sys
 import time
 import traceback
@@ -7,6 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import numpy as np
 from mpi4py import MPI
 from mpi4py.util import pkl5
 
@@ -41,7 +43,11 @@ class MpiCommunicator(Communicator):
 
     def allgather(self, item: T) -> list[T]:
         with self._timed():
-            return self._comm.allgather(item)
+            size = np.array([_pickled_bytes(item)], np.int64)
+            self._comm.Allreduce(MPI.IN_PLACE, size)
+            # MPI's own is the quicker on many ranks, but all items together must fit one message.
+            fits = size[0] <= PIECE_BYTES
+            return (self._comm if fits else self._objects).allgather(item)
 
     def broadcast(self, item: T) -> T:
         with self._timed():
@@ -113,3 +119,9 @@ def _pieces(array: Array) -> list[Array]:
     assert array.flags.c_contiguous, "a strided array would be copied, and the result lost"
     flat, step = array.reshape(-1), PIECE_BYTES // array.itemsize
     return [flat[start : start + step] for start in range(0, flat.size, step)]
+
+
+def _pickled_bytes(item: object) -> int:
+    buffers: list[pickle.PickleBuffer] = []  # arrays are measured, and not copied
+    frame = pickle.dumps(item, 5, buffer_callback=buffers.append)
+    return len(frame) + sum(buffer.raw().nbytes for buffer in buffers)

@@ -2,6 +2,7 @@
 
 import re
 import sys
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -87,6 +88,11 @@ def pieces(world):
     comm.exchange({after: values + comm.rank}, {before: arrived})
     np.testing.assert_array_equal(arrived, values + before)
     assert comm.traffic.messages == 10
+    with mock.patch.object(comm, "_objects", wraps=comm._objects) as unlimited:
+        assert comm.allgather(comm.rank) == [0, 1, 2] and not unlimited.allgather.called
+        gathered = comm.allgather(values if comm.rank == 1 else None)
+        assert unlimited.allgather.called
+    np.testing.assert_array_equal(gathered[1], values)
 
 
 def test_arrays_travel_between_ranks_in_pieces():
