@@ -1,6 +1,7 @@
 """Finding this job's ranks, and refusing a launch that would run many copies of one rank."""
 
 import os
+from importlib import metadata
 from typing import Any
 
 from mpmap.errors import InputError
@@ -28,6 +29,13 @@ def world() -> Communicator:
     tasks, variable = _launched_tasks()
     launch = f"the launcher started {tasks} tasks ({variable})"
     try:
+        if _wheel_would_abort():
+            if variable and tasks == 1:
+                return Communicator()
+            raise InputError(
+                "the launcher uses PMIx, which the MPI of the mpich package does not. Use that "
+                "package's mpiexec or srun --mpi=pmi2, or uninstall it to use your site's MPI"
+            )
         from mpmap.parallel.mpi import MpiCommunicator
     except (ImportError, RuntimeError) as error:
         if tasks > 1:
@@ -44,6 +52,30 @@ def world() -> Communicator:
             "--mpi=pmix (Open MPI)"
         )
     return comm
+
+
+def _wheel_would_abort() -> bool:
+    """Whether the mpich wheel's library has met a PMIx launcher. If not, MPI may be started here.
+
+    It would end the process from inside MPI_Init. Other builds of MPICH may well speak PMIx.
+    """
+    if "PMIX_NAMESPACE" not in os.environ or "PMI_SIZE" in os.environ:
+        return False
+    try:
+        release = metadata.version("mpich").partition(".post")[0]
+    except metadata.PackageNotFoundError:
+        return False
+    import mpi4py
+
+    mpi4py.rc(initialize=False, finalize=True)
+    from mpi4py import MPI
+
+    library = MPI.Get_library_version().lower()
+    if library.split()[:3] == ["mpich", "version:", release] and "pmix" not in library:
+        return True
+    if not MPI.Is_initialized():
+        MPI.Init_thread()
+    return False
 
 
 def _launched_tasks() -> tuple[int, str]:

@@ -1,5 +1,6 @@
 """Launch safety, the kernels' cache, many ranks, large messages and the plan of a run."""
 
+import os
 import re
 import sys
 from unittest import mock
@@ -25,6 +26,14 @@ def test_without_an_mpi_library_only_a_single_task_runs(mpmap_command):
     assert done.returncode == 2 and "no MPI library loads" in done.stderr
     assert len(done.stderr.splitlines()) == 1
     assert mpmap_command(*LIST, env=NO_MPI | {"SLURM_NTASKS": "2"}).returncode == 0
+
+
+@pytest.mark.skipif("MPI4PY_LIBMPI" in os.environ, reason="concerns the mpich wheel alone")
+@pytest.mark.parametrize(("tasks", "status"), [("2", 2), ("1", 0)])
+def test_the_mpich_wheel_under_pmix_gets_advice_unless_alone(mpmap_command, tasks, status):
+    done = mpmap_command(*LIST, env={"PMIX_NAMESPACE": "job", "SLURM_STEP_NUM_TASKS": tasks})
+    assert done.returncode == status, done.stderr
+    assert ("uses PMIx" in done.stderr) == bool(status)
 
 
 KERNEL = """\
