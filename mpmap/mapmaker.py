@@ -116,8 +116,10 @@ class Mapper:
             return False
         found = estimate_noise(self.streams, self._solved_sky, self.options, self.run)
         given = {_key(stream): stream for stream in self.streams if stream.noise and not estimate}
-        self.streams = [given.get(_key(stream), stream) for stream in found.streams]
-        self.left_out += found.left_out
+        chosen = {_key(stream): stream for stream in found.streams} | given
+        self.streams = [chosen[_key(stream)] for stream in self.streams if _key(stream) in chosen]
+        kept = {(stream.chunk.observation, stream.detector) for stream in given.values()}
+        self.left_out += [i for i in found.left_out if (i.observation, i.detector) not in kept]
         self.fits = found.chunks
         return True
 

@@ -232,6 +232,8 @@ SCAN = PROBLEM.scans[0]
         ({"pixels": SCAN.pixels * 1.0}, {}, "must hold integers"),
         ({"noise": [mpmap.OneOverF(1)] * 2}, {}, "2 spectra for 3 detectors"),
         ({"sample_rate": 0}, {}, "sample_rate"),
+        ({"detectors": 3}, {}, "a list of names"),
+        ({"noise": iter([])}, {}, "or a list of them"),
     ],
 )
 def test_bad_input_names_its_cause(changes, options, message):

@@ -32,7 +32,7 @@ def cut(headers: Sequence[Header], counts: Sequence[int], options: MapOptions) -
     for source, header in enumerate(headers):
         for chunk in _chunks(header, options) if counts[source] else ():
             holders.setdefault(chunk, []).append(source)
-    in_order = sorted(holders, key=lambda chunk: chunk.start_time)
+    in_order = sorted(holders, key=lambda c: (c.start_time, len(c.observation), c.observation))
     return [
         Portion(replace(chunk, index=index), source, range(counts[source]))
         for index, chunk in enumerate(in_order)

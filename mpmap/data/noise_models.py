@@ -6,7 +6,7 @@ that part as power spectral density times sample rate, so that it adds to `sigma
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -33,8 +33,12 @@ class OneOverF:
     def __post_init__(self) -> None:
         for name in ("sigma", "f_knee", "alpha", "f_min"):
             object.__setattr__(self, name, _level(name, getattr(self, name)))
-        if self.sigma == 0:
-            raise InputError("noise sigma must be above 0")
+        if not 1e-100 < self.sigma < 1e100:
+            raise InputError(
+                f"noise sigma must be above 0, within 1e-100 to 1e100, not {self.sigma}"
+            )
+        if self.alpha > 10 or max(self.f_knee, self.f_min) > 1e9:
+            raise InputError("noise alpha must be at most 10, and its frequencies at most 1e9 Hz")
 
     def excess(self, frequency: Array) -> Array:
         """The correlated part at positive frequencies, as a variance per sample."""
@@ -157,8 +161,8 @@ def per_detector(model: NoiseModel, detectors: int) -> list[DetectorNoise]:
 def _spectra(given: Spectrum | Sequence[Spectrum], count: int, what: str) -> list[Spectrum]:
     if isinstance(given, Spectrum):
         return [given] * count
-    if not np.iterable(given) or not all(isinstance(item, Spectrum) for item in given):
-        raise InputError("noise must be made of OneOverF or TabulatedSpectrum models")
+    if not isinstance(given, Collection) or not all(isinstance(item, Spectrum) for item in given):
+        raise InputError("noise must be a OneOverF or a TabulatedSpectrum, or a list of them")
     if len(given) != count:
         raise InputError(f"noise has {len(given)} spectra for {count} {what}")
     return list(given)

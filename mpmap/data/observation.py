@@ -182,6 +182,8 @@ def detector_names(given: Sequence[str] | None, count: int) -> tuple[str, ...]:
     """`count` distinct names, which are the row numbers if none are given."""
     if given is None:
         return tuple(str(row) for row in range(count))
+    if not np.iterable(given):
+        raise InputError(f"detectors must be a list of names, not {given!r}")
     listed = [given] if isinstance(given, str) else given
     names = tuple(name.decode() if isinstance(name, bytes) else str(name) for name in listed)
     if len(names) != count:
@@ -221,7 +223,8 @@ def _numeric(name: str, value: Any) -> Any:
     if np.ma.is_masked(value):
         raise InputError(f"{name} is a masked array; pass its mask as flags")
     try:
-        array = value if hasattr(value, "dtype") and hasattr(value, "shape") else np.asarray(value)
+        lazy = hasattr(value, "dtype") and hasattr(value, "shape")
+        array = value if lazy and not isinstance(value, np.ndarray) else np.asarray(value)
     except ValueError:
         raise InputError(f"the rows of {name} differ in length") from None
     if array.dtype.kind not in ("iu" if name == "pixels" else "biuf"):

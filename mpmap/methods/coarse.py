@@ -23,7 +23,7 @@ from mpmap.pointing.healpix import levels_between
 MOST_PIXELS = 1500
 _FINEST_NSIDE = 128
 _CUBE_PER_CELL = 500  # factorising S may cost about as much as a few iterations
-_FLOOR = 1e-5  # the monopole has no stiffness at all
+_FLOOR = 1e-5  # the level of a separate patch has no stiffness at all
 
 
 @kernel
@@ -94,7 +94,10 @@ class CoarseSky:
         self._comm.sum(matrix)
         diagonal *= 1 + _FLOOR
         diagonal += diagonal <= 0
-        self._factor = cho_factor(matrix.T, overwrite_a=True, check_finite=False)[0]
+        # Stiffen the monopole, so that rounding errors along it are not magnified.
+        mass = np.abs(self._comm.sum(self._to_sky(np.ones(layout.size))))
+        matrix = blas.dsyr(1 / max(mass.sum(), 1e-300), mass, a=matrix.T, overwrite_a=True)
+        self._factor = cho_factor(matrix, overwrite_a=True, check_finite=False)[0]
 
     def correct(self, offsets: Array, residual: Array, out: Array) -> None:
         """out = residual + Gc' S^-1 Gc offsets. `out` may be `offsets`."""

@@ -5,20 +5,21 @@ to what is left. Gaps are filled with the offsets and with white noise, which ke
 """
 
 import math
+import zlib
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mpmap.arrays import Array, doubles
-from mpmap.data.noise_models import DetectorNoise, OneOverF
+from mpmap.arrays import Array
+from mpmap.data.noise_models import DetectorNoise
 from mpmap.data.selection import LeftOut
 from mpmap.data.streams import Chunk, Stream, by_chunk, read_blocks
-from mpmap.errors import InputError
 from mpmap.methods.destriping import Destriper
 from mpmap.methods.run import Run
-from mpmap.methods.survey import Sky, shown
+from mpmap.methods.screening import FEWEST_SAMPLES, screen
+from mpmap.methods.survey import Sky
 from mpmap.noise import estimate
 from mpmap.noise.estimate import ChunkNoise, Measurement
 from mpmap.noise.fourier import Transform, cosine_coefficients
@@ -27,7 +28,6 @@ from mpmap.options import MapOptions
 from mpmap.parallel.chunks import ChunkGroups
 from mpmap.pointing.samples import SamplePointing
 
-FEWEST_SAMPLES = 16
 _ROUNDS = {"detector": 2, "correlated": 3}
 _TOLERANCE, _MOST_ITERATIONS = 1e-4, 200
 _HELD_SAMPLES = 1 << 21  # of residuals at a time, unless one stream has more
@@ -61,43 +61,13 @@ def estimate_noise(streams: Sequence[Stream], sky: Sky, options: MapOptions, run
         max_iterations=_MOST_ITERATIONS,
     )
     with run.progress.stage("noise", whole=True):
-        alive, left_out = _screen(streams, sky, rough.baseline, run)
+        alive, left_out = screen(streams, sky.grid, rough.baseline, run)
         floors = [(_QUIETEST * stream.model.sigma) ** 2 for stream in alive]
         for number in range(_ROUNDS[rough.prior]):
             measured = _measure(Destriper(alive, sky, rough, run), f"noise-{number}", floors)
             chunks, models = _fit(alive, measured, options.modes if correlated else 0, run)
             alive = [replace(s, noise=model) for s, model in zip(alive, models, strict=True)]
     return Estimate(alive, left_out, chunks)
-
-
-def _screen(
-    streams: Sequence[Stream], sky: Sky, baseline: float, run: Run
-) -> tuple[list[Stream], list[LeftOut]]:
-    """The streams that vary, each with a first guess at its noise; and the others."""
-    steps, squares = np.zeros((2, len(streams)))
-    with run.comm.together():
-        for block in shown(read_blocks(streams), streams, run):
-            signal, pixels = (
-                doubles(block.samples.signal),
-                block.samples.pointing.project(sky.grid)[0],
-            )
-            changes = np.diff(signal[np.isfinite(signal) & ~block.flags & (pixels >= 0)])
-            steps[block.stream] += len(changes)
-            squares[block.stream] += changes @ changes
-    alive, left_out = [], []
-    for stream, count, total in zip(streams, steps, squares, strict=True):
-        if count >= FEWEST_SAMPLES and 0 < total < math.inf:
-            guess = OneOverF(math.sqrt(total / count / 2), f_knee=0.1 / baseline, alpha=1.5)
-            alive.append(replace(stream, noise=DetectorNoise(guess)))
-        else:
-            cause = "dead, with too few usable samples" if count < FEWEST_SAMPLES else "constant"
-            left_out.append(LeftOut.of(stream, cause))
-    if not run.comm.total(len(alive)):
-        raise InputError(
-            "nothing is left to map: every detector is flagged, not finite or constant, so its "
-            "noise cannot be estimated"
-        )
-    return alive, left_out
 
 
 def _measure(destriper: Destriper, name: str, floors: Sequence[float]) -> list[Measurement]:
@@ -153,7 +123,8 @@ def _filled(stream: Stream, white: Array, drift: Array, usable: Array) -> Array:
     changes = np.diff(white[usable])
     enough = len(changes) >= FEWEST_SAMPLES
     sigma = math.sqrt(changes @ changes / (2 * len(changes))) if enough else stream.model.sigma
-    random = generator("gaps", stream.chunk.index, stream.detector)
+    # Seeded by the gaps themselves, which do not depend on where the caller put the observation.
+    random = generator("gaps", stream.detector, zlib.crc32(np.packbits(usable).tobytes()))
     white[~usable] = sigma * random.standard_normal(np.count_nonzero(~usable))
     return white + (drift - drift.mean())
 

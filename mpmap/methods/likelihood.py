@@ -5,6 +5,7 @@ The unknowns are the map followed by one value for each gap, so that P stands fo
 
 import functools
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,7 +22,8 @@ from mpmap.solvers import driver
 from mpmap.solvers.driver import Goal
 from mpmap.solvers.krylov import System, flexible_pcg, minres, pcg
 
-_INNER = Goal(tolerance=1e-2, max_iterations=100)
+_INNER = Goal(tolerance=1e-2, max_iterations=100, verified=False)
+_DAMPING = 1e-5  # of the inner system, whose null space would magnify rounding errors without bound
 
 
 class Likelihood:
@@ -107,11 +109,16 @@ class Likelihood:
 
     def _by_destriping(self, destriper: Destriper, residual: Array, out: Array) -> None:
         """out = (M^-1 + M^-1 G A^-1 G' M^-1) residual: the inverse if the noise were offsets."""
+
+        def damped(offsets: Array, image: Array) -> None:
+            destriper.system.apply(offsets, image)
+            image += _DAMPING * destriper.survey.baseline_weights * offsets
+
         self._jacobi(residual, out)
         maps, gaps = self._split(out)
         rhs = self._timelines.gaps_to_offsets(self._split(residual)[1])
         destriper.subtract_map(-maps, rhs)
-        offsets, _ = driver.solve(destriper.system, pcg, rhs, _INNER)
+        offsets, _ = driver.solve(replace(destriper.system, apply=damped), pcg, rhs, _INNER)
         maps += self.survey.coverage.covariance.apply(destriper.to_map(offsets))
         gaps += self._timelines.offsets_to_gaps(offsets)
 

@@ -39,7 +39,7 @@ def _candidates() -> tuple[Array, Array, Array, Array]:
     terms *= np.array([-1, 1, -1, 1])[:, None]
     numerators = polynomial.polyval(_EIGENVALUES, terms.T)
     values = numerators / polynomial.polyval(_EIGENVALUES, denominators.T)[:, None] ** 2
-    subsets = np.array([(1, *rest) for rest in itertools.product((0, 1), repeat=3)])
+    subsets = np.array(list(itertools.product((0, 1), repeat=4))[1:])
     return denominators, terms, values, subsets
 
 
@@ -201,7 +201,8 @@ class BandedInverse:
     def fitted_prior(self, segment: int, cycles: Array) -> Array:
         """The Ca^-1 that this really holds."""
         y, fit = (2 * np.sin(np.pi * cycles)) ** 2, self._fits[segment]
-        return polynomial.polyval(y, fit[3:]) / polynomial.polyval(y, fit[:3]) ** 2
+        prior = polynomial.polyval(y, fit[3:]) / polynomial.polyval(y, fit[:3]) ** 2
+        return np.maximum(prior, 1e-14 * prior.max())
 
     def apply(self, x: Array, out: Array) -> None:
         """out = K^-1 x. The two may be the same array."""

@@ -5,6 +5,7 @@ scalars do not fit in the registers; as four vectors they do. LLVM lowers these 
 whatever the processor has.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -30,6 +31,11 @@ class _Model(models.PrimitiveModel):
 _LANES, _DOUBLE = _Lanes(), types.float64
 
 
+def _operation(definition: Callable[..., Any]) -> Callable[..., Any]:
+    """Kernels call it without its first argument, and get the code that it generates."""
+    return intrinsic(definition)
+
+
 def _packed(builder: Any, values: Any) -> Any:
     vector = _VECTOR(ir.Undefined)
     for lane, value in enumerate(values):
@@ -42,17 +48,17 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> A
     return builder.bitcast(builder.gep(data, [index]), _VECTOR.as_pointer())
 
 
-@intrinsic
+@_operation
 def pack(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     return _LANES(*[_DOUBLE] * 4), lambda context, builder, _, values: _packed(builder, values)
 
 
-@intrinsic
+@_operation
 def lane(typing: Any, vector: Any, index: Any) -> Any:
     return _DOUBLE(_LANES, types.int32), lambda context, builder, _, v: builder.extract_element(*v)
 
 
-@intrinsic
+@_operation
 def add_scaled(typing: Any, total: Any, factor: Any, vector: Any) -> Any:
     """total + factor x vector."""
 
@@ -63,7 +69,7 @@ def add_scaled(typing: Any, total: Any, factor: Any, vector: Any) -> Any:
     return _LANES(_LANES, _DOUBLE, _LANES), generate
 
 
-@intrinsic
+@_operation
 def is_finite(typing: Any, vector: Any) -> Any:
     """Whether all four are."""
 
@@ -75,7 +81,7 @@ def is_finite(typing: Any, vector: Any) -> Any:
     return types.boolean(_LANES), generate
 
 
-@intrinsic
+@_operation
 def load(typing: Any, array: Any, index: Any) -> Any:
     """array[index : index + 4] of a contiguous float64 array, with no check of bounds."""
 
@@ -85,7 +91,7 @@ def load(typing: Any, array: Any, index: Any) -> Any:
     return _LANES(array, types.uint64), generate
 
 
-@intrinsic
+@_operation
 def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
     """The opposite of `load`."""
 

@@ -24,7 +24,7 @@ def _series(function: Callable[[Array], Array], reach: float, terms: int) -> tup
     fit = np.polynomial.Chebyshev.interpolate(
         lambda square: function(np.sqrt(square)), terms - 1, domain=[0, reach**2]
     )
-    return tuple(fit.convert(kind=np.polynomial.Polynomial).coef.tolist())
+    return tuple(np.real(fit.convert(kind=np.polynomial.Polynomial).coef).tolist())
 
 
 # Each is good to about 1e-15. The arctangent is in quarter turns, and the others take half turns.

@@ -9,6 +9,11 @@ import numpy as np
 from mpmap.arrays import Array
 from mpmap.solvers.krylov import Iteration, System
 
+_TIGHTEST = 1e-14
+_NEAR_ROUNDING = 100  # a residual that stalls within this factor of rounding has converged
+_DIVERGED = 1e4
+_VERIFIED = 1e-9  # below this, a stiff prior's rounding errors can hide the true residual
+
 
 @dataclass(frozen=True)
 class Goal:
@@ -16,6 +21,8 @@ class Goal:
     max_iterations: int
     rounding: float = 0.0
     """The norm of the rounding error in b. A residual as small as this counts as converged."""
+    verified: bool = True
+    """Whether to check the recurrence's residual against the true one at the end."""
 
 
 @dataclass(frozen=True)
@@ -33,25 +40,37 @@ def solve(
     start: tuple[Array, Sequence[float]] | None = None,
     watch: Callable[[Array, Sequence[float]], None] | None = None,
 ) -> tuple[Array, Convergence]:
-    """The solution x of A x = `rhs`, which is overwritten. Collective.
+    """The iterate x with the least residual of A x = `rhs`. Collective.
 
     `watch` is shown x and the residuals so far after each iteration. Passed as `start`, they
     continue the solution.
     """
     scale = system.norm(rhs)
-    target = max(goal.tolerance * scale, goal.rounding)
-    x, history, norm = np.zeros_like(rhs), [], scale
-    if start is not None:
-        x, history, image = start[0], list(start[1]), x
-        system.apply(x, image)
-        rhs -= image
-        norm = system.norm(rhs)
-    if norm > target:
-        allowed = max(goal.max_iterations - len(history), 0)
-        for norm in itertools.islice(iteration(system, x, rhs), allowed):
-            history.append(norm / scale)
-            if norm <= target:
-                break
-            if watch is not None:
-                watch(x, history)
-    return x, Convergence(bool(norm <= target < np.inf), tuple(history))
+    target = max(max(goal.tolerance, _TIGHTEST) * scale, goal.rounding)
+    x, history = (np.zeros_like(rhs), []) if start is None else (start[0], list(start[1]))
+    residual = rhs.copy() if start is None else _residual(system, rhs, x)
+    norm = least = system.norm(residual)
+    best, stalled, limit = x.copy(), 0, _NEAR_ROUNDING * max(goal.rounding, _TIGHTEST * scale)
+    allowed = max(goal.max_iterations - len(history), 0) if norm > target else 0
+    for norm in itertools.islice(iteration(system, x, residual), allowed):
+        history.append(norm / scale)
+        stalled = 0 if norm < least else stalled + 1
+        if not stalled:
+            best[:], least = x, norm
+        # Past the rounding errors, x of a singular system would grow along the null space.
+        if norm <= target or not norm < _DIVERGED * least or (stalled > 2 and least <= limit):
+            break
+        if watch is not None:
+            watch(x, history)
+    out_of_steps = len(history) >= goal.max_iterations
+    reached = least <= target or (least <= limit and not out_of_steps)
+    if reached and history and goal.verified:
+        true = system.norm(_residual(system, rhs, best, residual))
+        reached = true <= max(2 * target, limit, _VERIFIED * scale)
+    return best, Convergence(bool(reached and scale < np.inf), tuple(history))
+
+
+def _residual(system: System, rhs: Array, x: Array, out: Array | None = None) -> Array:
+    out = np.empty_like(x) if out is None else out
+    system.apply(x, out)
+    return np.subtract(rhs, out, out=out)

@@ -227,3 +227,25 @@ def test_flags_cost_few_iterations():
     flagged = simulated("paper", small | {"flags": {"turnarounds": 0.1, "glitches": 0.0556}})
     assert np.mean([one.flags for one in flagged.observations]) > 0.14
     assert flagged.make_map().iterations <= 1.3 * simulated("paper", small).make_map().iterations
+
+
+@pytest.mark.parametrize("method", ["destripe", "ml"])
+@pytest.mark.parametrize("solver", ["pcg", "minres"])
+@pytest.mark.parametrize("baseline", [1.0, 100.0])
+def test_a_tolerance_below_rounding_spoils_nothing(method, solver, baseline):
+    """Not even with two patches, whose levels are each undetermined."""
+    first, second = tiny(7, ((1, 200), (1, 150))).scans
+    data = [
+        first.observation(),
+        second.observation(pixels=np.where(second.pixels < 9, second.pixels + 20, -1)),
+    ]
+    options = {"method": method, "solver": solver, "baseline": baseline}
+    loose, tight = (mpmap.make_map(data, NSIDE, tol=tol, **options) for tol in (1e-10, 1e-30))
+    assert loose.converged and error(tight.maps[1:], loose.maps[1:]) < 1e-7
+    assert error(tight.maps, loose.maps) < 1e-3
+
+
+def test_a_steep_spectrum_beside_a_shared_mode():
+    noise = mpmap.CorrelatedNoise(mpmap.OneOverF(1, 1, 4), [1, 1, 1], mpmap.OneOverF(1, 1, 2))
+    result = mpmap.make_map([PROBLEM.scans[0].observation(noise=noise)], NSIDE, prior="correlated")
+    assert result.converged and 0 < result.iterations < 30

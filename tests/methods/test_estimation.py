@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from dense import tiny
 
 import mpmap
 from benchmarks.workloads import simulated
@@ -101,6 +102,29 @@ def test_dead_and_constant_detectors_are_dropped_and_reported():
         ("d0001B", "dead,"),
     ]
     assert result.hits.sum() == 6 * 60000
+
+
+@pytest.mark.parametrize("kind,reason", [("stuck", "constant"), ("quiet", "dead, with a scatter")])
+def test_a_nearly_dead_detector_does_not_take_all_the_weight(kind, reason):
+    workload = simulated("paper", SMALL).changed(noise=None)
+    first = workload.observations[0]
+    signal = first.signal.copy()
+    signal[1] = 5 + (1e-10 * np.random.default_rng(0).normal(size=60000) if kind == "quiet" else 0)
+    signal[1, 300] += 1e-8
+    result = mpmap.make_map([replace(first, signal=signal)], 64)
+    assert len(result.left_out) == 1 and result.left_out[0].reason.startswith(reason)
+    np.testing.assert_allclose(
+        result.maps, mpmap.make_map([first], 64, exclude="d0000B").maps, atol=1e-12
+    )
+
+
+def test_the_order_of_observations_does_not_matter_and_given_models_are_kept():
+    data = [one.observation(noise=None, name=None, start_time=0) for one in tiny(flagged=0.3).scans]
+    maps = [mpmap.make_map(order, 2, tol=1e-10).maps for order in (data, data[::-1])]
+    np.testing.assert_allclose(*maps, atol=1e-4)
+    short = tiny(shapes=((1, 12),)).observations()
+    result = mpmap.make_map([*data, *short], 2)
+    assert not result.left_out and result.hits.sum() > mpmap.make_map(data, 2).hits.sum()
 
 
 def test_data_without_noise_still_come_back():
