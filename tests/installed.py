@@ -7,7 +7,6 @@ import sys
 from pathlib import Path
 
 import pytest
-
 from launching import run
 
 CHECKOUT = Path(__file__).parents[1]

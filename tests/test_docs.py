@@ -7,9 +7,9 @@ import sys
 from pathlib import Path
 
 import pytest
+from launching import run
 
 import mpmap
-from launching import run
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

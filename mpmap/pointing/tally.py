@@ -1,6 +1,5 @@
 """The one pass over the samples: sums for each pixel, and the cells that replace the samples."""
 
-import math
 
 import numpy as np
 
@@ -89,8 +88,8 @@ def _tally(
                     rows[place] = counts[_PIXELS]
                 row = np.uint32(rows[place] - 1)
                 for k, products in enumerate((by_i, by_q, by_u)):
-                    at = _WIDTH * row + 4 * k
-                    store(sums, at, add_scaled(load(sums, at), weight, products))
+                    first = np.uint64(_WIDTH * row + 4 * k)
+                    store(sums, first, add_scaled(load(sums, first), weight, products))
                 sums[np.uint64(_WIDTH * row + _WIDTH - 1)] += hits
                 # The next cell overwrites the fourth lane.
                 store(cell_weights, three * cell, add_scaled(zero, weight, total))
