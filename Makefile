@@ -2,6 +2,8 @@
 PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
+# All ranks share this machine, so MPI needs no network transport.
+export UCX_TLS ?= self,sm
 
 .PHONY: demo test lint
 

@@ -12,6 +12,8 @@ from launching import run
 
 # Before numpy loads: two test workers and their ranks leave no core for its threads.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# All ranks share this machine, so MPI needs no network transport.
+os.environ.setdefault("UCX_TLS", "self,sm")
 
 # Seeded, and without deadlines: the first call of a kernel compiles it.
 settings.register_profile(

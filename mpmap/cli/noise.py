@@ -32,6 +32,25 @@ class NoiseOutput:
     quiet: bool = setting(False, "show no progress")
 
 
+@dataclass(frozen=True)
+class Settings:
+    output: NoiseOutput
+    data: DataOptions
+    options: MapOptions
+    reading: ReadOptions
+
+    def __post_init__(self) -> None:
+        self.data.require_inputs()
+        if self.data.noise.lower() not in ("auto", "estimate"):
+            raise InputError(
+                f"mpmap noise always estimates, so noise cannot be '{self.data.noise}'"
+            )
+
+
+def settings(arguments: argparse.Namespace) -> Settings:
+    return Settings(*read_settings(arguments, NoiseOutput, DataOptions, MapOptions, ReadOptions))
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_settings(parser, NoiseOutput, "output")
     add_data_arguments(parser, defaults={"prior": "correlated"})
@@ -48,11 +67,9 @@ def run(arguments: argparse.Namespace, comm: Communicator) -> int:
     from mpmap.parallel.threads import Threads
     from mpmap.progress import Progress
 
-    kinds = NoiseOutput, DataOptions, MapOptions, ReadOptions
-    output, data, options, reading = comm.on_first(lambda: read_settings(arguments, *kinds))
-    if data.noise.lower() not in ("auto", "estimate"):
-        raise InputError(f"mpmap noise always estimates, so noise cannot be '{data.noise}'")
-    loaded = load(data, reading, options, comm)
+    chosen = comm.on_first(lambda: settings(arguments))
+    output, options = chosen.output, chosen.options
+    loaded = load(chosen.data, chosen.reading, options, comm)
     folder = OutputFolder(output.out, (_MODEL, _PLOT), comm)
     folder.prepare(output.overwrite)
     job = Run(comm, Progress(comm, show=not output.quiet), Threads(options.threads))

@@ -39,7 +39,7 @@ def run(arguments: argparse.Namespace, comm: Communicator) -> int:
     from mpmap.sim.presets import PRESETS
 
     with comm.together():
-        config = _configured(arguments)
+        config = settings(arguments)
     if arguments.list_presets:
         text = "\n".join(f"{name:18}{preset.summary}" for name, preset in PRESETS.items())
     elif arguments.print_settings:
@@ -52,8 +52,6 @@ def run(arguments: argparse.Namespace, comm: Communicator) -> int:
 
 
 def _simulate(config: SimulationConfig, arguments: argparse.Namespace, comm: Communicator) -> str:
-    if not arguments.out:
-        raise InputError("--out DIR is required, to say where the simulation goes")
     from mpmap.progress import Progress
     from mpmap.sim.writing import write_simulation
 
@@ -66,14 +64,17 @@ def _simulate(config: SimulationConfig, arguments: argparse.Namespace, comm: Com
     )
 
 
-def _configured(arguments: argparse.Namespace) -> SimulationConfig:
+def settings(arguments: argparse.Namespace) -> SimulationConfig:
     from mpmap.io.text import read_toml
     from mpmap.sim.config import configure, merge
 
     table = {} if arguments.config is None else read_toml(arguments.config)
     for assignment in arguments.set:
         table = merge(table, as_table(assignment))
-    return configure(arguments.preset, table)
+    config = configure(arguments.preset, table)
+    if not (arguments.out or arguments.list_presets or arguments.print_settings):
+        raise InputError("--out DIR is required, to say where the simulation goes")
+    return config
 
 
 def as_table(assignment: str) -> dict[str, Any]:

@@ -55,33 +55,8 @@ def _check_words(words: Sequence[str]) -> None:
 
 def _checked_threads(words: Sequence[str]) -> int:
     """The threads of a rank. A wrong option is refused now, and not after hours in the queue."""
-    arguments = parse(words)
-    if words[0] == "simulate":
-        from mpmap.cli.simulate import _configured
-
-        _configured(arguments)
-        if not arguments.out:
-            raise InputError("--out DIR is required, to say where the simulation goes")
-        return 1
-    if words[0] == "noise":
-        return _checked_noise_threads(arguments)
-    return importlib.import_module(f"mpmap.cli.{words[0]}").settings(arguments).options.threads
-
-
-def _checked_noise_threads(arguments: argparse.Namespace) -> int:
-    from mpmap.cli.data_options import DataOptions
-    from mpmap.cli.flags import read_settings
-    from mpmap.cli.noise import NoiseOutput
-    from mpmap.io.options import ReadOptions
-    from mpmap.options import MapOptions
-
-    _, data, options, _ = read_settings(
-        arguments, NoiseOutput, DataOptions, MapOptions, ReadOptions
-    )
-    data.require_inputs()
-    if data.noise.lower() not in ("auto", "estimate"):
-        raise InputError(f"mpmap noise always estimates, so noise cannot be '{data.noise}'")
-    return options.threads
+    chosen = importlib.import_module(f"mpmap.cli.{words[0]}").settings(parse(words))
+    return 1 if words[0] == "simulate" else chosen.options.threads
 
 
 def _log_option(folder: str) -> list[str]:
