@@ -85,17 +85,19 @@ def write_record(folder: Path, record: Mapping[str, Any]) -> None:
 
 
 def read_record(folder: Path) -> dict[str, Any]:
-    path = folder / NAME
+    return read_json(folder / NAME, VERSION, "versions", "a run of mpmap map")
+
+
+def read_json(path: Path, version: int, table: str, subject: str) -> dict[str, Any]:
+    """A versioned record of `subject`, which is known by having the key `table`."""
     try:
         record = json.loads(path.read_bytes())
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {reason(error)}") from None
     except ValueError as error:
         raise InputError(f"{path}: it is damaged: {error}") from None
-    if not isinstance(record, dict) or "versions" not in record:
-        raise InputError(f"{path}: it is not the record of a run of mpmap map")
-    if record.get("version") != VERSION:
-        raise InputError(
-            f"{path}: its version is {record.get('version')}; this mpmap reads {VERSION}"
-        )
+    if isinstance(record, dict) and record.get("version", version) != version:
+        raise InputError(f"{path}: its version is {record['version']}; this mpmap reads {version}")
+    if not isinstance(record, dict) or not isinstance(record.get(table), dict):
+        raise InputError(f"{path}: it is not the record of {subject}")
     return record

@@ -16,6 +16,7 @@ from mpmap.errors import InputError
 from mpmap.io.atomic import atomic, reason
 from mpmap.io.fits import Column, write_healpix
 from mpmap.io.products import layout_of
+from mpmap.io.record import read_json
 from mpmap.mapmaker import Mapper
 from mpmap.result import MapResult
 
@@ -94,17 +95,7 @@ def claim(path: Path, settings: Mapping[str, Any]) -> None:
 
 def recorded(path: Path) -> dict[str, Any]:
     """The settings that `claim` has recorded."""
-    try:
-        record = json.loads(path.read_bytes())
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {reason(error)}") from None
-    except ValueError as error:
-        raise InputError(f"{path}: it is damaged: {error}") from None
-    if isinstance(record, dict) and record.get("version", VERSION) != VERSION:
-        raise InputError(f"{path}: its version is {record['version']}; this mpmap reads {VERSION}")
-    if not isinstance(record, dict) or not isinstance(record.get("settings"), dict):
-        raise InputError(f"{path}: it is not the record of a Monte Carlo")
-    return record["settings"]
+    return read_json(path, VERSION, "settings", "a Monte Carlo")["settings"]
 
 
 def _create(path: Path, record: Mapping[str, Any]) -> None:
