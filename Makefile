@@ -11,7 +11,8 @@ demo: .venv/.run
 	mpiexec -n 2 mpmap demo --out demo --overwrite
 
 test: .venv/.dev
-	pytest -n 2 --dist worksteal $(PYTEST_FLAGS)
+	pytest -q tests/methods/test_likelihood.py -k dense  # compiles the kernels once, for all ranks
+	pytest -n 2 --dist worksteal -m "not slow"
 
 lint: .venv/.dev
 	ruff check .

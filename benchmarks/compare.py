@@ -72,7 +72,6 @@ def likelihood(peers: list[str]) -> tuple[Workload, dict[str, Outcome]]:
     prime = {"scan": {"duration": _PRIME_SAMPLES / 100}}
     awkward = simulated("paper", prime, COMM.rank, COMM.size)
     outcomes[f"mpmap ml, streams of {_PRIME_SAMPLES} (prime)"] = ours(awkward, method="ml")
-    outcomes["mpmap ml, MINRES"] = ours(workload, method="ml", solver="minres")
     if COMM.size == 1 and available(["pysanepic"], peers):
         for padding in (0.0, 200.0):
             outcome = sanepic.run(workload.for_peers(), COMM, padding=padding)

@@ -7,7 +7,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 TESTS = Path(__file__).parent
+
+
+def slow(value):
+    """A parameter that only CI runs: ranks that outnumber the cores wait long for each other."""
+    return pytest.param(value, marks=pytest.mark.slow)
 
 
 def launcher(ranks):

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import pytest
 from dense import NSIDE, Dense, error, tiny
-from launching import on_ranks
+from launching import on_ranks, slow
 
 import mpmap
 from mpmap.parallel import pixels
@@ -84,6 +84,6 @@ def everything(comm):
     failing_together(comm)
 
 
-@pytest.mark.parametrize("ranks", [2, 3, 4, 5, 8])
+@pytest.mark.parametrize("ranks", [2, 3, 5, *(slow(ranks) for ranks in (4, 8))])
 def test_on_ranks(ranks):
     on_ranks(everything, ranks)

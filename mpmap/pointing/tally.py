@@ -1,6 +1,5 @@
 """The one pass over the samples: sums for each pixel, and the cells that replace the samples."""
 
-
 import numpy as np
 
 from mpmap.arrays import Array

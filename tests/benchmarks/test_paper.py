@@ -15,6 +15,7 @@ from mpmap.parallel.communicator import Communicator
 
 ROOT = Path(__file__).parents[2]
 SWEPT = ("atmosphere", "detector", "fence")
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")

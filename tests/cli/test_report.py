@@ -121,6 +121,7 @@ def test_north_is_up_and_east_is_left(degrees):
     assert np.nanmean(np.array_split(north, 2, axis=0)[1]) > 0.05
 
 
+@pytest.mark.slow
 def test_the_demo(mpmap_command, mpmap, tmp_path):
     done = mpmap_command("demo", ranks=2, cwd=tmp_path)
     assert done.returncode == 0, done.stderr

@@ -71,6 +71,7 @@ def test_ranks_run_without_a_writable_cache(tmp_path):
     assert loaded_from_cache(tmp_path, tmp_path / "file" / "cache", ranks=2) == 0
 
 
+@pytest.mark.slow
 def test_sixteen_ranks_make_the_serial_map(mpmap_command, scan, serial, tmp_path):
     reference = serial()  # first, so that one process compiles the kernels and not sixteen
     done = mpmap_command("map", scan, *OPTIONS, "--out", tmp_path, ranks=16)

@@ -98,6 +98,7 @@ def test_the_tasks_of_the_ready_array_share_out_the_realisations(slurm, tmp_path
     assert len(list((tmp_path / "mc" / "noise").glob("*.fits"))) == 4, logs(tmp_path)
 
 
+@pytest.mark.slow
 def test_the_ready_sweep_makes_timings_and_plots_them(slurm, tmp_path):
     script = [ROOT / "jobs" / "scaling.sh", tmp_path, "--duration", 20]
     job = slurm.queue("sbatch", "-n2", f"-o{tmp_path}/sweep.log", *script, cwd=ROOT)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 from dense import NSIDE, OWN, RATE, Dense, error, excess, tiny
-from launching import on_ranks
+from launching import on_ranks, slow
 
 import mpmap
 from benchmarks.workloads import simulated
@@ -92,7 +92,7 @@ def same_on_ranks(comm):
         assert error(result.maps, basis_solution("legendre", "detector", False)) < 1e-7
 
 
-@pytest.mark.parametrize("ranks", [2, 3, 4, 5])
+@pytest.mark.parametrize("ranks", [2, *(slow(ranks) for ranks in (3, 4, 5))])
 def test_on_ranks(ranks):
     on_ranks(same_on_ranks, ranks)
 
