@@ -49,7 +49,8 @@ def test_a_wheel_makes_a_map_with_no_mpi_library(scripts, tmp_path):
 def test_a_git_url_makes_a_map_on_two_ranks(scripts, tmp_path):
     assert shutil.which("git")
     succeed(scripts / "pip", "uninstall", "--yes", "mpmap")
-    succeed(scripts / "pip", "install", f"mpmap[mpich] @ git+{CHECKOUT.as_uri()}")
+    url = CHECKOUT.as_uri().replace("file://", "git+file://localhost")  # older pips need a host
+    succeed(scripts / "pip", "install", f"mpmap[mpich] @ {url}")
     for words in (SIMULATE, MAP):
         succeed(scripts / "mpiexec", "-n", "2", scripts / "mpmap", *words, cwd=tmp_path)
     assert ranks_of_map(tmp_path) == 2
