@@ -145,9 +145,8 @@ def fill_gaps(
             raise InputError("filling gaps needs a noise model")
         method = Filter(dataset.streams, Sky(Grid(1), "I", 0.0), checked, run)
         timelines = method.timelines
-        samples = timelines.load(None)
-        means = timelines.level(samples)
-        method.fill_gaps("gaps", samples)
+        _, means, samples = timelines.load(None)
+        samples, _ = method.fill_gaps("gaps", samples)
     rows, kept = range(len(means)), np.s_[:, : pixels.shape[-1]]
     filled = timelines.layout.rows(samples, rows)[kept] + np.array(means)[:, None]
     good = timelines.layout.rows(timelines.pointing.good, rows)[kept]

@@ -6,8 +6,6 @@ that term for I in coarse pixels, Woodbury's identity gives the inverse
     K^-1 + K^-1 Gc' S^-1 Gc K^-1,    S = Mc - Gc K^-1 Gc'.
 """
 
-import functools
-
 import numpy as np
 from scipy.linalg import blas, cho_factor
 
@@ -138,6 +136,6 @@ def _choose_pixels(survey: Survey, modes: int) -> tuple[Array, int]:
     most = min((_CUBE_PER_CELL * comm.total(len(survey.cells))) ** (1 / 3), MOST_PIXELS)
     most /= max(modes, 1) ** (1 / 3)
     while np.count_nonzero(observed) > max(most, 12):
-        observed, parents = functools.reduce(np.logical_or, observed.reshape(-1, 4).T), parents >> 2
+        observed, parents = observed[::2] | observed[1::2], parents >> 1
     number = np.searchsorted(np.flatnonzero(observed), parents)
     return number.astype(np.uint32), int(np.count_nonzero(observed))

@@ -32,9 +32,8 @@ class Filter:
 
     def solve(self, name: str, signals: Sequence[Array] | None = None) -> Solution:
         timelines = self.timelines
-        data = timelines.load(signals)
-        binned, means = timelines.binned(data), timelines.level(data)
-        convergence = self.fill_gaps(name, data)
+        binned, means, data = timelines.load(signals)
+        data, convergence = self.fill_gaps(name, data)
         with self._run.progress.stage("iteration"):
             filtered = np.empty_like(data)
             self._whiten.apply(data, filtered)
@@ -45,8 +44,8 @@ class Filter:
             maps, binned, convergence, lambda: timelines.as_drift(data - filtered, means)
         )
 
-    def fill_gaps(self, name: str, data: Array) -> Convergence:
-        """Give the gaps the noise expected from the samples around them, or a realisation of it.
+    def fill_gaps(self, name: str, data: Array) -> tuple[Array, Convergence]:
+        """`data`, with the noise expected from the samples around each gap, or a realisation.
 
         The expectation g minimises d' N^-1 d over the gaps. A constrained realisation is any
         realisation n, plus the expectation for d - n.
@@ -73,8 +72,9 @@ class Filter:
         iteration = pcg if options.solver == "pcg" else minres
         goal = Goal(options.tol, options.max_iterations)
         change, convergence = self._run.solve(system, iteration, rhs, goal, unknowns)
-        data[timelines.gaps] += change
-        return convergence
+        work[:] = data
+        work[timelines.gaps] += change
+        return work, convergence
 
     def _draw(self) -> Array:
         layout = self.timelines.layout

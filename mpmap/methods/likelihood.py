@@ -57,8 +57,7 @@ class Likelihood:
         """The map of the streams' own signals, or of others."""
         timelines, options = self._timelines, self._options
         with self._run.progress.stage("set-up"):
-            data = timelines.load(signals)
-            binned, means = timelines.binned(data), timelines.level(data)
+            binned, means, data = timelines.load(signals)
             rhs = np.empty(self._map_size + len(timelines.gaps))
             self._weigh_and_bin(data, rhs)
         unknowns = Unknowns(

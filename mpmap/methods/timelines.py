@@ -6,6 +6,8 @@ held has no effect.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,6 +30,16 @@ def sample_layout(streams: Sequence[Stream], options: MapOptions) -> tuple[Layou
     samplings = [AtSamples(stream.chunk.sample_rate) for stream in streams]
     layout = Layout(streams, boundaries(lengths), samplings, options.boundary == "periodic")
     return layout, Baselines(streams, options, lengths)
+
+
+class Levelled(NamedTuple):
+    """Signals, ready to be filtered. They may be shared, so nothing here is to be changed."""
+
+    binned: Array
+    """Their map, as they were given."""
+    means: list[float]
+    samples: Array
+    """End to end, less their `means`, and with straight lines across the gaps."""
 
 
 class Timelines:
@@ -64,19 +76,24 @@ class Timelines:
             self.pointing.bin(samples[span], maps, span.start, stream.weight)
         return survey.coverage.covariance.apply(survey.space.reduce(maps))
 
-    def load(self, signals: Sequence[Array] | None) -> Array:
-        """The streams' own signals or others, end to end, with zero in the gaps. Collective."""
+    def load(self, signals: Sequence[Array] | None) -> Levelled:
+        """The streams' own signals, or others. Collective."""
         if signals is None:
-            return self.pointing.signal.copy()
+            return self._own
         samples = np.zeros(self.layout.size)
         for start, signal in zip(self.layout.bounds, signals, strict=False):
             samples[start : start + len(signal)] = signal
         samples[self.gaps] = 0.0
         if self._survey.run.comm.total(not np.isfinite(samples.sum())):
             raise InputError("a further signal must be finite wherever the first one was")
-        return samples
+        return Levelled(self.binned(samples), self._level(samples), samples)
 
-    def level(self, samples: Array) -> list[float]:
+    @cached_property
+    def _own(self) -> Levelled:
+        coverage, samples = self._survey.coverage, self.pointing.signal
+        return Levelled(coverage.bin(coverage.data), self._level(samples), samples)
+
+    def _level(self, samples: Array) -> list[float]:
         """Subtract each stream's mean, bridge its gaps by straight lines, and return the means.
 
         Neither changes a solution. Both keep out of |b| what would only loosen the tolerance.

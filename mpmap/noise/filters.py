@@ -143,13 +143,12 @@ class NoiseFilter:
 
     def _own_noise(self, batches: Sequence[_Batch], x: Array, out: Array) -> None:
         for batch in batches:
-            slots = batch.transform.forward(self._layout.rows(x, batch.streams))
+            given = self._layout.rows(x, batch.streams)
             if self._groups is None:
-                slots *= batch.gains
-                batch.transform.backward(self._layout.rows(out, batch.streams))
+                batch.transform.filter(given, batch.gains, self._layout.rows(out, batch.streams))
             else:
                 _, modes, rows = self._place(batch)
-                np.multiply(slots, batch.gains, out=modes.filtered[rows])
+                np.multiply(batch.transform.forward(given), batch.gains, out=modes.filtered[rows])
 
     def _less_modes(self, batches: Sequence[_Batch], seen: dict[int, Array], out: Array) -> None:
         for batch in batches:

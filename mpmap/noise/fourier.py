@@ -40,9 +40,9 @@ def _fold(rows: Doubles2, folded: OutDoubles2) -> None:
     """The even elements and then the odd ones backwards, whose FFT gives the cosine transform."""
     n = rows.shape[1]
     for r in range(len(rows)):
-        row, target, mirror = rows[r], folded[r], folded[r, ::-1]
+        row, target = rows[r], folded[r]
         for i in range(n // 2):
-            target[i], mirror[i] = row[2 * i], row[2 * i + 1]
+            target[i], target[np.uint64(n - 1 - i)] = row[2 * i], row[2 * i + 1]
         if n % 2:
             target[n // 2] = row[n - 1]
 
@@ -51,9 +51,9 @@ def _fold(rows: Doubles2, folded: OutDoubles2) -> None:
 def _unfold(folded: Doubles2, scale: float, rows: OutDoubles2) -> None:
     n = rows.shape[1]
     for r in range(len(rows)):
-        row, source, mirror = rows[r], folded[r], folded[r, ::-1]
+        row, source = rows[r], folded[r]
         for i in range(n // 2):
-            row[2 * i], row[2 * i + 1] = scale * source[i], scale * mirror[i]
+            row[2 * i], row[2 * i + 1] = scale * source[i], scale * source[np.uint64(n - 1 - i)]
         if n % 2:
             row[n - 1] = scale * source[n // 2]
 
@@ -66,6 +66,19 @@ def _rotate(slots: OutDoubles2, cosines: Doubles, sines: Doubles, sign: float) -
             real, imaginary, sine = row[2 * k], row[2 * k + 1], sign * sines[k]
             row[2 * k] = cosines[k] * real + sine * imaginary
             row[2 * k + 1] = cosines[k] * imaginary - sine * real
+
+
+@kernel
+def _rotate_and_back(slots: OutDoubles2, cosines: Doubles, sines: Doubles, gains: Doubles2) -> None:
+    """`_rotate`, multiply by `gains` (rows or 1, slots), and undo the rotation, in one pass."""
+    for r in range(len(slots)):
+        row, gain = slots[r], gains[r % len(gains)]
+        for k in range(len(cosines)):
+            cosine, sine = cosines[k], sines[k]
+            real = gain[2 * k] * (cosine * row[2 * k] + sine * row[2 * k + 1])
+            imaginary = gain[2 * k + 1] * (cosine * row[2 * k + 1] - sine * row[2 * k])
+            row[2 * k] = cosine * real - sine * imaginary
+            row[2 * k + 1] = cosine * imaginary + sine * real
 
 
 class Transform:
@@ -88,17 +101,32 @@ class Transform:
 
     def forward(self, rows: Array) -> Array:
         """`slots`, filled from `rows`. The next call overwrites them."""
-        if self._periodic:
-            self._real[:] = rows
-        else:
-            _fold(rows, self._real)
-        self._forward.execute()
+        self._to_fourier(rows)
         _rotate(self.slots, *self._phases, 1.0)
         return self.slots
 
     def backward(self, rows: Array) -> None:
         """Fill `rows` from `slots`, which are destroyed."""
         _rotate(self.slots, *self._phases, -1.0)
+        self._from_fourier(rows)
+
+    def filter(self, rows: Array, gains: Array, out: Array) -> None:
+        """`forward`, times `gains` (rows or 1, slots), and `backward` into `out`."""
+        self._to_fourier(rows)
+        if self._periodic:
+            self.slots *= gains
+        else:
+            _rotate_and_back(self.slots, *self._phases, gains)
+        self._from_fourier(out)
+
+    def _to_fourier(self, rows: Array) -> None:
+        if self._periodic:
+            self._real[:] = rows
+        else:
+            _fold(rows, self._real)
+        self._forward.execute()
+
+    def _from_fourier(self, rows: Array) -> None:
         self._backward.execute()
         if self._periodic:
             np.multiply(self._real, 1 / self.length, out=rows)

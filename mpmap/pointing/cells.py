@@ -13,6 +13,7 @@ import numpy as np
 from mpmap.arrays import Array
 from mpmap.compiled import Bools, Doubles, Indices, OutDoubles, OutIndices, kernel
 from mpmap.parallel.threads import Threads
+from mpmap.pointing.lanes import prefetch
 
 
 @kernel
@@ -29,8 +30,10 @@ def scatter(
     cell = np.uint64(0)
     for run in range(len(columns)):
         offset, end = offsets[columns[run]], np.uint64(ends[run])
+        prefetch(pixels, cell)
         while cell < end:
             row, at = three * pixels[cell], three * cell
+            prefetch(weights, at)
             i, q, u = weights[at], weights[at + one], weights[at + two]
             maps[row] += offset * i
             maps[row + one] += offset * q
@@ -53,8 +56,10 @@ def gather(
     for run in range(len(columns)):
         i = q = u = 0.0
         end = np.uint64(ends[run])
+        prefetch(pixels, cell)
         while cell < end:
             row, at = three * pixels[cell], three * cell
+            prefetch(weights, at)
             i += weights[at] * maps[row]
             q += weights[at + one] * maps[row + one]
             u += weights[at + two] * maps[row + two]

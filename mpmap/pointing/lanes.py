@@ -1,4 +1,4 @@
-"""Four doubles in one vector register, for kernels.
+"""What kernels need and numba lacks: four doubles in one vector register, and prefetching.
 
 Numba vectorises only along a loop. The pass over the samples keeps thirteen running sums, which as
 scalars do not fit in the registers; as four vectors they do. LLVM lowers these operations to
@@ -15,6 +15,7 @@ from numba.extending import intrinsic, models, register_model
 
 _VECTOR = ir.VectorType(ir.DoubleType(), 4)
 _LANE = ir.IntType(32)
+_AHEAD = 2048  # bytes
 
 
 class _Lanes(types.Type):
@@ -99,3 +100,21 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
         builder.store(values[2], _address(context, builder, array, *values[:2]), align=8)
 
     return types.void(array, types.uint64, _LANES), generate
+
+
+@_operation
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Start to load what lies some way beyond array[index], even if that is beyond the array.
+
+    A processor's own prefetcher falls behind a loop whose branches it mispredicts.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        byte = builder.bitcast(_address(context, builder, array, *values), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [byte.type, _LANE, _LANE, _LANE])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for_reading, in_every_cache, data = _LANE(0), _LANE(3), _LANE(1)
+        ahead = builder.gep(byte, [_LANE(_AHEAD)])
+        builder.call(function, [ahead, for_reading, in_every_cache, data])
+
+    return types.void(array, types.uint64), generate

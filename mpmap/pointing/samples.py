@@ -18,6 +18,7 @@ from mpmap.compiled import (
     kernel,
 )
 from mpmap.pointing.covariance import PixelCovariance
+from mpmap.pointing.lanes import prefetch
 
 
 @kernel
@@ -33,12 +34,16 @@ def _locate(
     kept_signal: OutDoubles,
     good: OutBools,
 ) -> None:
-    previous, row, usable = -1, 0, False
+    previous, row, usable = -1, np.uint64(0), False
     for i in range(len(pixels)):
         if pixels[i] != previous:
-            previous = pixels[i]
-            row = int(np.searchsorted(held, previous))
-            usable = row < len(held) and held[row] == previous and solved[row]
+            # A binary search without branches, which could not be predicted.
+            previous, row, among = pixels[i], np.uint64(0), len(held)
+            while among > 1:
+                half = among // 2
+                row += np.uint64(half * (held[row + np.uint64(half)] <= previous))
+                among -= half
+            usable = among > 0 and held[row] == previous and solved[row]
         total = (signal[i] + weights[i, 0]) + (weights[i, 1] + weights[i, 2])
         if usable and not flags[i] and abs(total) < math.inf:
             rows[i], kept_signal[i], good[i] = row, signal[i], True
@@ -47,17 +52,19 @@ def _locate(
 
 
 @kernel
-def _unbin(rows: Indices, weights: Doubles2, maps: Doubles2, samples: OutDoubles) -> None:
-    for i in range(len(rows)):
-        p = rows[i]
-        samples[i] = weights[i, 0] * maps[p, 0] + weights[i, 1] * maps[p, 1]
-        samples[i] += weights[i, 2] * maps[p, 2]
+def _unbin(rows: Indices, weights: Doubles, maps: Doubles, samples: OutDoubles) -> None:
+    one, two, three = np.uint64(1), np.uint64(2), np.uint64(3)
+    for t in range(len(rows)):
+        row, at = three * rows[t], three * np.uint64(t)
+        prefetch(weights, at)
+        polarised = weights[at + one] * maps[row + one] + weights[at + two] * maps[row + two]
+        samples[t] = weights[at] * maps[row] + polarised
 
 
 @kernel
 def _bin(
     rows: Indices,
-    weights: Doubles2,
+    weights: Doubles,
     good: Bools,
     samples: Doubles,
     scale: float,
@@ -65,14 +72,17 @@ def _bin(
     maps: OutDoubles2,
     sums: OutDoubles,
 ) -> None:
-    t, one = np.uint64(0), np.uint64(1)
+    t, one, two, three = np.uint64(0), np.uint64(1), np.uint64(2), np.uint64(3)
     for baseline in range(-(-len(rows) // length)):
         total, end = 0.0, np.uint64(min((baseline + 1) * length, len(rows)))
         while t < end:
             row, i, q, u = rows[t], 0.0, 0.0, 0.0
+            prefetch(rows, t)
             while t < end and rows[t] == row:
-                d = samples[t] if good[t] else 0.0
-                i, q, u = i + weights[t, 0] * d, q + weights[t, 1] * d, u + weights[t, 2] * d
+                d, at = samples[t] if good[t] else 0.0, three * t
+                prefetch(weights, at)
+                prefetch(samples, t)
+                i, q, u = i + weights[at] * d, q + weights[at + one] * d, u + weights[at + two] * d
                 total += d
                 t += one
             maps[row, 0] += scale * i
@@ -116,7 +126,7 @@ class SamplePointing:
     def unbin(self, maps: Array, samples: Array) -> Array:
         """samples = P maps."""
         if len(maps):
-            _unbin(self.rows, self.weights, maps, samples)
+            _unbin(self.rows, self.weights.reshape(-1), maps.reshape(-1), samples)
         else:
             samples.fill(0.0)
         return samples
@@ -138,6 +148,6 @@ class SamplePointing:
         span, length = slice(start, start + len(samples)), length or max(len(samples), 1)
         sums = np.zeros(-(-len(samples) // length))
         if len(maps):
-            pointing = self.rows[span], self.weights[span], self.good[span]
+            pointing = self.rows[span], self.weights[span].reshape(-1), self.good[span]
             _bin(*pointing, samples, scale, length, maps, sums)
         return sums

@@ -16,7 +16,7 @@ from mpmap.compiled import (
     kernel,
 )
 from mpmap.pointing.cells import OpenPage, Page
-from mpmap.pointing.lanes import add_scaled, is_finite, lane, load, pack, store
+from mpmap.pointing.lanes import add_scaled, is_finite, lane, load, pack, prefetch, store
 
 # The columns of a pixel's sums: the upper triangle of P'WP, then P'Wd, then the samples.
 DATA, HITS, COLUMNS = slice(6, 9), 9, 10
@@ -60,8 +60,10 @@ def _tally(
             pixel, hits, invalid = pixels[i], 0, 0
             by_i = by_q = by_u = total = zero
             while i < end and pixels[i] == pixel:
+                at = three * i
+                prefetch(weights, at)
+                prefetch(signal, i)
                 if not flags[i]:
-                    at = three * i
                     wi, wq, wu = weights[at], weights[at + one], weights[at + one + one]
                     sample = pack(wi, wq, wu, signal[i])
                     if is_finite(sample):
