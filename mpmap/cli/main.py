@@ -8,6 +8,8 @@ until it runs, which keeps `--help` quick.
 from __future__ import annotations
 
 import argparse
+import atexit
+import gc
 import importlib
 import os
 import sys
@@ -77,6 +79,8 @@ def main(words: Sequence[str] | None = None) -> int:
     # Read when numpy loads. Idle thread pools would crowd a node that has a rank on every core.
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    # Searching numba's objects for garbage would take a quarter of a second at the very end.
+    atexit.register(gc.freeze)
     arguments: argparse.Namespace | InputError
     try:
         arguments = parse(words)

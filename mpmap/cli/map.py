@@ -6,6 +6,7 @@ Exit status: 0 done, 2 bad input, 3 not converged, 75 stopped by a signal.
 from __future__ import annotations
 
 import argparse
+import gc
 from dataclasses import MISSING, dataclass
 from typing import TYPE_CHECKING
 
@@ -72,6 +73,10 @@ def run(arguments: argparse.Namespace, comm: Communicator) -> int:
         from mpmap.cli.plan import show_plan
 
         return show_plan(chosen, comm)
+    # The libraries make many objects and no garbage, so the collector can pass them over.
+    gc.disable()
     from mpmap.cli.map_job import make_maps
 
+    gc.freeze()
+    gc.enable()
     return make_maps(chosen, stopping, comm)
