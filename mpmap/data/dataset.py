@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from mpmap.data import layout
-from mpmap.data.observation import ArraySource, Observation
+from mpmap.data.array_source import ArraySource
+from mpmap.data.observation import Observation
 from mpmap.data.selection import Entry, LeftOut, Selection
 from mpmap.data.source import Source
 from mpmap.data.streams import Chunk, Stream

@@ -1,11 +1,15 @@
 """The one interface behind which all time-ordered data lie: arrays, files and simulations."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from mpmap.arrays import Array
 from mpmap.data.noise_models import DetectorNoise
+from mpmap.errors import InputError
 from mpmap.pointing.forms import Pointing
 
 
@@ -62,3 +66,19 @@ class Source(Protocol):
         Spans ascend. What the detectors share is read once for each span. A file is open only
         while the iterator runs, and any fault in it is an InputError that names it.
         """
+
+
+def detector_names(given: Sequence[str] | None, count: int) -> tuple[str, ...]:
+    """`count` distinct names, which are the row numbers if none are given."""
+    if given is None:
+        return tuple(str(row) for row in range(count))
+    if not np.iterable(given):
+        raise InputError(f"detectors must be a list of names, not {given!r}")
+    listed = [given] if isinstance(given, str) else given
+    names = tuple(name.decode() if isinstance(name, bytes) else str(name) for name in listed)
+    if len(names) != count:
+        raise InputError(f"there are {len(names)} detector names for {count} rows of signal")
+    for name, times in Counter(names).items():
+        if times > 1:
+            raise InputError(f"detector {name} appears {times} times")
+    return names

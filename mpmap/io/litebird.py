@@ -10,8 +10,7 @@ import numpy as np
 
 from mpmap.arrays import Array, doubles
 from mpmap.data.noise_models import DetectorNoise, OneOverF
-from mpmap.data.observation import detector_names
-from mpmap.data.source import Header, Samples
+from mpmap.data.source import Header, Samples, detector_names
 from mpmap.data.units import common_unit, to_standard
 from mpmap.errors import InputError
 from mpmap.io import hdf5

@@ -10,8 +10,9 @@ import numpy as np
 import numpy.typing as npt
 
 from mpmap.arrays import Array, doubles
+from mpmap.data.array_source import ArraySource
 from mpmap.data.noise_models import per_detector
-from mpmap.data.observation import ArraySource, Observation
+from mpmap.data.observation import Observation
 from mpmap.data.source import Header, Samples
 from mpmap.data.units import to_standard
 from mpmap.errors import InputError

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mpmap.arrays import Array
+from mpmap.data.array_source import ArraySource
 from mpmap.data.dataset import Dataset, from_sources
-from mpmap.data.observation import ArraySource
 from mpmap.data.streams import Stream
 from mpmap.options import MapOptions
 from mpmap.parallel.communicator import Communicator
