@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from mpmap.data.noise_models import CorrelatedNoise, OneOverF, TabulatedSpectrum
     from mpmap.data.observation import Observation
     from mpmap.errors import InputError
-    from mpmap.io.native import write_observation
+    from mpmap.io.native_writer import write_observation
     from mpmap.result import MapResult
 
 __version__ = "0.1.0"
@@ -29,7 +29,7 @@ __all__ = [
     "make_map",
     "write_observation",
 ]
-_HOMES = ("errors", "data.noise_models", "data.observation", "result", "api", "io.native")
+_HOMES = ("errors", "data.noise_models", "data.observation", "result", "api", "io.native_writer")
 
 
 def __getattr__(name: str) -> Any:

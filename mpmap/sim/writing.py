@@ -13,7 +13,7 @@ from mpmap.data.observation import Observation
 from mpmap.errors import InputError
 from mpmap.io.atomic import atomic, reason
 from mpmap.io.fits import Column, Layout, write_healpix
-from mpmap.io.native import write_observation
+from mpmap.io.native_writer import write_observation
 from mpmap.parallel.communicator import Communicator
 from mpmap.pointing.forms import Boresight, QuaternionPointing
 from mpmap.pointing.healpix import Grid, nested_to_ring
