@@ -13,13 +13,12 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from mpmap.cli.data_options import DataOptions, add_data_arguments
 from mpmap.cli.flags import add_settings, read_settings
-from mpmap.cli.simulate import as_table
 from mpmap.cli.stopping import StopRequest
 from mpmap.errors import InputError
 from mpmap.io.options import ReadOptions
 from mpmap.options import MapOptions
 from mpmap.settings import setting
-from mpmap.sim.config import SimulationConfig, configure, merge
+from mpmap.sim.config import SimulationConfig, as_table, configure, merge
 
 if TYPE_CHECKING:
     from mpmap.parallel.communicator import Communicator

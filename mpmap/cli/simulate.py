@@ -7,7 +7,7 @@ in tod/, the input sky on the observed pixels in sky.fits, and every setting in 
 from __future__ import annotations
 
 import argparse
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from mpmap.errors import InputError
 
@@ -66,7 +66,7 @@ def _simulate(config: SimulationConfig, arguments: argparse.Namespace, comm: Com
 
 def settings(arguments: argparse.Namespace) -> SimulationConfig:
     from mpmap.io.text import read_toml
-    from mpmap.sim.config import configure, merge
+    from mpmap.sim.config import as_table, configure, merge
 
     table = {} if arguments.config is None else read_toml(arguments.config)
     for assignment in arguments.set:
@@ -75,16 +75,3 @@ def settings(arguments: argparse.Namespace) -> SimulationConfig:
     if not (arguments.out or arguments.list_presets or arguments.print_settings):
         raise InputError("--out DIR is required, to say where the simulation goes")
     return config
-
-
-def as_table(assignment: str) -> dict[str, Any]:
-    """`scan.passes=4` as nested tables. Numbers stay text, which the settings convert."""
-    key, equals, text = (part.strip() for part in assignment.partition("="))
-    if not (key and equals):
-        raise InputError(f"--set needs KEY=VALUE, such as scan.passes=4, not '{assignment}'")
-    value: Any = {"true": True, "false": False, "": None}.get(text.lower(), text)
-    if len(text) > 1 and text[0] == text[-1] in "'\"":
-        value = text[1:-1]
-    for name in reversed(key.split(".")):
-        value = {name: value}
-    return value

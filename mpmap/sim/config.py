@@ -175,6 +175,19 @@ def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]
     return result
 
 
+def as_table(assignment: str) -> dict[str, Any]:
+    """`scan.passes=4` as nested tables. Numbers stay text, which the settings convert."""
+    key, equals, text = (part.strip() for part in assignment.partition("="))
+    if not (key and equals):
+        raise InputError(f"--set needs KEY=VALUE, such as scan.passes=4, not '{assignment}'")
+    value: Any = {"true": True, "false": False, "": None}.get(text.lower(), text)
+    if len(text) > 1 and text[0] == text[-1] in "'\"":
+        value = text[1:-1]
+    for name in reversed(key.split(".")):
+        value = {name: value}
+    return value
+
+
 def to_toml(config: SimulationConfig) -> str:
     """Every setting, as TOML text from which `configure` makes the same configuration."""
     lines = []
