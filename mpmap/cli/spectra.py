@@ -7,7 +7,6 @@ observed pixels fill. Angles are in degrees, in the frame of the maps.
 from __future__ import annotations
 
 import argparse
-import math
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
@@ -17,9 +16,6 @@ from mpmap.errors import InputError
 from mpmap.settings import setting
 
 if TYPE_CHECKING:
-    from mpmap.analysis.spectra import Bins, Disc, Spectra, SpectrumEstimator, Window
-    from mpmap.arrays import Array
-    from mpmap.io.healpix import HealpixFile
     from mpmap.parallel.communicator import Communicator
 
 
@@ -81,7 +77,8 @@ def run(arguments: argparse.Namespace, comm: Communicator) -> int:
 def _write_products(paths: list[str], settings: SpectraSettings) -> None:
     from mpmap import __version__
     from mpmap.analysis.spectra import SpectrumEstimator, read_spectra, write_spectra
-    from mpmap.analysis.spectra.files import observed_by_all, read_beam, read_map
+    from mpmap.analysis.spectra.defaults import WindowChoice, choose_bins, choose_windows
+    from mpmap.analysis.spectra.files import noise_bias, observed_by_all, read_beam, read_map
     from mpmap.analysis.spectra.plot import plot_spectra
 
     if len(paths) == 2 and settings.noise_maps:
@@ -90,10 +87,15 @@ def _write_products(paths: list[str], settings: SpectraSettings) -> None:
     first = read_map(paths[0])
     maps = [first, *(read_map(path, like=first) for path in paths[1:])]
     saved_bias = read_spectra(settings.noise_spectra) if settings.noise_spectra else None
-    windows, description = _windows(settings, first, observed_by_all(maps))
+    choice = WindowChoice(
+        settings.mask, settings.centre, settings.radius, settings.taper, settings.taper_until
+    )
+    windows, description = choose_windows(choice, first, observed_by_all(maps))
     estimator = SpectrumEstimator(
         windows,
-        _bins(settings, windows[0]),
+        choose_bins(
+            windows[0], settings.bins, settings.bin_width, settings.lmax, settings.quantity
+        ),
         pure=settings.pure,
         beam=read_beam(settings.beam) if settings.beam else settings.fwhm,
         pixel_window=settings.pixel_window,
@@ -102,7 +104,7 @@ def _write_products(paths: list[str], settings: SpectraSettings) -> None:
     spectra = estimator.cross(*splits) if len(splits) == 2 else estimator.estimate(*splits[0])
     spectra = replace(spectra, unit=first.unit)
     if settings.noise_maps:
-        spectra -= _noise_bias(estimator, settings.noise_maps, first)
+        spectra -= noise_bias(estimator, settings.noise_maps, first)
     elif saved_bias is not None:
         spectra -= saved_bias
 
@@ -124,68 +126,3 @@ def _outputs(settings: SpectraSettings) -> tuple[Path, Path]:
         if path.exists() and not settings.overwrite:
             raise InputError(f"{path} exists; use --overwrite to replace it")
     return paths
-
-
-def _windows(
-    settings: SpectraSettings, like: HealpixFile, observed: Array
-) -> tuple[dict[int, Window], str]:
-    """Each window under the first l that it serves, and a description of them."""
-    from mpmap.analysis.spectra import disc_window, mask_window
-    from mpmap.analysis.spectra.files import read_mask
-    from mpmap.analysis.spectra.geometry import pixel_area
-
-    nside = like.nside
-    usual = round(max(1.61, 6 * math.degrees(math.sqrt(pixel_area(nside)))), 2)
-    if settings.mask:
-        tapers, kept = settings.taper or (usual,), read_mask(settings.mask, like, observed)
-        windows = [mask_window(nside, kept, taper) for taper in tapers]
-        shape = f"the {len(kept)} observed pixels of {settings.mask}"
-    elif len(observed) == 12 * nside**2 and not (settings.centre or settings.radius):
-        return {0: mask_window(nside, observed, 0)}, "the whole sky"
-    else:
-        disc = _disc(settings, nside, observed)
-        tapers = settings.taper or (min(usual, disc.radius),)
-        windows = [disc_window(nside, disc, taper) for taper in tapers]
-        shape = f"a disc of radius {disc.radius} deg at ({disc.longitude}, {disc.latitude})"
-        shape += f", with {len(windows[0].pixels)} of the {len(observed)} observed pixels"
-    firsts = [0, *(last + 1 for last in settings.taper_until)]
-    widths = " and ".join(f"{taper:g}" for taper in tapers)
-    return dict(zip(firsts, windows, strict=True)), f"{shape}; taper {widths} deg"
-
-
-def _disc(settings: SpectraSettings, nside: int, observed: Array) -> Disc:
-    from mpmap.analysis.spectra import Disc, largest_disc
-
-    centre = (settings.centre[0], settings.centre[1]) if settings.centre else None
-    if centre and settings.radius:
-        return Disc(*centre, settings.radius)
-    disc = largest_disc(nside, observed, centre)
-    return replace(disc, radius=settings.radius or disc.radius)
-
-
-def _bins(settings: SpectraSettings, window: Window) -> Bins:
-    from mpmap.analysis.spectra import Bins
-
-    lmax = settings.lmax or 2 * window.nside
-    if settings.bins:
-        if max(settings.bins) > lmax:
-            raise InputError(f"a bin starts at l = {max(settings.bins)}, but lmax is {lmax}")
-        return Bins((*settings.bins, lmax + 1), settings.quantity)
-    # A patch resolves steps in l of about pi / radius, and every bin adds to the set-up.
-    radius = math.sqrt(len(window.pixels) / 3) / window.nside
-    usual = 10 * math.ceil(max(1.5 * math.pi / radius, lmax / 30) / 10)
-    return Bins.linear(settings.bin_width or usual, lmax, settings.quantity)
-
-
-def _noise_bias(estimator: SpectrumEstimator, paths: tuple[str, ...], like: HealpixFile) -> Spectra:
-    from mpmap.analysis.spectra import mean_spectra
-    from mpmap.analysis.spectra.files import read_map
-
-    spectra = []
-    for path in paths:
-        noise = read_map(path, like=like)
-        try:
-            spectra.append(estimator.estimate(noise.pixels, noise.maps))
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
-    return mean_spectra(spectra)

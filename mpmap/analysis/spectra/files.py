@@ -2,10 +2,13 @@
 
 import functools
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from mpmap.analysis.spectra.bandpowers import Spectra, mean_spectra
+from mpmap.analysis.spectra.estimator import SpectrumEstimator
 from mpmap.arrays import Array
 from mpmap.data.units import common_unit, to_standard
 from mpmap.errors import InputError
@@ -50,6 +53,18 @@ def read_mask(path: str, like: HealpixFile, observed: Array) -> Array:
     if not len(kept):
         raise InputError(f"the mask {path} keeps none of the observed pixels")
     return kept
+
+
+def noise_bias(estimator: SpectrumEstimator, paths: Sequence[str], like: HealpixFile) -> Spectra:
+    """The mean spectra of the noise maps at `paths`, in the unit of `like`."""
+    spectra = []
+    for path in paths:
+        noise = read_map(path, like=like)
+        try:
+            spectra.append(estimator.estimate(noise.pixels, noise.maps))
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+    return mean_spectra(spectra)
 
 
 def read_beam(path: str) -> Array:
