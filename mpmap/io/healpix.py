@@ -43,8 +43,6 @@ class HealpixFile:
     """Of the first column; empty if the file does not say."""
     polconv: str
     """COSMO or IAU. A file that does not say is COSMO, as HEALPix defines."""
-    header: Header
-    """The table's cards that have a value."""
     names: tuple[str, ...]
     units: tuple[str, ...]
 
@@ -109,7 +107,7 @@ def _read(file: IO[bytes], columns: int | None, frame: str | None, zeros: bool) 
     pixels, maps = _in_order(joined(found, np.int64), values, len(numbers))
     names = tuple(str(header.get(f"TTYPE{n}", "")) for n in numbers)
     units = tuple(str(header.get(f"TUNIT{n}") or header.get("BUNIT", "")).strip() for n in numbers)
-    return HealpixFile(pixels, maps, nside, frame, units[0], polconv, header, names, units)
+    return HealpixFile(pixels, maps, nside, frame, units[0], polconv, names, units)
 
 
 def _pieces(

@@ -91,8 +91,6 @@ def no_data(inputs: Sequence[str]) -> InputError:
 
 def _could_be_data(path: str) -> bool:
     """Whether the file is HDF5, or is named as if it were and so has been damaged."""
-    if os.path.basename(path).startswith("."):
-        return False
     try:
         return path.lower().endswith(_HDF5_SUFFIXES) or h5py.is_hdf5(path)
     except OSError:

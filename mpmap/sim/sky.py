@@ -12,8 +12,6 @@ from mpmap.sim.cmb import cmb_spectra, draw_rings, ring_geometry
 from mpmap.sim.config import SkyConfig
 from mpmap.sim.skyfile import SkyFile, read_sky
 
-__all__ = ["Band", "cmb_spectra", "draw_band", "draw_sky", "rings_between", "sky_grid"]
-
 
 @dataclass(frozen=True)
 class Band:

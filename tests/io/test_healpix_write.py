@@ -17,7 +17,7 @@ from numpy.testing import assert_array_equal
 
 from mpmap.errors import InputError
 from mpmap.io.fits import Column, Layout, check_size, write_healpix
-from mpmap.io.healpix import UNSEEN, read_healpix
+from mpmap.io.healpix import UNSEEN, _table_header, read_healpix
 from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.launch import wrap
 
@@ -38,6 +38,11 @@ def write(path, layout, comm=None, mine=slice(None), header=None):
     pixels, values, hits = (array[mine] for array in patch())
     columns = [Column("I_STOKES", "K_CMB", values), Column("HITS", "", hits)]
     write_healpix(path, pixels, columns, layout, header or {}, comm or Communicator())
+
+
+def own_header(path):
+    with open(path, "rb") as file:
+        return _table_header(file)
 
 
 def verified_header(path):
@@ -95,7 +100,7 @@ def test_text_stays_text(tmp_path_factory, text):
     path = tmp_path_factory.mktemp("text") / "m.fits"
     cards = {"INPUT": text, "A_LONGER_NAME": text, "HISTORY": text, "AFTER": 1}
     write(path, Layout(1), mine=slice(0), header=cards)
-    ours, theirs = read_healpix(path).header, verified_header(path)
+    ours, theirs = own_header(path), verified_header(path)
     for key in ("INPUT", "A_LONGER_NAME"):
         assert ours[key] == text
         assert theirs[key].encode().decode("unicode_escape") == text
@@ -105,7 +110,7 @@ def test_text_stays_text(tmp_path_factory, text):
 def test_cards_keep_their_types(tmp_path):
     cards = {"A": True, "B": np.int64(-3), "C": 1e-6, "D": -1.2345678901234567e-300, "E": "12"}
     write(tmp_path / "m.fits", LAYOUTS[0], header=cards | {"F": None, "g": np.nan})
-    for header in (verified_header(tmp_path / "m.fits"), read_healpix(tmp_path / "m.fits").header):
+    for header in (verified_header(tmp_path / "m.fits"), own_header(tmp_path / "m.fits")):
         assert {key: header[key] for key in cards} == cards
         assert header["A"] is True and "F" not in header and header["G"] == "nan"
 
