@@ -68,7 +68,7 @@ def _usable_mask(mask: Mask, dataset: Dataset, run: Run) -> Mask:
     headers = [stream.source.header for stream in dataset.streams]
     with run.comm.together():
         for header in headers if frame != dataset.frame else ():
-            if header.nside is not None or header.frame is None:
+            if not header.rotatable:
                 raise InputError(
                     f"{header.origin}: its pointing cannot be rotated to the mask's frame, {frame}"
                 )

@@ -1,7 +1,7 @@
 """The options of every command that reads time-ordered data."""
 
 import argparse
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,8 +26,12 @@ class DataOptions:
     )
 
     def require_inputs(self) -> None:
-        if not self.inputs:
-            raise InputError("no input is given; name the files or folders of time-ordered data")
+        require_inputs(self.inputs)
+
+
+def require_inputs(inputs: Sequence[str]) -> None:
+    if not inputs:
+        raise InputError("no input is given; name the files or folders of time-ordered data")
 
 
 def add_data_arguments(

@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from mpmap.cli.data_options import require_inputs
 from mpmap.cli.flags import add_settings, read_settings
-from mpmap.errors import InputError
 from mpmap.io.options import ReadOptions
 from mpmap.settings import setting
 
@@ -39,8 +39,7 @@ def run(arguments: argparse.Namespace, comm: Communicator) -> int:
 def _show(options: InfoOptions, reading: ReadOptions) -> None:
     from mpmap.io.inputs import find_files, no_data, open_source
 
-    if not options.inputs:
-        raise InputError("no input is given; name the files or folders of time-ordered data")
+    require_inputs(options.inputs)
     files = find_files(options.inputs)
     sources = (open_source(file, reading) for file in files)
     headers = sorted((s.header for s in sources if s), key=lambda header: header.start_time)

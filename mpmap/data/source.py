@@ -42,6 +42,11 @@ class Header:
     left_out: tuple[tuple[str, str], ...] = ()
     """Further detectors that cannot be read, such as those flagged as a whole, and why."""
 
+    @property
+    def rotatable(self) -> bool:
+        """Whether the pointing can be turned into another frame."""
+        return self.nside is None and self.frame is not None
+
 
 @dataclass(frozen=True)
 class Samples:

@@ -3,7 +3,6 @@
 import functools
 import math
 import numbers
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,6 +13,7 @@ from mpmap.arrays import Array
 from mpmap.data.noise_models import CorrelatedNoise, OneOverF, per_detector
 from mpmap.data.observation import Observation
 from mpmap.errors import InputError
+from mpmap.memory import machine_memory
 from mpmap.noise.draw import draw_noise
 from mpmap.noise.seeds import generator
 from mpmap.pointing.forms import Boresight, QuaternionPointing
@@ -147,7 +147,7 @@ class Simulation:
 
     def _check_memory(self, rows: int) -> None:
         size = 8 * rows * self.samples
-        if size > os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"):
+        if size > machine_memory():
             raise InputError(
                 f"{rows} detectors of {self.samples} samples take {size / 1e9:.0f} GB, which is "
                 "more than this machine has; ask for fewer rows at a time"

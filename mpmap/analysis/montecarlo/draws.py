@@ -91,7 +91,7 @@ def _runs(pixels: Array) -> tuple[Array, Array]:
 
 def _require_rotatable(streams: Sequence[Stream], grid: Grid) -> None:
     for header in (stream.source.header for stream in streams):
-        if header.frame != grid.frame and (header.nside is not None or header.frame is None):
+        if header.frame != grid.frame and not header.rotatable:
             raise InputError(
                 f"{header.origin}: its pointing cannot be rotated to the sky's frame, {grid.frame}"
             )
