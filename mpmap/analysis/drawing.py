@@ -9,6 +9,7 @@ from collections.abc import Callable
 import matplotlib
 from matplotlib.figure import Figure
 
+from mpmap.data.units import is_temperature
 from mpmap.io.atomic import atomic
 
 # A user's matplotlibrc may send text to LaTeX, which a detector's name would break.
@@ -42,7 +43,7 @@ def literal(text: str, most: int = 40) -> str:
 
 def readable_unit(size: float, unit: str) -> tuple[float, str]:
     """A factor, and the unit in which a temperature of about `size` times that reads well."""
-    if unit.partition("_")[0] != "K" or not 0 < size < math.inf:
+    if not is_temperature(unit) or not 0 < size < math.inf:
         return 1.0, unit
     step = min(max(math.floor(math.log10(size) / 3), -3), 0)
     return 1000.0**-step, _KELVIN[step] + unit[1:]

@@ -21,6 +21,11 @@ def to_standard(unit: str) -> tuple[float, str]:
     return _PREFIXES[match[1]], "K_" + match[2].upper() if match[2] else "K"
 
 
+def is_temperature(standard: str) -> bool:
+    """Whether a unit that `to_standard` has returned is one of kelvin."""
+    return standard in ("K", "K_CMB", "K_RJ")
+
+
 def common_unit(origins: Mapping[str, str]) -> str:
     """The unit of a map, given each standard unit in the data and where it was seen."""
     if set(origins) == {"K", "K_CMB"}:

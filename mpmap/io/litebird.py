@@ -11,7 +11,7 @@ import numpy as np
 from mpmap.arrays import Array, doubles
 from mpmap.data.noise_models import DetectorNoise, OneOverF
 from mpmap.data.source import Header, Samples, detector_names
-from mpmap.data.units import common_unit, to_standard
+from mpmap.data.units import common_unit, is_temperature, to_standard
 from mpmap.errors import InputError
 from mpmap.io import hdf5
 from mpmap.io.flags import RunLengths, either
@@ -62,7 +62,7 @@ class LitebirdSource:
         sign = 1 if self._plate is None else -1
         self._angles = [sign * _number(entry, "pol_angle_rad", 0.0) for entry in entries]
         self._efficiencies = [_number(entry, "pol_efficiency", 1.0) for entry in entries]
-        has_noise = unit.split("_")[0] == "K" and (options.noise_field or "").lower() != "none"
+        has_noise = is_temperature(unit) and (options.noise_field or "").lower() != "none"
         self.header = Header(
             name=f"litebird-{float(self._start):.6f}".rstrip("0").rstrip("."),
             origin=path,

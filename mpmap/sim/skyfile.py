@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpmap.arrays import Array
-from mpmap.data.units import to_standard
+from mpmap.data.units import is_temperature, to_standard
 from mpmap.errors import InputError
 from mpmap.io.healpix import read_healpix
 from mpmap.sim.config import MAX_NSIDE, SkyConfig
@@ -66,7 +66,7 @@ def _read(path: str, unit: str | None, coord: str | None, stamp: tuple[int, int]
 
 def _to_kelvin(unit: str, path: str) -> float:
     factor, standard = to_standard(re.sub(r"[ ,_]*thermodynamic$", "", unit.strip()))
-    if standard not in ("K", "K_CMB", "K_RJ"):
+    if not is_temperature(standard):
         found = f"the unit '{unit}', which is not a temperature" if unit else "no unit"
         raise InputError(f'the sky {path} has {found}; set sky.unit, such as "uK"')
     return factor

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from mpmap.analysis.montecarlo.draws import NoiseDraw, SkyScanner
 from mpmap.arrays import Array
+from mpmap.data.units import is_temperature
 from mpmap.errors import InputError
 from mpmap.mapmaker import Mapper
 from mpmap.options import MapOptions
@@ -12,7 +13,6 @@ from mpmap.result import MapResult
 from mpmap.sim.config import SkyConfig
 
 KINDS = ("signal", "noise", "total")
-_TEMPERATURES = ("K", "K_CMB", "K_RJ")
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Realiser:
         if self._scanner is not None or set(kinds) <= {"noise"}:
             return
         mapper, recipe = self.mapper, self._recipe
-        if mapper.dataset.unit not in _TEMPERATURES:
+        if not is_temperature(mapper.dataset.unit):
             raise InputError(
                 f"a sky in kelvin cannot be added to data in the unit '{mapper.dataset.unit}'; "
                 "ask for the kind 'noise' alone"
