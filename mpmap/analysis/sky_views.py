@@ -11,6 +11,7 @@ from matplotlib.image import AxesImage
 from scipy.sparse.csgraph import connected_components
 
 from mpmap.arrays import Array
+from mpmap.pointing.healpix import pixel_area
 
 _SIDE = 400  # points along the longer side of a patch's image; the whole sky gets twice as many
 _MOST_PATCHES = 4
@@ -86,7 +87,7 @@ def colour_limit(values: Array) -> float:
 
 
 def _pixel_size(nside: int) -> float:
-    return math.sqrt(math.pi / 3) / nside
+    return math.sqrt(pixel_area(nside))
 
 
 def _patches(nside: int, pixels: Array, points: Array) -> list[Array]:

@@ -1,11 +1,14 @@
 """HEALPix grids. Inside mpmap, pixel numbers are always NESTED."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
+import numpy.typing as npt
 from ducc0.healpix import Healpix_Base
 
 from mpmap.arrays import Array
+from mpmap.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -18,6 +21,24 @@ class Grid:
     @property
     def pixels(self) -> int:
         return 12 * self.nside**2
+
+
+def checked_pixels(nside: int, pixels: npt.ArrayLike) -> Array:
+    """`pixels` as int64 (n), if they are pixel numbers at `nside`."""
+    if nside < 1 or nside & (nside - 1):
+        raise InputError(f"nside must be a power of 2, not {nside}")
+    numbers = np.asarray(pixels)
+    if not numbers.size:
+        raise InputError("there are no pixels")
+    whole = numbers.ndim == 1 and numbers.dtype.kind in "iu"
+    if not whole or numbers.min() < 0 or numbers.max() >= 12 * nside**2:
+        raise InputError(f"pixels must be a list of NESTED pixel numbers at nside {nside}")
+    return np.ascontiguousarray(numbers, dtype=np.int64)
+
+
+def pixel_area(nside: int) -> float:
+    """In steradians."""
+    return math.pi / (3 * nside**2)
 
 
 def angles_to_pixels(nside: int, theta: Array, phi: Array) -> Array:

@@ -6,8 +6,7 @@ import numpy as np
 import numpy.typing as npt
 
 from mpmap.arrays import Array
-from mpmap.errors import InputError
-from mpmap.pointing.healpix import Grid, nested_to_ring
+from mpmap.pointing.healpix import Grid, checked_pixels, nested_to_ring
 from mpmap.sim.cmb import cmb_spectra, draw_rings, ring_geometry
 from mpmap.sim.config import SkyConfig
 from mpmap.sim.skyfile import SkyFile, read_sky
@@ -48,9 +47,7 @@ def draw_sky(config: SkyConfig, seed: int, realisation: int, pixels: npt.ArrayLi
     grid, wanted = sky_grid(config), np.asarray(pixels)
     if not wanted.size:
         return np.zeros((3, 0))
-    whole = wanted.ndim == 1 and wanted.dtype.kind in "iu"
-    if not whole or wanted.min() < 0 or wanted.max() >= grid.pixels:
-        raise InputError(f"pixels must be a list of NESTED pixel numbers at nside {grid.nside}")
+    wanted = checked_pixels(grid.nside, wanted)
     numbers = nested_to_ring(grid.nside, wanted)
     starts = ring_geometry(grid.nside)["ringstart"].astype(np.int64)
     first, last = np.searchsorted(starts, [numbers.min(), numbers.max()], side="right") - 1

@@ -7,11 +7,11 @@ from typing import Literal
 
 from mpmap.analysis.spectra.bandpowers import Bins
 from mpmap.analysis.spectra.files import read_mask
-from mpmap.analysis.spectra.geometry import pixel_area
 from mpmap.analysis.spectra.windows import Disc, Window, disc_window, largest_disc, mask_window
 from mpmap.arrays import Array
 from mpmap.errors import InputError
 from mpmap.io.healpix import HealpixFile
+from mpmap.pointing.healpix import pixel_area
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,12 @@ import numpy.typing as npt
 from mpmap.analysis.spectra import beams
 from mpmap.analysis.spectra.bandpowers import Bins, Spectra
 from mpmap.analysis.spectra.coupling import transfer_matrix
-from mpmap.analysis.spectra.geometry import checked_pixels, directions
+from mpmap.analysis.spectra.geometry import directions
 from mpmap.analysis.spectra.pseudo import PseudoMultipoles, Purity
 from mpmap.analysis.spectra.windows import Window
 from mpmap.arrays import Array, sorted_lookup
 from mpmap.errors import InputError
+from mpmap.pointing.healpix import checked_pixels
 
 Pure = Literal["none", "B", "EB"]
 

@@ -4,12 +4,10 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import numpy.typing as npt
 from ducc0.healpix import Healpix_Base
 from scipy.spatial import KDTree
 
 from mpmap.arrays import Array, sorted_lookup
-from mpmap.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -23,24 +21,6 @@ class Polar:
 
     A field of spin s in the new coordinates, times `outward ** s`, is the field in the sky's.
     """
-
-
-def checked_pixels(nside: int, pixels: npt.ArrayLike) -> Array:
-    """`pixels` as int64 (n), if they are pixel numbers at `nside`."""
-    if nside < 1 or nside & (nside - 1):
-        raise InputError(f"nside must be a power of 2, not {nside}")
-    numbers = np.asarray(pixels)
-    if not numbers.size:
-        raise InputError("there are no pixels")
-    whole = numbers.ndim == 1 and numbers.dtype.kind in "iu"
-    if not whole or numbers.min() < 0 or numbers.max() >= 12 * nside**2:
-        raise InputError(f"pixels must be a list of NESTED pixel numbers at nside {nside}")
-    return np.ascontiguousarray(numbers, dtype=np.int64)
-
-
-def pixel_area(nside: int) -> float:
-    """In steradians."""
-    return math.pi / (3 * nside**2)
 
 
 def directions(nside: int, pixels: Array) -> Array:

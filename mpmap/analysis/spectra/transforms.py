@@ -12,9 +12,9 @@ from ducc0 import nufft, sht
 from ducc0.healpix import Healpix_Base
 from scipy.fft import dct
 
-from mpmap.analysis.spectra.geometry import Polar, directions, pixel_area, polar_about
+from mpmap.analysis.spectra.geometry import Polar, directions, polar_about
 from mpmap.arrays import Array
-from mpmap.pointing.healpix import nested_to_ring
+from mpmap.pointing.healpix import nested_to_ring, pixel_area
 
 # For wider patches, interpolating every pixel costs more than the smaller transform saves.
 _WIDEST_CAP = math.radians(20)
