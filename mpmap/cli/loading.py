@@ -14,7 +14,7 @@ from mpmap.data.noise_models import DetectorNoise, TabulatedSpectrum
 from mpmap.errors import InputError, suggestion
 from mpmap.io.healpix import read_healpix
 from mpmap.io.inputs import find_files, no_data, open_source
-from mpmap.io.noise_file import with_saved_noise
+from mpmap.io.noise_file import ESTIMATED, SAVED, with_saved_noise
 from mpmap.io.options import ReadOptions
 from mpmap.io.text import read_spectrum_table
 from mpmap.options import MapOptions
@@ -78,11 +78,15 @@ def read_mask(data: DataOptions, comm: Communicator) -> Mask | None:
 
 
 def _noise_path(given: str) -> str:
-    path = os.path.join(given, "noise.h5") if os.path.isdir(given) else given
-    if not os.path.exists(path):
-        hint = "" if os.sep in path or "." in path else f"; {suggestion(path, _ESTIMATE)}"
-        raise InputError(f"option 'noise': there is no file {path}{hint}")
-    return path
+    if os.path.isdir(given):
+        for name in (SAVED, ESTIMATED):
+            if os.path.exists(path := os.path.join(given, name)):
+                return path
+        raise InputError(f"option 'noise': the folder {given} has no {SAVED} or {ESTIMATED}")
+    if not os.path.exists(given):
+        hint = "" if os.sep in given or "." in given else f"; {suggestion(given, _ESTIMATE)}"
+        raise InputError(f"option 'noise': there is no file {given}{hint}")
+    return given
 
 
 def _with_noise(dataset: Dataset, path: str) -> Dataset:

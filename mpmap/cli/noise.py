@@ -22,12 +22,12 @@ if TYPE_CHECKING:
     from mpmap.noise.estimate import ChunkNoise
     from mpmap.parallel.communicator import Communicator
 
-_MODEL, _PLOT = "noise.h5", "noise.png"
+_PLOT = "noise.png"
 
 
 @dataclass(frozen=True, kw_only=True)
 class NoiseOutput:
-    out: str = setting(MISSING, f"the folder for {_MODEL} and {_PLOT}", "DIR")
+    out: str = setting(MISSING, f"the folder for noise.h5 and {_PLOT}", "DIR")
     overwrite: bool = setting(False, "replace results that are there")
     quiet: bool = setting(False, "show no progress")
 
@@ -60,7 +60,7 @@ def run(arguments: argparse.Namespace, comm: Communicator) -> int:
     from mpmap.analysis.noise_plots import save_noise_plot
     from mpmap.cli.loading import load
     from mpmap.io.folder import OutputFolder
-    from mpmap.io.noise_file import write_noise
+    from mpmap.io.noise_file import SAVED, write_noise
     from mpmap.mapmaker import skies
     from mpmap.methods.estimation import estimate_noise
     from mpmap.methods.run import Run
@@ -70,23 +70,23 @@ def run(arguments: argparse.Namespace, comm: Communicator) -> int:
     chosen = comm.on_first(lambda: settings(arguments))
     output, options = chosen.output, chosen.options
     loaded = load(chosen.data, chosen.reading, options, comm)
-    folder = OutputFolder(output.out, (_MODEL, _PLOT), comm)
+    folder = OutputFolder(output.out, (SAVED, _PLOT), comm)
     folder.prepare(output.overwrite)
     job = Run(comm, Progress(comm, show=not output.quiet), Threads(options.threads))
     dataset = loaded.dataset
     found = estimate_noise(
         dataset.streams, skies(dataset, options, loaded.mask, job)[1], options, job
     )
-    with folder.replacing(_MODEL) as staging:
-        write_noise(staging / _MODEL, found.chunks, found.left_out, dataset.unit, comm)
-        comm.on_first(lambda: save_noise_plot(staging / _MODEL, staging / _PLOT))
+    with folder.replacing(SAVED) as staging:
+        write_noise(staging / SAVED, found.chunks, found.left_out, dataset.unit, comm)
+        comm.on_first(lambda: save_noise_plot(staging / SAVED, staging / _PLOT))
     for item in comm.funnel(found.left_out):
         job.progress.warn(
             f"detector {item.detector} of {item.observation} is left out: {item.reason}"
         )
     for line in comm.funnel(_summaries(found.chunks, dataset.unit)):
         job.progress.say(line)
-    job.progress.say(f"use it with: mpmap map --noise {folder.path / _MODEL}")
+    job.progress.say(f"use it with: mpmap map --noise {folder.path / SAVED}")
     return 0
 
 

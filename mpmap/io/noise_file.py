@@ -17,6 +17,7 @@ from mpmap.noise.estimate import ChunkNoise
 from mpmap.parallel.communicator import Communicator
 
 MARK, VERSION = "mpmap_noise_version", 1
+SAVED = "noise.h5"  # its name in the folder of mpmap noise
 ESTIMATED = "estimated_noise.h5"  # its name among the products of a run
 Path = str | os.PathLike[str]
 

@@ -61,3 +61,10 @@ def test_a_model_is_kept_and_serves_only_its_data(mpmap, tod, tmp_path):
     with h5py.File(tmp_path / "noise.h5", "r+") as file:
         file.attrs["mpmap_noise_version"] = 2
     assert_refused(mpmap(*words, tmp_path, status=2), "version is 2")
+
+
+def test_a_folder_of_maps_gives_its_estimated_model(mpmap, mapped, tod, tmp_path):
+    estimated = mapped(tod, "--noise", "estimate")
+    assert difference(mapped(tod, "--noise", estimated), estimated) < 1e-9
+    done = mpmap("map", tod, "--nside", 16, "--out", tmp_path, "--noise", tmp_path, status=2)
+    assert_refused(done, "no noise.h5 or estimated_noise.h5")
