@@ -4,6 +4,7 @@ import functools
 import hashlib
 import json
 import os
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 
 import h5py
@@ -35,6 +36,8 @@ class Loaded:
     """As `Mapper` takes it."""
     fingerprint: str
     """Of the settings, and of the names, sizes and times of all files that the map depends on."""
+    files: Sequence[str] = ()
+    """Those files, and any others that were named as inputs."""
 
 
 def load(
@@ -64,7 +67,8 @@ def load(
         k: v for k, v in (asdict(options) | asdict(reading)).items() if k not in _ADJUSTABLE
     }
     fingerprint = comm.on_first(lambda: _fingerprint(paths, [settings, noise is None and word]))
-    return Loaded(dataset, mask, _ESTIMATE.get(word, False), fingerprint)
+    named = [file.path for file in files if file.explicit]
+    return Loaded(dataset, mask, _ESTIMATE.get(word, False), fingerprint, [*paths, *named])
 
 
 def read_mask(data: DataOptions, comm: Communicator) -> Mask | None:

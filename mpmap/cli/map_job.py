@@ -42,6 +42,7 @@ def make_maps(settings: Settings, stopping: Callable[[], bool], comm: Communicat
     layout = products.layout_of(options, dataset.frame, output.partial)
     columns = products.column_count(options, dataset.stokes)
     comm.on_first(lambda: fits.check_size(layout, columns, folder.path))
+    folder.spare(loaded.files, _unwritten(settings, loaded))
     folder.prepare(
         output.overwrite or bool(earlier) or (output.resume and folder.was_interrupted())
     )
@@ -72,6 +73,16 @@ def make_maps(settings: Settings, stopping: Callable[[], bool], comm: Communicat
     if _converged(about):  # or else --resume can go on, with a higher max_iterations
         checkpoints.clear()
     return _conclude(about, folder.path, progress)
+
+
+def _unwritten(settings: Settings, loaded: Loaded) -> list[str]:
+    """The optional products that this run is sure not to write."""
+    possible = {
+        ESTIMATED: loaded.estimate is not False,
+        "offsets.h5": settings.output.save_offsets,
+        "cleaned.h5": settings.output.save_cleaned,
+    }
+    return [name for name, written in possible.items() if not written]
 
 
 def _flat(settings: Settings) -> dict[str, Any]:

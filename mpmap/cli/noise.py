@@ -71,6 +71,7 @@ def run(arguments: argparse.Namespace, comm: Communicator) -> int:
     output, options = chosen.output, chosen.options
     loaded = load(chosen.data, chosen.reading, options, comm)
     folder = OutputFolder(output.out, (SAVED, _PLOT), comm)
+    folder.spare(loaded.files)
     folder.prepare(output.overwrite)
     job = Run(comm, Progress(comm, show=not output.quiet), Threads(options.threads))
     dataset = loaded.dataset

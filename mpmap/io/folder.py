@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -20,6 +20,24 @@ class OutputFolder:
     def __init__(self, path: str, patterns: Sequence[str], comm: Communicator) -> None:
         self.path, self._patterns, self._comm = Path(path), patterns, comm
         self._staging = self.path / ".unfinished"
+        self._spared: set[str] = set()
+
+    def spare(self, inputs: Sequence[str], unwritten: Collection[str] = ()) -> None:
+        """Keep the run's `inputs` from harm. Call this before `prepare`.
+
+        One that lies here under a name of the patterns is refused, unless the name is among those
+        that the run leaves `unwritten`. It then counts as one of the other files.
+        """
+        with self._on_disk():
+            names = self._matching() if self._comm.rank == 0 else []
+            read = set(map(_identity, inputs if names else ())) - {None}
+            for name in (name for name in names if _identity(self.path / name) in read):
+                if name not in unwritten:
+                    raise InputError(
+                        f"{self.path / name} is an input of this run, and would be lost; copy it "
+                        "elsewhere, or choose another folder"
+                    )
+                self._spared.add(name)
 
     def existing(self) -> list[str]:
         with self._on_disk():
@@ -67,7 +85,8 @@ class OutputFolder:
                 self._staging.rmdir()
 
     def _matching(self) -> list[str]:
-        return [path.name for pattern in self._patterns for path in sorted(self.path.glob(pattern))]
+        found = (path for pattern in self._patterns for path in sorted(self.path.glob(pattern)))
+        return [path.name for path in found if path.name not in self._spared]
 
     @contextmanager
     def _on_disk(self) -> Iterator[None]:
@@ -78,3 +97,12 @@ class OutputFolder:
                 raise InputError(f"{self.path}: is a file, and not a folder") from None
             except OSError as error:
                 raise InputError(f"{self.path}: cannot be written: {reason(error)}") from None
+
+
+def _identity(path: str | Path) -> tuple[int, int] | None:
+    """The same for every path to one file; None if the path leads to none."""
+    try:
+        status = os.stat(path)
+    except OSError:
+        return None
+    return status.st_dev, status.st_ino

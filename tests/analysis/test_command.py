@@ -152,3 +152,9 @@ def test_bad_input_is_refused_and_nothing_is_written(line, other, message):
     with pytest.raises(InputError, match=message):
         spectra(line)
     assert not list(Path().glob("spectra.*"))
+
+
+def test_an_input_is_not_replaced(unplotted):
+    spectra("b.fits")
+    with pytest.raises(InputError, match="is an input"):
+        spectra("a.fits --noise-spectra ./spectra.txt --overwrite")

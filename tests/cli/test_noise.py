@@ -68,3 +68,22 @@ def test_a_folder_of_maps_gives_its_estimated_model(mpmap, mapped, tod, tmp_path
     assert difference(mapped(tod, "--noise", estimated), estimated) < 1e-9
     done = mpmap("map", tod, "--nside", 16, "--out", tmp_path, "--noise", tmp_path, status=2)
     assert_refused(done, "no noise.h5 or estimated_noise.h5")
+
+
+def test_a_run_never_removes_its_own_input(mpmap, mapped, tod, tmp_path):
+    out = mapped(tod, "--noise", "estimate", "--save-offsets")
+    model, hits = out / "estimated_noise.h5", out / "hits.fits"
+    saved, words = model.read_bytes(), ["map", tod, "--nside", 16, "--out", out, "--overwrite"]
+    (tmp_path / "link.h5").symlink_to(model)
+    for spelling in (model, tmp_path / "link.h5"):
+        mpmap(*words, "--noise", spelling)
+        assert model.read_bytes() == saved and not (out / "offsets.h5").exists()
+    assert_refused(mpmap(*words, "--mask", hits, status=2), "hits.fits is an input")
+    mpmap(*words)
+    assert not model.exists()
+
+
+def test_a_model_does_not_replace_its_data(mpmap, tmp_path):
+    (write_scan(tmp_path, small_scan()[:1]) / "0.h5").rename(tmp_path / "noise.h5")
+    done = mpmap("noise", tmp_path, "--nside", 16, "--out", tmp_path, "--overwrite", status=2)
+    assert_refused(done, "noise.h5 is an input")
