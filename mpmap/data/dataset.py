@@ -1,6 +1,8 @@
 """A data set: this rank's streams, and the little that every rank knows about all of them."""
 
-from collections.abc import Callable, Iterable, Sequence
+import zlib
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from mpmap.data import layout
@@ -81,7 +83,7 @@ def from_sources(
     numbers, entries = list(found), list(found.values())
     if not entries:
         return None
-    _refuse_copies(entries)
+    _refuse_copies(found, opened, comm)
     portions = _cut(entries, options)
     streams = []
     with comm.together():
@@ -102,16 +104,34 @@ def _streams(selection: Selection, portion: layout.Portion) -> list[Stream]:
     return [Stream(source, row, portion.chunk, source.header.noise[row]) for row in rows]
 
 
-def _refuse_copies(entries: Sequence[Entry]) -> None:
-    seen: dict[tuple[str, float, int], str] = {}
-    for entry in entries:
-        header = entry.header
-        first = seen.setdefault((header.name, header.start_time, entry.checksum), header.origin)
-        if first != header.origin and entry.count:
-            raise InputError(
-                f"{first} and {header.origin} both hold the same detectors of observation "
-                f"{header.name}, which would be counted twice"
-            )
+def _refuse_copies(
+    entries: Mapping[int, Entry], opened: Mapping[int, Selection], comm: Communicator
+) -> None:
+    """Refuse a detector that two sources of one observation hold. Collective.
+
+    Only the names of such sources travel, each to the rank that its hash picks, so a rank handles
+    about as many as it has opened.
+    """
+    keys = {n: (e.header.name, e.header.start_time) for n, e in entries.items() if e.count}
+    parts = Counter(keys.values())
+    shared = {number for number, key in keys.items() if parts[key] > 1}
+    if not shared:
+        return
+    parcels: list[list[tuple[int, str]]] = [[] for _ in range(comm.size)]
+    for number in shared.intersection(opened):
+        for name in opened[number].names:
+            checker = zlib.crc32(ascii((keys[number][0], name)).encode()) % comm.size
+            parcels[checker].append((number, name))
+    received = sorted(item for parcel in comm.alltoall(parcels) for item in parcel)
+    holders: dict[tuple[tuple[str, float], str], int] = {}
+    with comm.together():
+        for number, name in received:
+            if (first := holders.setdefault((keys[number], name), number)) != number:
+                header = entries[number].header
+                raise InputError(
+                    f"{entries[first].header.origin} and {header.origin} both hold detector {name} "
+                    f"of observation {header.name}, which would be counted twice"
+                )
 
 
 def _cut(entries: Sequence[Entry], options: MapOptions) -> list[layout.Portion]:

@@ -1,6 +1,5 @@
 """Choosing the detectors of a source, and the small entry that all ranks then learn about it."""
 
-import zlib
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
@@ -33,8 +32,6 @@ class Entry:
     header: Header
     count: int
     """Of selected detectors."""
-    checksum: int
-    """Of their names."""
     matched: frozenset[str]
     """The options' detector patterns that name one of the source's detectors."""
 
@@ -56,11 +53,12 @@ class Selection:
             for row, name in enumerate(names)
             if matches(name, options.detectors or [name]) and not matches(name, options.exclude)
         ]
+        self.names = [names[row] for row in rows]
+        """Of the selected detectors, before any are paired."""
         if options.pair_difference:
             source = PairSource(source, rows)
             rows = list(range(len(source.header.detectors)))
         self.source, self.rows, header = source, rows, source.header
         self.left_out = [LeftOut(header.name, *item) for item in header.left_out]
-        checksum = zlib.crc32(repr(sorted(header.detectors[row] for row in rows)).encode())
         brief = replace(header, detectors=(), noise=(), left_out=())
-        self.entry = Entry(brief, len(rows), checksum, matched)
+        self.entry = Entry(brief, len(rows), matched)
