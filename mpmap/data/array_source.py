@@ -114,6 +114,7 @@ class ArraySource:
         return Header(
             name=label if given.name is None else str(given.name),
             origin=label,
+            place="" if given.name is None else None,
             format="arrays",
             detectors=detector_names(given.detectors, count),
             noise=(None,) * count if rows is None else tuple(r.scaled(self._scale) for r in rows),

@@ -43,7 +43,7 @@ def cut(headers: Sequence[Header], counts: Sequence[int], options: MapOptions) -
 def _chunks(header: Header, options: MapOptions) -> Iterator[Chunk]:
     edges = [(0, header.start_time), *header.jumps, (header.samples, math.nan)]
     for (first, time), (stop, _) in itertools.pairwise(edges):
-        run = Chunk(0, header.name, first, stop - first, time, header.sample_rate)
+        run = Chunk(0, header.name, first, stop - first, time, header.sample_rate, header.place)
         start = 0 if options.start is None else run.sample_at(options.start)
         samples = (run.samples if options.stop is None else run.sample_at(options.stop)) - start
         if samples <= 0:

@@ -21,6 +21,8 @@ class Header:
     """Parts of one observation that hold different detectors have the same name and start."""
     origin: str
     """The file, or whatever else identifies the data in a message."""
+    place: str | None = None
+    """Set only if the name is a stand-in: the real path of the file, or "" for arrays."""
     format: str
     detectors: tuple[str, ...]
     noise: tuple[DetectorNoise | None, ...]

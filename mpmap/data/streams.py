@@ -25,6 +25,8 @@ class Chunk:
     samples: int
     start_time: float
     sample_rate: float
+    place: str | None = None
+    """As in the observation's header."""
 
     @property
     def seconds(self) -> float:

@@ -1,5 +1,6 @@
 """Reading mpmap's own format: the fields of an Observation as HDF5 datasets and attributes."""
 
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -34,7 +35,8 @@ class NativeSource:
         self._path, self._options = path, options
         _check_layout(file)
         header = self._arrays(file).header
-        header = replace(header, format="mpmap", frame=options.frame(header.frame))
+        place = None if "name" in file.attrs else os.path.realpath(path)
+        header = replace(header, format="mpmap", place=place, frame=options.frame(header.frame))
         if field := chosen_field(options.noise_field, "noise", "noise" in file):
             rows = noise_group.read_rows(hdf5.subgroup(file, field), len(header.detectors))
             scale = to_standard(hdf5.text(file, "unit", ""))[0]

@@ -13,6 +13,7 @@ from mpmap.data.selection import LeftOut
 from mpmap.data.streams import Chunk, Stream, by_chunk
 from mpmap.errors import InputError
 from mpmap.io import hdf5, noise_group
+from mpmap.io.nameless import saved_names
 from mpmap.noise.estimate import ChunkNoise
 from mpmap.parallel.communicator import Communicator
 
@@ -39,6 +40,10 @@ def write_noise(
                         _write_chunk(file.create_group(f"chunks/{len(chunks)}"), item)
                         chunks.append(item.chunk)
                 file["observations"] = hdf5.strings([chunk.observation for chunk in chunks])
+                if any(chunk.place for chunk in chunks):
+                    # A folder's name need not be UTF-8.
+                    paths = [(c.place or "").encode(errors="replace").decode() for c in chunks]
+                    file["paths"] = hdf5.strings(paths)
                 file["start_times"] = [chunk.start_time for chunk in chunks]
                 file["samples"] = [chunk.samples for chunk in chunks]
                 file["sample_rates"] = [chunk.sample_rate for chunk in chunks]
@@ -80,9 +85,12 @@ def with_saved_noise(dataset: Dataset, path: Path) -> Dataset:
             raise InputError(f"its unit is '{unit}', but that of the data is '{dataset.unit}'")
         listed = np.reshape(hdf5.texts(file, "left_out"), (-1, 3)).tolist()
         dead = {(observation, name): reason for observation, name, reason in listed}
+        places = {name: None for name, _ in dead} | {n: c[0].place for n, c in saved.items()}
+        renamed = saved_names({c.observation: c.place for c in dataset.chunks if c.place}, places)
         for rows in by_chunk(dataset.streams):
             chunk, models = dataset.streams[rows[0]].chunk, {}
-            best = max(saved[chunk.observation], key=chunk.overlap, default=None)
+            known_as = renamed.get(chunk.observation, chunk.observation)
+            best = max(saved[known_as], key=chunk.overlap, default=None)
             if best is not None and chunk.overlap(best) > 0:
                 if not np.isclose(best.sample_rate, chunk.sample_rate, rtol=1e-4):
                     raise InputError(f"observation {chunk.observation} had another sample rate")
@@ -91,11 +99,11 @@ def with_saved_noise(dataset: Dataset, path: Path) -> Dataset:
                 found = noise_group.read_rows(hdf5.subgroup(group, "model"), len(names))
                 models = dict(zip(names, found, strict=True))
             for stream in (dataset.streams[row] for row in rows):
-                key = chunk.observation, stream.detector
+                key = known_as, stream.detector
                 if stream.detector in models:
                     streams.append(replace(stream, noise=models[stream.detector]))
                 elif key in dead:
-                    left_out.append(LeftOut(*key, dead[key]))
+                    left_out.append(LeftOut(chunk.observation, stream.detector, dead[key]))
                 else:
                     raise InputError(
                         f"it has no model for detector {stream.detector} of observation "
@@ -112,7 +120,9 @@ def _chunks(file: h5py.File) -> list[Chunk]:
         raise InputError(f"its version is {version:g}, and this mpmap reads {VERSION}")
     names = hdf5.texts(file, "observations")
     columns = (hdf5.table(file, key).tolist() for key in ("samples", "start_times", "sample_rates"))
+    places = hdf5.texts(file, "paths") if "paths" in file else [""] * len(names)
+    rows = zip(names, *columns, places, strict=True)
     return [
-        Chunk(index, name, 0, *values)
-        for index, (name, *values) in enumerate(zip(names, *columns, strict=True))
+        Chunk(index, name, 0, samples, start, rate, place or None)
+        for index, (name, samples, start, rate, place) in enumerate(rows)
     ]

@@ -87,3 +87,32 @@ def test_a_model_does_not_replace_its_data(mpmap, tmp_path):
     (write_scan(tmp_path, small_scan()[:1]) / "0.h5").rename(tmp_path / "noise.h5")
     done = mpmap("noise", tmp_path, "--nside", 16, "--out", tmp_path, "--overwrite", status=2)
     assert_refused(done, "noise.h5 is an input")
+
+
+@pytest.mark.parametrize("with_paths", [True, False], ids=["now", "as 0.1.0 saved it"])
+def test_nameless_files_match_however_spelt(mpmap, mapped, tmp_path, monkeypatch, with_paths):
+    scan = [{k: v for k, v in o.items() if k not in ("name", "start_time")} for o in small_scan()]
+    scan[0]["signal"][2] = np.nan
+    home, model = tmp_path / "home", tmp_path / "model"
+    write_scan(home / "a", scan[:2])
+    write_scan(home / "b", scan[2:])
+    (tmp_path / "link").symlink_to(home / "a")
+    monkeypatch.chdir(home)
+    mpmap("noise", "a", "--nside", 16, "--out", model, "--prior", "detector")
+    if not with_paths:
+        with h5py.File(model / "noise.h5", "r+") as file:
+            file.pop("paths", None)
+    expected = mapped("a", "--noise", model)
+    for folder, spelling in [
+        (home, "./a"),
+        (home, "../link"),
+        (home / "a", "."),
+        ("/", home / "a"),
+    ]:
+        monkeypatch.chdir(folder)
+        assert difference(mapped(spelling, "--noise", model), expected) < 1e-9
+    done = mpmap("map", home / "b", "--nside", 16, "--out", home, "--noise", model, status=2)
+    assert_refused(done, "no model for detector a")
+    monkeypatch.chdir(home.rename(tmp_path / "moved"))
+    for spelling in ("a", "./a"):
+        assert difference(mapped(spelling, "--noise", model), expected) < 1e-9
