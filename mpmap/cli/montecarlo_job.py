@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from mpmap.analysis.montecarlo import folder
-from mpmap.analysis.montecarlo.draws import ModelNoise
+from mpmap.analysis.montecarlo.draws import ModelNoise, chunk_keys, index_keys
 from mpmap.analysis.montecarlo.maps import KINDS, Realiser, Recipe, check_options
 from mpmap.analysis.montecarlo.simulated import SimulatedNoise, simulated_dataset
 from mpmap.cli.loading import Loaded, load, read_mask
@@ -37,8 +37,9 @@ def make_realisations(settings: Settings, stopping: Callable[[], bool], comm: Co
     size = min(job.group_size or comm.size, comm.size)
     groups, place = -(-comm.size // size), comm.rank // size
     group, progress = comm.split(place), Progress(comm, show=not job.quiet)
+    version = comm.on_first(lambda: folder.version_of(out))
     with comm.together():
-        loaded, recipe = _load(settings, group)
+        loaded, recipe = _load(settings, version, group)
     kinds = [kind for kind in KINDS if kind in (job.kinds or KINDS)]
     numbers = range(job.first, job.first + job.realisations)
     described = comm.on_first(lambda: _describe(settings, loaded))
@@ -61,11 +62,12 @@ def make_realisations(settings: Settings, stopping: Callable[[], bool], comm: Co
     return _conclude(left, [text for text in comm.allgather(failure) if text], out, progress)
 
 
-def _load(settings: Settings, group: Communicator) -> tuple[Loaded, Recipe]:
+def _load(settings: Settings, version: int, group: Communicator) -> tuple[Loaded, Recipe]:
     options, config = settings.options, settings.config
     if not settings.job.is_simulated:
         loaded = load(settings.data, settings.reading, options, group)
-        noise = ModelNoise(config.seed, options.boundary == "periodic")
+        keys = (index_keys if version == 1 else chunk_keys)(loaded.dataset.chunks)
+        noise = ModelNoise(config.seed, options.boundary == "periodic", keys)
         return loaded, Recipe(noise, config.sky, config.seed, loaded.dataset.frame)
     with group.together():
         simulation = Simulation(config)

@@ -30,13 +30,13 @@ def observation(rows=(0, 1, 2), **changes):
         "noise": mpmap.CorrelatedNoise([OWN[r] for r in rows], COUPLINGS[rows], MODE),
         "detectors": [NAMES[r] for r in rows],
     }
-    return mpmap.Observation(sample_rate=RATE, name="night", unit="K", **fields | changes)
+    return mpmap.Observation(sample_rate=RATE, unit="K", **{"name": "night"} | fields | changes)
 
 
 def streams(data, seed, number):
     i, q, u = draw_sky(SkyConfig(nside=NSIDE), seed, number, np.arange(192))[:, data.pixels]
     signal = i + q * np.cos(2 * data.psi) + u * np.sin(2 * data.psi)
-    key = (seed, "model noise", 0, number)
+    key = (seed, "model noise", "night", (0.0).hex(), 0, SAMPLES, RATE.hex(), 0, number)
     noise = draw_noise(per_detector(data.noise, 3), NAMES, SAMPLES, RATE, key, False)
     return {"signal": signal, "noise": noise, "total": signal + noise}
 
@@ -155,3 +155,30 @@ def test_only_the_sky_needs_a_temperature():
     assert simulator.realisation(0, ["noise"])["noise"].unit == "V"
     with pytest.raises(mpmap.InputError, match="in the unit 'V'"):
         simulator.realisation(0)
+
+
+def noise_map(data, **options):
+    return MonteCarlo(data, NSIDE, method="bin", **options).realisation(0, "noise")["noise"].maps
+
+
+@pytest.mark.parametrize("name", ["night", None])
+def test_disjoint_times_get_their_own_noise(name):
+    once = observation(name=name)
+    twice = {key: np.tile(getattr(once, key), 2) for key in ("signal", "pixels", "psi", "flags")}
+    data = [replace(once, **twice)]
+    early, late = noise_map(data, stop=SAMPLES / RATE), noise_map(data, start=SAMPLES / RATE)
+    assert np.abs(early - late).max() > early.std()
+    np.testing.assert_allclose(
+        noise_map(data, chunk=SAMPLES / RATE), (early + late) / 2, atol=1e-15
+    )
+
+
+def nameless_twins(comm):
+    data = [observation(name=None)]
+    both = noise_map(data * 2)
+    assert np.abs(both - noise_map(data)).max() > both.std() / 2
+    np.testing.assert_allclose(noise_map(data, comm=comm), both, rtol=0, atol=1e-15)
+
+
+def test_nameless_observations_are_independent_on_any_ranks():
+    on_ranks(nameless_twins, 2)

@@ -16,7 +16,9 @@ from mpmap.analysis.montecarlo import MonteCarlo
 from mpmap.cli import montecarlo
 from mpmap.cli.main import parse
 from mpmap.cli.montecarlo_job import make_realisations
+from mpmap.data.noise_models import per_detector
 from mpmap.io.healpix import read_healpix
+from mpmap.noise.draw import draw_noise
 from mpmap.parallel.communicator import Communicator
 from mpmap.sim.config import configure, merge, to_toml
 from mpmap.sim.simulation import Simulation
@@ -196,8 +198,8 @@ def test_the_folder_is_tied_to_its_inputs_and_settings(files, tmp_path):
     refused(r"sky\.r is", "--set", "sky.r=0")
     os.utime(files[0], (0, 0))
     refused("digest of the inputs")
-    record.write_text(json.dumps(json.loads(record.read_text()) | {"version": 2}))
-    refused("its version is 2")
+    record.write_text(json.dumps(json.loads(record.read_text()) | {"version": 3}))
+    refused("its version is 3")
     record.write_text("{")
     refused("damaged")
     record.unlink()
@@ -222,3 +224,32 @@ def test_bad_input_is_refused(tmp_path, words, message):
     with pytest.raises(mpmap.InputError, match=message):
         here(*words, "--out", tmp_path / "mc", "--realisations", 1)
     assert not (tmp_path / "mc").exists()
+
+
+def test_a_folder_of_version_1_continues_with_its_own_draws(files, tmp_path):
+    words, record = [*files, "--kinds", "noise"], tmp_path / "mc/montecarlo.json"
+    here(*words, "--realisations", 1)
+    written = json.loads(record.read_text())
+    assert written["version"] == 2
+    record.write_text(json.dumps(written | {"version": 1}))
+    here(*words, "--realisations", 2)
+    data = []
+    for index, one in enumerate(map(SIMULATION.observation, range(2))):
+        shape, key = (SIMULATION.samples, one.sample_rate), (0, "model noise", index, 1)
+        noise = draw_noise(per_detector(one.noise, 2), one.detectors, *shape, key, False)
+        data.append(replace(one, signal=noise))
+    assert_holds(tmp_path / "mc", "noise", 1, mpmap.make_map(data, 32, tol=1e-11))
+    assert json.loads(record.read_text())["version"] == 1
+
+
+def test_a_nameless_file_has_its_own_noise_however_it_is_spelt(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for night in "ab":
+        os.mkdir(night)
+        mpmap.write_observation(f"{night}/tod.h5", replace(SIMULATION.observation(0), name=None))
+    os.symlink("a/tod.h5", "link.h5")
+    maps = []
+    for n, path in enumerate(["b", "a", "./a/tod.h5", tmp_path / "link.h5"]):
+        here(path, "--nside", 32, "--out", f"mc{n}", "--kinds", "noise", "--realisations", 1)
+        maps.append(read_healpix(f"mc{n}/noise/000000.fits").maps)
+    assert [np.array_equal(one, maps[1]) for one in maps] == [False, True, True, True]

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from mpmap.analysis.montecarlo.draws import ModelNoise
+from mpmap.analysis.montecarlo.draws import ModelNoise, chunk_keys
 from mpmap.analysis.montecarlo.maps import KINDS, Realiser, Recipe, check_options
 from mpmap.api import MapMaker
 from mpmap.data.observation import Observation
@@ -39,7 +39,8 @@ class MonteCarlo(MapMaker):
         _require_distinct_names(mapper)
         with mapper.run.comm.together():
             config = build(SkyConfig, {"nside": checked.nside, **(sky or {})}, "sky.")
-        noise = ModelNoise(checked.seed, checked.boundary == "periodic")
+        keys = chunk_keys(mapper.dataset.chunks)
+        noise = ModelNoise(checked.seed, checked.boundary == "periodic", keys)
         self._realiser = Realiser(mapper, Recipe(noise, config, checked.seed, mapper.dataset.frame))
 
     def realisation(self, number: int, kinds: Sequence[str] = KINDS) -> dict[str, MapResult]:

@@ -1,18 +1,20 @@
 """Time streams of noise and of sky, for any streams. Nothing here is collective.
 
 A draw depends on the seed, the realisation, the chunk and the detector's name, and so not on which
-rank holds the stream.
+rank holds the stream, or on what else is selected.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from mpmap.arrays import Array, joined
-from mpmap.data.streams import Block, Stream, by_chunk, read_blocks
+from mpmap.data.streams import Block, Chunk, Stream, by_chunk, read_blocks
 from mpmap.errors import InputError
 from mpmap.noise.draw import draw_noise
+from mpmap.noise.seeds import Key
 from mpmap.pointing.healpix import Grid
 from mpmap.sim.config import SkyConfig
 from mpmap.sim.sky import draw_sky, sky_grid
@@ -21,12 +23,35 @@ NoiseDraw = Callable[[Sequence[Stream], int], list[Array]]
 """For streams and a realisation, the samples of each stream as a new array."""
 
 
+def chunk_keys(chunks: Iterable[Chunk]) -> dict[Chunk, Key]:
+    """What identifies each of the chunks of all ranks, whichever others are selected.
+
+    Arrays without a name have only their order to tell them from others of the same times.
+    """
+    keys: dict[Chunk, Key] = {}
+    seen = Counter[Key]()
+    for chunk in sorted(chunks, key=lambda chunk: chunk.index):
+        name = chunk.observation if chunk.place is None else chunk.place
+        start, rate = float(chunk.start_time).hex(), float(chunk.sample_rate).hex()
+        key = (name, start, chunk.first, chunk.samples, rate)
+        keys[chunk] = (*key, seen[key])
+        seen[key] += 1
+    return keys
+
+
+def index_keys(chunks: Iterable[Chunk]) -> dict[Chunk, Key]:
+    """The keys of a folder of version 1, which start afresh in every selection."""
+    return {chunk: (chunk.index,) for chunk in chunks}
+
+
 @dataclass(frozen=True)
 class ModelNoise:
     """Noise of the streams' own models, independent between chunks, with their shared modes."""
 
     seed: int
     periodic: bool
+    keys: Mapping[Chunk, Key]
+    """What stands for each chunk in the seed."""
 
     def __call__(self, streams: Sequence[Stream], realisation: int) -> list[Array]:
         drawn: list[Array] = []
@@ -34,7 +59,7 @@ class ModelNoise:
             members = [streams[row] for row in rows]
             models, names = [s.model for s in members], [s.detector for s in members]
             chunk = members[0].chunk
-            key = (self.seed, "model noise", chunk.index, realisation)
+            key = (self.seed, "model noise", *self.keys[chunk], realisation)
             drawn.extend(
                 draw_noise(models, names, chunk.samples, chunk.sample_rate, key, self.periodic)
             )

@@ -3,6 +3,7 @@
 A file that exists is finished, so the folder needs no lock and no list of what is done.
 """
 
+import contextlib
 import json
 import os
 import secrets
@@ -21,7 +22,7 @@ from mpmap.mapmaker import Mapper
 from mpmap.result import MapResult
 
 RECORD = "montecarlo.json"
-VERSION = 1  # to be raised whenever a seed comes to give other draws
+VERSION = 2  # to be raised whenever a seed comes to give other draws
 _MOST_NAMED = 3
 
 
@@ -95,7 +96,21 @@ def claim(path: Path, settings: Mapping[str, Any]) -> None:
 
 def recorded(path: Path) -> dict[str, Any]:
     """The settings that `claim` has recorded."""
-    return read_json(path, VERSION, "settings", "a Monte Carlo")["settings"]
+    return _read(path)["settings"]
+
+
+def version_of(folder: Path) -> int:
+    """The version whose draws continue the folder, or would start it. Not collective."""
+    path = folder / RECORD
+    return _read(path).get("version", 1) if os.path.exists(path) else VERSION
+
+
+def _read(path: Path) -> dict[str, Any]:
+    """The record, whose layout is the same in every version."""
+    for earlier in range(1, VERSION):
+        with contextlib.suppress(InputError):
+            return read_json(path, earlier, "settings", "a Monte Carlo")
+    return read_json(path, VERSION, "settings", "a Monte Carlo")
 
 
 def _create(path: Path, record: Mapping[str, Any]) -> None:
