@@ -5,6 +5,7 @@ import re
 import shutil
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from mpmap.io.atomic import atomic, reason
 from mpmap.io.fits import Column, Layout, write_healpix
 from mpmap.io.native_writer import write_observation
 from mpmap.parallel.communicator import Communicator
+from mpmap.parallel.launch import wrap
 from mpmap.pointing.forms import Boresight, QuaternionPointing
 from mpmap.pointing.healpix import Grid, nested_to_ring
 from mpmap.progress import Progress
@@ -43,16 +45,23 @@ class Written:
 def write_simulation(
     config: SimulationConfig,
     folder: str | os.PathLike[str],
-    comm: Communicator,
+    comm: Any = None,
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> Written:
     """Write simulation.toml, the data in tod/ and, last, sky.fits. Collective.
 
-    `overwrite` replaces an earlier simulation and leaves other files alone. A rank holds one file's
-    data at a time.
+    `comm` is an mpi4py communicator, or None for this process alone. `overwrite` replaces an
+    earlier simulation and leaves other files alone. A rank holds one file's data at a time.
     """
-    folder, progress = Path(folder), progress or Progress(comm)
+    ranks = wrap(comm)
+    with ranks.guard():
+        return _write_all(config, Path(folder), ranks, overwrite, progress or Progress(ranks))
+
+
+def _write_all(
+    config: SimulationConfig, folder: Path, comm: Communicator, overwrite: bool, progress: Progress
+) -> Written:
     with comm.together():
         simulation = Simulation(config)
     width = min(max(FILE_SAMPLES // simulation.samples // 2 * 2, 2), FILE_DETECTORS)

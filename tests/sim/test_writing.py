@@ -189,3 +189,24 @@ def test_presets_are_listed(capsys):
 def test_the_command_module_imports_nothing_heavy():
     code = "import sys, mpmap.cli.simulate; print('numpy' in sys.modules)"
     assert run([sys.executable, "-c", code]).stdout.strip() == "False"
+
+
+def written_with(comm, folder):
+    assert write_simulation(configure(None, merge(SMALL, ONE_FILE)), folder, comm).files == 1
+
+
+def test_a_callers_ranks_or_none_can_write(tmp_path):
+    written_with(None, tmp_path / "alone")
+    on_ranks(written_with, 2, tmp_path / "two")
+    assert (tmp_path / "alone/sky.fits").read_bytes() == (tmp_path / "two/sky.fits").read_bytes()
+
+
+def test_a_fault_on_one_of_the_ranks_ends_the_job(tmp_path):
+    code = (
+        "import sys; from mpi4py.MPI import COMM_WORLD as comm; from mpmap.sim import writing; "
+        "comm.rank and setattr(writing, 'Simulation', None); "
+        "from mpmap.sim.config import configure; "
+        "writing.write_simulation(configure('demo', {}), sys.argv[1], comm)"
+    )
+    done = run([sys.executable, "-c", code, tmp_path], ranks=2, timeout=60)
+    assert done.returncode and "mpmap: rank 1 failed" in done.stderr
