@@ -25,37 +25,43 @@ class Glitches:
         # The chance that a sample starts a glitch, allowing for those that overlap.
         self._chance = -math.expm1(math.log1p(-config.glitches) / self._length)
 
-    def flags(self, name: str) -> Array:
-        """(samples) of bool."""
-        return self._ages(name) < self._length
+    def starts(self, name: str) -> Array:
+        """When a detector's glitches begin, ascending, from one length before the first sample."""
+        random = generator(*self._key, name)
+        # A glitch may have begun before the observation did.
+        span = self.samples + self._length
+        return np.sort(random.choice(span, random.binomial(span, self._chance), replace=False))
+
+    def flags(self, starts: Array, first: int, stop: int) -> Array:
+        """(stop - first) of bool."""
+        return self._ages(starts, first, stop) < self._length
 
     def spikes(self, name: str) -> Array:
         """(samples) that jump to 1 and decay, and are 0 wherever they are not flagged."""
-        ages = self._ages(name)
+        ages = self._ages(self.starts(name), 0, self.samples)
         flagged = ages < self._length
         spikes = np.zeros(self.samples)
         spikes[flagged] = np.exp(-5 * ages[flagged] / self._length)
         return spikes
 
-    def _ages(self, name: str) -> Array:
-        """(samples): how many samples ago the latest glitch began, or at least its length."""
-        random = generator(*self._key, name)
-        # A glitch may have begun before the observation did.
-        span = self.samples + self._length
-        starts = np.sort(random.choice(span, random.binomial(span, self._chance), replace=False))
-        latest = np.repeat(np.append(0, starts), np.diff(starts, prepend=0, append=span))
-        return (np.arange(span) - latest)[self._length :]
+    def _ages(self, starts: Array, first: int, stop: int) -> Array:
+        """(stop - first): how many samples ago the latest glitch began, or at least its length."""
+        low, high = first + self._length, stop + self._length
+        before, until = np.searchsorted(starts, [low, high])
+        within, earlier = starts[before:until], starts[before - 1] if before else 0
+        latest = np.repeat(np.append(earlier, within), np.diff(within, prepend=low, append=high))
+        return np.arange(low, high) - latest
 
 
 class LazyFlags:
-    """(D, N) flags that slice like an array, but hold only the row that was last asked for."""
+    """(D, N) flags that slice like an array, but hold only the starts of the glitches."""
 
     dtype = np.dtype(bool)
     ndim = 2
 
     def __init__(self, glitches: Glitches, names: Sequence[str], shared: Array | None) -> None:
         self._glitches, self._names, self._shared = glitches, names, shared
-        self._last = (-1, np.empty(0, bool))
+        self._starts: dict[int, Array] = {}
         self.shape = (len(names), glitches.samples)
 
     def __len__(self) -> int:
@@ -65,15 +71,17 @@ class LazyFlags:
         rows, span = index if isinstance(index, tuple) else (index, slice(None))
         chosen = np.arange(len(self))[rows]
         if chosen.ndim == 0:
-            return self._row(int(chosen))[span]
-        return np.array([self._row(row)[span] for row in chosen], dtype=bool)
+            return self._row(int(chosen), span)
+        return np.array([self._row(row, span) for row in chosen], dtype=bool)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.asarray(self[:], dtype=dtype).reshape(self.shape)
 
-    def _row(self, row: int) -> Array:
-        last = self._last
-        if last[0] != row:
-            flags = self._glitches.flags(self._names[row])
-            last = self._last = (row, flags if self._shared is None else flags | self._shared)
-        return last[1]
+    def _row(self, row: int, span: Any) -> Array:
+        if not isinstance(span, slice) or span.step not in (None, 1):
+            return self._row(row, slice(None))[span]
+        if row not in self._starts:
+            self._starts[row] = self._glitches.starts(self._names[row])
+        first, stop, _ = span.indices(self.shape[1])
+        flags = self._glitches.flags(self._starts[row], first, max(first, stop))
+        return flags if self._shared is None else flags | self._shared[span]
