@@ -144,10 +144,11 @@ def _fit(
         for chunk, detector, measurement in received:
             members[chunk].append((rank, detector, measurement))
     fits, replies = [], [defaultdict[Chunk, list[DetectorNoise]](list) for _ in range(comm.size)]
-    for chunk, held in members.items():
-        ranks, detectors, measurements = zip(*held, strict=True)
-        fits.append(estimate.fit_chunk(chunk, detectors, measurements, modes))
-        for rank, row in zip(ranks, fits[-1].rows, strict=True):
-            replies[rank][chunk].append(row)
+    with comm.together():
+        for chunk, held in members.items():
+            ranks, detectors, measurements = zip(*held, strict=True)
+            fits.append(estimate.fit_chunk(chunk, detectors, measurements, modes))
+            for rank, row in zip(ranks, fits[-1].rows, strict=True):
+                replies[rank][chunk].append(row)
     rows = {chunk: found for reply in comm.alltoall(replies) for chunk, found in reply.items()}
     return fits, [row for chunk in chunks for row in rows[chunk]]

@@ -1,8 +1,10 @@
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
 from dense import tiny
+from launching import on_ranks
 
 import mpmap
 from benchmarks.workloads import simulated
@@ -132,3 +134,17 @@ def test_data_without_noise_still_come_back():
     for prior in ("detector", "correlated"):
         result = workload.make_map(prior=prior)
         assert result.converged and (workload.residual(result.pixels, result.maps) < 1e-6).all()
+
+
+def failing_fit(comm):
+    random, shape = np.random.default_rng(comm.rank), (2, 2000)
+    arrays = {"signal": random.normal(size=shape), "pixels": random.integers(0, 12, shape)}
+    data = mpmap.Observation(sample_rate=10, **arrays)
+    if comm.rank == 1:
+        mock.patch("mpmap.noise.estimate.fit_chunk", side_effect=mpmap.InputError("unfit")).start()
+    with pytest.raises(mpmap.InputError, match="unfit"):
+        mpmap.estimate_noise([data], 1, comm=comm)
+
+
+def test_a_fit_that_fails_does_so_on_all_ranks():
+    on_ranks(failing_fit, 2, timeout=120)
