@@ -110,8 +110,8 @@ def _write_products(paths: list[str], settings: SpectraSettings) -> None:
         spectra -= saved_bias
 
     notes = {"mpmap": __version__, "maps": paths, "window": description}
-    plot_spectra(picture, spectra)
     write_spectra(table, spectra, notes | {"settings": asdict(settings)})
+    plot_spectra(picture, spectra)
     print(f"window: {description}")
     print(f"wrote {len(spectra.bins)} bins up to l = {spectra.bins.lmax} to {table}, and {picture}")
 

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import healpy as hp
+import matplotlib
 import numpy as np
 import pytest
 
@@ -158,3 +159,17 @@ def test_an_input_is_not_replaced(unplotted):
     spectra("b.fits")
     with pytest.raises(InputError, match="is an input"):
         spectra("a.fits --noise-spectra ./spectra.txt --overwrite")
+
+
+def test_a_users_latex_setting_does_not_reach_the_plot():
+    spectra("a.fits", "plain.txt")
+    with matplotlib.rc_context({"text.usetex": True}):
+        spectra("a.fits")
+    assert Path("spectra.png").read_bytes() == Path("plain.png").read_bytes()
+
+
+def test_the_table_outlives_a_plot_that_fails(monkeypatch):
+    monkeypatch.setattr("mpmap.analysis.spectra.plot.plot_spectra", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        spectra("a.fits")
+    assert read_spectra("spectra.txt").bins == BINS
