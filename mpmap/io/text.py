@@ -1,4 +1,4 @@
-"""Text that people typed or saved from a spreadsheet: TOML settings and spectrum tables."""
+"""Text that people typed or saved from a spreadsheet: TOML settings and tables of numbers."""
 
 import codecs
 import csv
@@ -58,6 +58,34 @@ def read_spectrum_table(path: str | os.PathLike[str]) -> tuple[Array, Array]:
         return _spectrum(list(_content(text)))
     except (InputError, csv.Error) as error:
         raise InputError(f"{name}: {error}") from None
+
+
+def read_columns(path: str | os.PathLike[str], layout: str) -> Array:
+    """(columns, rows) of numbers between blanks, commas or semicolons, with comments after #.
+
+    `layout` ends any message about the content, and says what the file should hold.
+    """
+    name = os.fspath(path)
+    text = _read_text(name, "replace").replace("\N{MINUS SIGN}", "-")
+    rows: list[list[float]] = []
+    for number, whole in enumerate(text.split("\n"), 1):
+        line = whole if _SPREADSHEET_FAULT.search(whole) else whole.partition("#")[0]
+        if not (line := line.rstrip().rstrip(",;")):
+            continue
+        # One kind of separator, so that a decimal comma cannot pass for another column.
+        cells = line.split(next((mark for mark in ";," if mark in line), None))
+        cells = [cell.strip().strip('"') for cell in cells]
+        if not all(map(_NUMBER.fullmatch, cells)):
+            fault = "holds something else (decimals need a point, and a heading needs a #)"
+        elif rows and len(cells) != len(rows[0]):
+            fault = f"has {len(cells)} columns, not {len(rows[0])}"
+        else:
+            rows.append([float(cell.lower().replace("d", "e")) for cell in cells])
+            continue
+        raise InputError(
+            f"{name} is not a table of numbers: line {number}, {line[:60]!r}, {fault}; {layout}"
+        )
+    return np.array(rows, ndmin=2).T
 
 
 def _read_text(name: str, errors: str) -> str:

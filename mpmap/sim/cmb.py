@@ -1,11 +1,8 @@
 """CMB power spectra, and Gaussian skies drawn from them."""
 
-import codecs
 import functools
 import math
-import warnings
 from importlib import resources
-from pathlib import Path
 
 import numpy as np
 from ducc0 import sht
@@ -13,6 +10,7 @@ from ducc0.healpix import Healpix_Base
 
 from mpmap.arrays import Array
 from mpmap.errors import InputError
+from mpmap.io.text import read_columns
 from mpmap.noise.seeds import complex_normals, generator
 from mpmap.sim.config import SkyConfig
 
@@ -98,16 +96,7 @@ def _shipped() -> dict[str, Array]:
 def _read_camb(path: str) -> Array:
     """(4, last l + 1) from the text columns L, TT, EE, BB and TE, in CAMB's own scaling."""
     layout = "it needs the columns L, TT, EE, BB and TE, as in CAMB's totCls or lensedCls"
-    try:
-        raw = Path(path).read_bytes()
-        wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        text = raw.decode("utf-16" if wide else "utf-8-sig", "replace")
-        with warnings.catch_warnings(action="ignore"):  # an empty file is refused below
-            columns = np.loadtxt(text.splitlines(), ndmin=2).T
-    except OSError as error:
-        raise InputError(f"cannot read the spectra {path}: {error.strerror or error}") from None
-    except ValueError:
-        raise InputError(f"{path} is not a table of numbers; {layout}") from None
+    columns = read_columns(path, layout)
     if len(columns) < 5 or not np.isfinite(columns).all():
         raise InputError(f"{path} has too few columns, or values that are not finite; {layout}")
     ell, tt, ee, bb, te = columns[:5]

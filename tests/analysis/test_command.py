@@ -19,6 +19,7 @@ from mpmap.analysis.spectra import (
     mask_window,
     read_spectra,
 )
+from mpmap.analysis.spectra.files import read_beam
 from mpmap.cli import spectra as command
 from mpmap.errors import InputError
 from mpmap.parallel.communicator import Communicator
@@ -139,7 +140,7 @@ def test_nothing_is_replaced_unasked(name):
         ("a.fits --taper 30 15", {}, "taper_until"),
         ("a.fits --taper 0", {}, "tapered"),
         ("a.fits --mask c.fits --radius 5", {}, "not both"),
-        ("a.fits --beam c.fits", {}, "not a table"),
+        ("a.fits --beam c.fits", {}, "not a t(able|ext file)"),
         ("a.fits --noise-spectra c.fits", {}, "not a table"),
         ("a.fits b.fits --noise-maps c.fits", {}, "cross-spectra"),
         ("a.fits c.fits", {"nside": 32}, "nside 32"),
@@ -173,3 +174,20 @@ def test_the_table_outlives_a_plot_that_fails(monkeypatch):
     with pytest.raises(ZeroDivisionError):
         spectra("a.fits")
     assert read_spectra("spectra.txt").bins == BINS
+
+
+@pytest.mark.parametrize(
+    ("encoding", "separator"),
+    [("utf-8-sig", " "), ("utf-16", "\t"), ("cp1252", ","), ("utf-8", ";")],
+)
+def test_a_beam_saved_on_windows(encoding, separator):
+    text = "# 30\N{DEGREE SIGN}\r\n0|1.0\r\n1|0.5\r\n\r\n".replace("|", separator)
+    Path("beam.txt").write_bytes(text.encode(encoding))
+    assert read_beam("beam.txt").tolist() == [[1.0, 0.5]]
+
+
+@pytest.mark.parametrize("row", ["1 0,5", "1;0,5", "1,,0.5", "1 0.5 0.5", "1 0.5 #N/A", "l B"])
+def test_a_faulty_row_of_a_beam_is_named(row):
+    Path("beam.txt").write_text(f"0 1\n{row}\n")
+    with pytest.raises(InputError, match="line 2"):
+        read_beam("beam.txt")

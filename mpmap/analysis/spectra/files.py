@@ -1,7 +1,6 @@
 """The maps, masks and beams of `mpmap spectra`, read and checked against one another."""
 
 import functools
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -13,6 +12,7 @@ from mpmap.arrays import Array
 from mpmap.data.units import common_unit, to_standard
 from mpmap.errors import InputError
 from mpmap.io.healpix import HealpixFile, read_healpix
+from mpmap.io.text import read_columns
 
 
 def read_map(path: str, like: HealpixFile | None = None) -> HealpixFile:
@@ -70,13 +70,7 @@ def noise_bias(estimator: SpectrumEstimator, paths: Sequence[str], like: Healpix
 def read_beam(path: str) -> Array:
     """(1 or 2, l) from the text columns l, B_l and, if it differs, B_l of polarisation."""
     layout = "it needs a row of l, B_l and optionally the polarised B_l for every l from 0"
-    try:
-        with warnings.catch_warnings(action="ignore"):  # an empty file is refused below
-            columns = np.loadtxt(path, ndmin=2).T
-    except OSError as error:
-        raise InputError(f"cannot read the beam {path}: {error.strerror or error}") from None
-    except ValueError:
-        raise InputError(f"{path} is not a table of numbers; {layout}") from None
+    columns = read_columns(path, layout)
     if len(columns) not in (2, 3) or (columns[0] != np.arange(columns.shape[1])).any():
         raise InputError(f"{path} is not a beam; {layout}")
     return columns[1:]
