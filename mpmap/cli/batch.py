@@ -1,4 +1,4 @@
-"""The body of a SLURM job: `exec python -m mpmap.cli.batch map ...` in a batch script.
+"""The body of a SLURM job: `exec python -P -m mpmap.cli.batch map ...` in a batch script.
 
 It starts the ranks with srun, passes on the warning of the time limit, and puts a job that stopped
 for it back in the queue. The scripts of `mpmap submit` and those in jobs/ both end here.
