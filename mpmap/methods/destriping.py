@@ -14,7 +14,7 @@ from mpmap.compiled import Doubles, OutDoubles, kernel
 from mpmap.data.streams import Block, Stream
 from mpmap.methods.baselines import Baselines
 from mpmap.methods.preconditioner import Preconditioner
-from mpmap.methods.priors import chunk_groups, make_prior
+from mpmap.methods.priors import basis_priors, chunk_groups, make_prior
 from mpmap.methods.run import Run, Solution, Unknowns
 from mpmap.methods.survey import Sky, Survey
 from mpmap.methods.templates import Templates
@@ -49,8 +49,9 @@ class Destriper:
         self.templates = templates = Templates(survey, self.baselines, options)
         with run.progress.stage("set-up"):
             self.groups = chunk_groups(streams, options, run)
-            self._prior = make_prior(self.baselines, templates, self.groups, options, run)
-            inverse = Preconditioner(survey, self.baselines, templates, self.groups, options)
+            bases = basis_priors(self.baselines, options)
+            self._prior = make_prior(self.baselines, templates, self.groups, bases, options, run)
+            inverse = Preconditioner(survey, self.baselines, templates, self.groups, bases, options)
         self.system = System(self._apply, inverse.apply, run.comm.dot)
         self._maps = np.empty_like(survey.coverage.data)
 

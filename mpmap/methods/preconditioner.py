@@ -1,5 +1,7 @@
 """The destriper's preconditioner: K^-1, the coarse sky, and a block for any templates."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from mpmap.arrays import Array
@@ -7,9 +9,10 @@ from mpmap.methods import smoother
 from mpmap.methods.baselines import Baselines
 from mpmap.methods.coarse import CoarseSky
 from mpmap.methods.families import Family
-from mpmap.methods.priors import Operator, basis_priors
+from mpmap.methods.priors import Operator
 from mpmap.methods.survey import Survey
 from mpmap.methods.templates import Templates
+from mpmap.noise.bases import BasisPrior
 from mpmap.options import MapOptions
 from mpmap.parallel.chunks import ChunkGroups
 
@@ -25,6 +28,7 @@ class Preconditioner:
         baselines: Baselines,
         templates: Templates,
         groups: ChunkGroups | None,
+        bases: Sequence[BasisPrior],
         options: MapOptions,
     ) -> None:
         self._offsets = baselines.layout.size
@@ -41,7 +45,7 @@ class Preconditioner:
             self._coarse = CoarseSky(survey, baselines, options.prior != "none", correlated)
         self._templates = None
         if templates.families:
-            self._templates = _TemplateBlock(templates, separate, survey, baselines, options)
+            self._templates = _TemplateBlock(templates, separate, survey, baselines, bases)
 
     def apply(self, residual: Array, out: Array) -> None:
         r, z = residual[: self._offsets], out[: self._offsets]
@@ -75,7 +79,7 @@ class _TemplateBlock:
         smooth: Operator,
         survey: Survey,
         baselines: Baselines,
-        options: MapOptions,
+        bases: Sequence[BasisPrior],
     ) -> None:
         self._templates, self._smooth = templates, smooth
         self._cross = [templates.with_offsets(family.name) for family in templates.families]
@@ -83,7 +87,7 @@ class _TemplateBlock:
         """Positions (n, m) in the vector, and the inverses (n, m, m) that act on them."""
         per_stream = [family for family in templates.families if family.name != "basis"]
         if len(per_stream) < len(templates.families):
-            self._add_basis(templates.families[0], survey, baselines, options)
+            self._add_basis(templates.families[0], survey, baselines, bases)
         if per_stream and survey.streams:
             self._add_streams(per_stream)
 
@@ -121,7 +125,7 @@ class _TemplateBlock:
         self._blocks.append((positions, _pseudo_inverse(schur, gram)))
 
     def _add_basis(
-        self, family: Family, survey: Survey, baselines: Baselines, options: MapOptions
+        self, family: Family, survey: Survey, baselines: Baselines, bases: Sequence[BasisPrior]
     ) -> None:
         m, start = family.width, self._templates.start
         positions = start + np.arange(start * m).reshape(start, m)
@@ -130,9 +134,7 @@ class _TemplateBlock:
         np.add.at(gram, (own.rows - start) // m, own.blocks)
         np.add.at(cross, shared.rows, shared.blocks[:, 0])
         level = survey.baseline_weights.copy()
-        for s, prior in enumerate(
-            basis_priors(baselines, options) if options.prior != "none" else ()
-        ):
+        for s, prior in enumerate(bases):
             typical, span = prior.precision.real.mean(axis=0).diagonal(), baselines.layout.span(s)
             level[span] += typical[0]
             gram[span] += np.diag(typical[1:])

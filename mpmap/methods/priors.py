@@ -57,6 +57,7 @@ def make_prior(
     baselines: Baselines,
     templates: Templates,
     groups: ChunkGroups | None,
+    bases: Sequence[BasisPrior],
     options: MapOptions,
     run: Run,
 ) -> Operator:
@@ -64,7 +65,7 @@ def make_prior(
     if options.prior == "none":
         return lambda a, out: out.fill(0.0)
     if basis_order(options):
-        return functools.partial(_apply_to_basis, basis_priors(baselines, options), templates)
+        return functools.partial(_apply_to_basis, bases, templates)
     noise = NoiseFilter(baselines.layout, groups, run.threads)
 
     def apply(a: Array, out: Array) -> None:
@@ -74,9 +75,10 @@ def make_prior(
     return apply
 
 
-@functools.lru_cache(maxsize=1)
 def basis_priors(baselines: Baselines, options: MapOptions) -> list[BasisPrior]:
-    """For each stream."""
+    """For each stream, or none if the offsets are constant or have no prior."""
+    if options.prior == "none" or not basis_order(options):
+        return []
 
     @functools.cache
     def prior(noise: DetectorNoise, rate: float, length: int, count: int) -> BasisPrior:
