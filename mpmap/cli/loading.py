@@ -37,7 +37,8 @@ class Loaded:
     fingerprint: str
     """Of the settings, and of the names, sizes and times of all files that the map depends on."""
     files: Sequence[str] = ()
-    """Those files, and any others that were named as inputs."""
+    """Those of the data, and any others that were named as inputs."""
+    noise_file: str | None = None
 
 
 def load(
@@ -67,8 +68,8 @@ def load(
         k: v for k, v in (asdict(options) | asdict(reading)).items() if k not in _ADJUSTABLE
     }
     fingerprint = comm.on_first(lambda: _fingerprint(paths, [settings, noise is None and word]))
-    named = [file.path for file in files if file.explicit]
-    return Loaded(dataset, mask, _ESTIMATE.get(word, False), fingerprint, [*paths, *named])
+    inputs = [*dataset.origins, *(file.path for file in files if file.explicit)]
+    return Loaded(dataset, mask, _ESTIMATE.get(word, False), fingerprint, inputs, noise)
 
 
 def read_mask(data: DataOptions, comm: Communicator) -> Mask | None:

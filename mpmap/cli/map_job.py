@@ -42,7 +42,7 @@ def make_maps(settings: Settings, stopping: Callable[[], bool], comm: Communicat
     layout = products.layout_of(options, dataset.frame, output.partial)
     columns = products.column_count(options, dataset.stokes)
     comm.on_first(lambda: fits.check_size(layout, columns, folder.path))
-    folder.spare(loaded.files, _unwritten(settings, loaded))
+    folder.spare([*loaded.files, *filter(None, [loaded.noise_file])], _unwritten(settings, loaded))
     folder.prepare(
         output.overwrite or bool(earlier) or (output.resume and folder.was_interrupted())
     )

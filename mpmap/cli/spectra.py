@@ -7,7 +7,6 @@ observed pixels fill. Angles are in degrees, in the frame of the maps.
 from __future__ import annotations
 
 import argparse
-import os
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
@@ -84,7 +83,7 @@ def _write_products(paths: list[str], settings: SpectraSettings) -> None:
 
     if len(paths) == 2 and settings.noise_maps:
         raise InputError("noise maps give the bias of one map's spectra, not of cross-spectra")
-    table, picture = _outputs(settings, paths)
+    table, picture = _outputs(settings)
     first = read_map(paths[0])
     maps = [first, *(read_map(path, like=first) for path in paths[1:])]
     saved_bias = read_spectra(settings.noise_spectra) if settings.noise_spectra else None
@@ -116,18 +115,14 @@ def _write_products(paths: list[str], settings: SpectraSettings) -> None:
     print(f"wrote {len(spectra.bins)} bins up to l = {spectra.bins.lmax} to {table}, and {picture}")
 
 
-def _outputs(settings: SpectraSettings, maps: list[str]) -> tuple[Path, Path]:
+def _outputs(settings: SpectraSettings) -> tuple[Path, Path]:
     table = Path(settings.out)
     if table.is_dir() or table.suffix.lower() in (".png", ".fits"):
         raise InputError(f"option 'out' must name a text file, such as spectra.txt, not {table}")
     if not table.parent.is_dir():
         raise InputError(f"the folder {table.parent} does not exist")
     paths = table, table.with_suffix(".png")
-    inputs = [*maps, *settings.noise_maps, settings.mask, settings.beam, settings.noise_spectra]
-    present = [name for name in inputs if name and os.path.exists(name)]
     for path in paths:
-        if path.exists() and any(map(path.samefile, present)):
-            raise InputError(f"{path} is an input of this run, and would be lost; change --out")
         if path.exists() and not settings.overwrite:
             raise InputError(f"{path} exists; use --overwrite to replace it")
     return paths

@@ -23,7 +23,7 @@ def to_standard(unit: str) -> tuple[float, str]:
 
 def is_temperature(standard: str) -> bool:
     """Whether a unit that `to_standard` has returned is one of kelvin."""
-    return standard in ("K", "K_CMB", "K_RJ")
+    return standard.partition("_")[0] == "K"
 
 
 def common_unit(origins: Mapping[str, str]) -> str:

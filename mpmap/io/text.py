@@ -1,12 +1,16 @@
 """Text that people typed or saved from a spreadsheet: TOML settings and tables of numbers."""
 
+import bz2
 import codecs
 import csv
+import gzip
+import lzma
 import math
 import os
 import re
 import tomllib
 import unicodedata
+import zlib
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,6 +20,12 @@ from mpmap.arrays import Array
 from mpmap.errors import InputError
 from mpmap.io.atomic import reason
 
+_OPENERS: dict[str, Any] = {
+    ".gz": gzip.open,
+    ".bz2": bz2.open,
+    ".xz": lzma.open,
+    ".lzma": lzma.open,
+}
 MAX_BYTES = 2**26
 
 # UTF-32 comes first, since one of its marks begins with one of UTF-16's.
@@ -91,10 +101,12 @@ def read_columns(path: str | os.PathLike[str], layout: str) -> Array:
 def _read_text(name: str, errors: str) -> str:
     """The text with newlines as \\n."""
     try:
-        with open(name, "rb") as file:
+        with _OPENERS.get(os.path.splitext(name)[1], open)(name, "rb") as file:
             raw = file.read(MAX_BYTES + 1)
     except OSError as error:
         raise InputError(f"{name}: cannot be read: {reason(error)}") from None
+    except (EOFError, zlib.error, lzma.LZMAError):
+        raise InputError(f"{name}: its compressed stream is truncated or damaged") from None
     if len(raw) > MAX_BYTES:
         raise InputError(f"{name}: is larger than {MAX_BYTES >> 20} MiB, the limit for text")
     encoding = _encoding(raw)

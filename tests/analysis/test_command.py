@@ -156,12 +156,6 @@ def test_bad_input_is_refused_and_nothing_is_written(line, other, message):
     assert not list(Path().glob("spectra.*"))
 
 
-def test_an_input_is_not_replaced(unplotted):
-    spectra("b.fits")
-    with pytest.raises(InputError, match="is an input"):
-        spectra("a.fits --noise-spectra ./spectra.txt --overwrite")
-
-
 def test_a_users_latex_setting_does_not_reach_the_plot():
     spectra("a.fits", "plain.txt")
     with matplotlib.rc_context({"text.usetex": True}):
@@ -191,3 +185,12 @@ def test_a_faulty_row_of_a_beam_is_named(row):
     Path("beam.txt").write_text(f"0 1\n{row}\n")
     with pytest.raises(InputError, match="line 2"):
         read_beam("beam.txt")
+
+
+@pytest.mark.parametrize("name", ["beam.txt.gz", "beam.txt.bz2", "beam.txt.xz"])
+def test_a_compressed_beam(name):
+    np.savetxt(name, [[0, 1], [1, 0.5]])
+    assert read_beam(name).tolist() == [[1.0, 0.5]]
+    Path(name).write_bytes(Path(name).read_bytes()[:-9])
+    with pytest.raises(InputError, match="truncated or damaged"):
+        read_beam(name)

@@ -72,13 +72,12 @@ def test_a_folder_of_maps_gives_its_estimated_model(mpmap, mapped, tod, tmp_path
 
 def test_a_run_never_removes_its_own_input(mpmap, mapped, tod, tmp_path):
     out = mapped(tod, "--noise", "estimate", "--save-offsets")
-    model, hits = out / "estimated_noise.h5", out / "hits.fits"
+    model = out / "estimated_noise.h5"
     saved, words = model.read_bytes(), ["map", tod, "--nside", 16, "--out", out, "--overwrite"]
     (tmp_path / "link.h5").symlink_to(model)
     for spelling in (model, tmp_path / "link.h5"):
         mpmap(*words, "--noise", spelling)
         assert model.read_bytes() == saved and not (out / "offsets.h5").exists()
-    assert_refused(mpmap(*words, "--mask", hits, status=2), "hits.fits is an input")
     mpmap(*words)
     assert not model.exists()
 
