@@ -17,6 +17,7 @@ from mpmap.methods.smoother import CorrelatedSmoother, priors_at
 from mpmap.methods.stiffness import KERNEL_CYCLES, CoarsePointing
 from mpmap.methods.survey import Survey
 from mpmap.pointing.healpix import levels_between
+from mpmap.pointing.lanes import prefetch
 
 MOST_PIXELS = 1500
 _FINEST_NSIDE = 128
@@ -43,6 +44,8 @@ def _collect(
     for run in range(len(columns)):
         cursor = np.uint64(cursors[columns[run]])
         while cell < ends[run]:
+            if filling:
+                prefetch(weights, np.uint64(3) * cell)
             if solved[pixels[cell]]:
                 c = coarse[pixels[cell]]
                 new = latest[c] != run

@@ -19,6 +19,7 @@ from numpy.polynomial import polynomial
 from mpmap.arrays import Array
 from mpmap.compiled import Doubles, Doubles2, Longs, OutDoubles, OutDoubles2, inline, kernel
 from mpmap.parallel.threads import Threads
+from mpmap.pointing.lanes import prefetch
 
 FIT_CYCLES = np.geomspace(2e-4, 0.5, 28)
 """Per baseline: where the prior is fitted."""
@@ -132,10 +133,9 @@ def _factorise(
 def _smooth(stencil: Array, source: Array, target: Array) -> None:
     """target = B source."""
     n, b0, b1, b2 = len(target), stencil[0], stencil[1], stencil[2]
-    inside = target[2:]
     for i in range(n - 4):
-        inside[i] = b0 * source[i + 2] + b1 * (source[i + 1] + source[i + 3])
-        inside[i] += b2 * (source[i] + source[i + 4])
+        near, far = source[i + 1] + source[i + 3], source[i] + source[i + 4]
+        target[i + 2] = b0 * source[i + 2] + b1 * near + b2 * far
     for edge in (0, 1, n - 2, n - 1):
         i = _mirrored(edge, n)
         target[i] = 0.0
@@ -154,14 +154,15 @@ def _solve(
         # Only the last product of each line waits for the line before.
         y1 = y2 = y3 = y4 = 0.0
         for i in range(n):
+            prefetch(f, np.uint64(5 * i))
             y0 = y[i] - f[i, 4] * y4 - f[i, 3] * y3 - f[i, 2] * y2 - f[i, 1] * y1
             y[i] = y0 * f[i, 0]
             y1, y2, y3, y4 = y0, y1, y2, y3
-        y1 = y2 = y3 = y4 = 0.0
+        y0 = f1 = y1 = y2 = y3 = y4 = 0.0
         for back in range(n):
             i = np.uint64(n - 1 - back)  # type: ignore[assignment]
-            y[i] = y0 = y[i] + y1
-            y1, y2, y3, y4 = y2 - f[i, 1] * y0, y3 - f[i, 2] * y0, y4 - f[i, 3] * y0, -f[i, 4] * y0
+            y[i] = y0 = (y[i] + y1) - f1 * y0
+            f1, y1, y2, y3, y4 = f[i, 1], y2, y3 - f[i, 2] * y0, y4 - f[i, 3] * y0, -f[i, 4] * y0
         _smooth(stencils[s], y[:n], out[start:stop])
 
 

@@ -57,22 +57,28 @@ def _tally(
     while i < stop:
         end, first_cell = min(i + np.uint64(remaining), stop), cell
         while i < end:
-            pixel, hits, invalid = pixels[i], 0, 0
-            by_i = by_q = by_u = total = zero
-            while i < end and pixels[i] == pixel:
-                at = three * i
-                prefetch(weights, at)
-                prefetch(signal, i)
-                if not flags[i]:
-                    wi, wq, wu = weights[at], weights[at + one], weights[at + one + one]
-                    sample = pack(wi, wq, wu, signal[i])
-                    if is_finite(sample):
-                        by_i, by_q = add_scaled(by_i, wi, sample), add_scaled(by_q, wq, sample)
-                        by_u, total = add_scaled(by_u, wu, sample), add_scaled(total, 1.0, sample)
-                        hits += 1
-                    else:
-                        invalid += 1
-                i += one
+            # Testing each sample for NaN is slow, so only a cell whose sum shows one does that.
+            pixel, start, careful = pixels[i], i, False
+            while True:
+                i, hits, invalid = start, 0, 0
+                by_i = by_q = by_u = total = zero
+                while i < end and pixels[i] == pixel:
+                    at = three * i
+                    prefetch(weights, at)
+                    prefetch(signal, i)
+                    if not flags[i]:
+                        wi, wq, wu = weights[at], weights[at + one], weights[at + one + one]
+                        sample = pack(wi, wq, wu, signal[i])
+                        if careful and not is_finite(sample):
+                            invalid += 1
+                        else:
+                            by_i, by_q = add_scaled(by_i, wi, sample), add_scaled(by_q, wq, sample)
+                            by_u = add_scaled(by_u, wu, sample)
+                            total, hits = add_scaled(total, 1.0, sample), hits + 1
+                    i += one
+                if careful or is_finite(total):
+                    break
+                careful = True
             if pixel < 0:
                 continue
             counts[_INVALID] += invalid
@@ -80,10 +86,14 @@ def _tally(
                 # The pixel's row, which is new if the pixel is. Both tables count from 1.
                 submap = np.uint32(pixel >> _SUBMAP_BITS)
                 if not submaps[submap]:
+                    for entry in range(_SUBMAP):
+                        rows[counts[_SUBMAPS] * _SUBMAP + entry] = 0
                     counts[_SUBMAPS] += 1
                     submaps[submap] = counts[_SUBMAPS]
                 place = np.uint64((submaps[submap] - 1) * _SUBMAP + (pixel & (_SUBMAP - 1)))
                 if not rows[place]:
+                    for entry in range(_WIDTH):
+                        sums[counts[_PIXELS] * _WIDTH + entry] = 0.0
                     seen[counts[_PIXELS]] = pixel
                     counts[_PIXELS] += 1
                     rows[place] = counts[_PIXELS]
@@ -200,6 +210,6 @@ class Tally:
 def _grown(array: Array, used: int, needed: int) -> Array:
     if needed <= len(array):
         return array
-    larger = np.zeros((2 * needed, *array.shape[1:]), array.dtype)
+    larger = np.empty((2 * needed, *array.shape[1:]), array.dtype)
     larger[:used] = array[:used]
     return larger
