@@ -88,19 +88,12 @@ def write_healpix(
     with comm.together():
         rows = _rows(np.asarray(pixels, dtype=np.int64), columns, layout)
     count = int(comm.sum(np.array([len(rows)]))[0])
-    ranges, failure = _gathered(rows, comm), None
-    if comm.rank == 0:
-        try:
+    ranges = _gathered(rows, comm)
+    with comm.drained(ranges):
+        if comm.rank == 0:
             start = _header(_PRIMARY) + _header(_table_cards(columns, layout, count, header))
             body = _listed(ranges) if layout.partial else _filled(ranges, columns, layout.nside)
             _write(Path(path), start, body)
-        except InputError as error:
-            failure = error
-    for _ in ranges:  # the other ranks send here; after a failure, rank 0 still has to receive
-        pass
-    with comm.together():
-        if failure:
-            raise failure
 
 
 def _rows(pixels: Array, columns: Sequence[Column], layout: Layout) -> Array:

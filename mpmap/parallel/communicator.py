@@ -104,15 +104,28 @@ class Communicator:
                 failures.append(error)
 
         arriving = self.funnel(made())
-        try:
+        with self.drained(arriving):
             yield arriving
-        except InputError as error:
-            failures.append(error)
-        for _ in arriving:
-            pass
         with self.together():
             if failures:
                 raise failures[0]
+
+    @contextmanager
+    def drained(self, messages: Iterator[T]) -> Iterator[None]:
+        """Like `together`, for a body that takes from `messages`, which may communicate.
+
+        Every rank runs them to their end, even if the body has failed.
+        """
+        failure = None
+        try:
+            yield
+        except InputError as error:
+            failure = error
+        for _ in messages:
+            pass
+        with self.together():
+            if failure:
+                raise failure
 
     @contextmanager
     def guard(self) -> Iterator[None]:
