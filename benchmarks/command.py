@@ -11,6 +11,8 @@ Run it without a launcher; it starts mpiexec itself. Files are read from the pag
 """
 
 import argparse
+import compileall
+import functools
 import json
 import statistics
 import subprocess
@@ -23,6 +25,7 @@ from typing import Any
 
 import numpy as np
 
+import mpmap
 from benchmarks.peers import toast_destriper, toast_files
 from benchmarks.tables import Row, report
 from benchmarks.workloads import simulated
@@ -66,9 +69,11 @@ def toast(scratch: Path) -> list[Row]:
     seconds("benchmarks.command", "--write-toast-files", scratch / "tod")
     workload, rows = simulated("array", expanded=False), list[Row]()
     for ranks in (1, 2):
-        ours = mapped(scratch / "tod", "--nside", 512, ranks=ranks, repeats=5)["wall"]
+        run = functools.partial(mapped, scratch / "tod", "--nside", 512, ranks=ranks)
+        before = [run()["wall"] for _ in range(4)]
         flags = (scratch / "tod", "--nside", 512, "--out", scratch / "toast")
         theirs = seconds("benchmarks.peers.toast_files", *flags, ranks=ranks)
+        ours = statistics.median(before + [run()["wall"] for _ in range(4)])
         maps = [read_healpix(scratch / name) for name in ("maps/map.fits", "toast/toast_map.fits")]
         common = np.intersect1d(maps[0].pixels, maps[1].pixels[maps[1].maps[0] != 0])
         for program, wall, one in zip(("mpmap", "toast"), (ours, theirs), maps, strict=True):
@@ -151,6 +156,7 @@ def main() -> None:
         return write_toast_files(arguments.write_toast_files)
     if not arguments.cases or set(arguments.cases) - set(cases):
         parser.error(f"choose from {', '.join(cases)}")
+    compileall.compile_dir(Path(mpmap.__file__).parent, quiet=1)  # as pip does for the peers
     for name in arguments.cases:
         with tempfile.TemporaryDirectory(dir=arguments.scratch) as scratch:
             report(arguments.out, f"command-{name}", cases[name](Path(scratch)))

@@ -3,14 +3,15 @@
     python -m benchmarks.compare paper array flagged fine likelihood correlated
     mpiexec -n 2 python -m benchmarks.compare paper array flagged fine
 
-Every program gets the same data and tolerance, one thread a rank and warm code. mpmap's time is
-the median of five runs. Residuals are in white sigmas, over the pixels that every program solved.
+Every program gets the same data and tolerance, one thread a rank and warm code. A shared machine's
+speed drifts, so mpmap runs five times before, between and after the peers, and its time is the
+median of all. Residuals are in white sigmas, over the pixels that every program solved.
 """
 
 import argparse
-import functools
 import statistics
 from collections.abc import Callable
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from benchmarks.peers import Outcome, madam, sanepic, toast_destriper
 from benchmarks.peers.problem import timed
 from benchmarks.tables import Row, report
 from benchmarks.workloads import Workload, simulated
+from mpmap import MapResult
 
 DESTRIPING = ("paper", "array", "flagged", "fine")
 PEERS: dict[str, Any] = {"libmadam": madam, "toast": toast_destriper, "pysanepic": sanepic}
@@ -29,16 +31,31 @@ _PRIME_SAMPLES = 432007
 COMM = MPI.COMM_WORLD
 
 
-def ours(workload: Workload, **options: Any) -> Outcome:
-    run = functools.partial(workload.make_map, comm=COMM, **options)
-    result = run()  # loads the compiled kernels
-    seconds = statistics.median(timed(run, COMM)[0] for _ in range(_REPEATS))
-    return Outcome(seconds, result.iterations, result.pixels, result.maps)
+def in_turn(
+    ours: dict[str, Callable[..., MapResult]], peers: dict[str, Callable[[], Outcome]]
+) -> dict[str, Outcome]:
+    runs = {name: partial(run, comm=COMM) for name, run in ours.items()}
+    results = {name: run() for name, run in runs.items()}  # loads the compiled kernels
+    times: dict[str, list[float]] = {name: [] for name in runs}
+
+    def time_ours() -> None:
+        for name in [*runs] * _REPEATS:
+            times[name].append(timed(runs[name], COMM)[0])
+
+    time_ours()
+    theirs = {}
+    for name, peer in peers.items():
+        theirs[name] = peer()
+        time_ours()
+    return {
+        name: Outcome(statistics.median(times[name]), one.iterations, one.pixels, one.maps)
+        for name, one in results.items()
+    } | theirs
 
 
 def compared(workload: Workload, outcomes: dict[str, Outcome]) -> list[Row]:
     """Times are also given as multiples of the first one's."""
-    common = functools.reduce(np.intersect1d, (one.pixels for one in outcomes.values()))
+    common = reduce(np.intersect1d, (one.pixels for one in outcomes.values()))
     first, rows = next(iter(outcomes.values())), list[Row]()
     for name, one in outcomes.items():
         errors = workload.residual(one.pixels, one.maps, common).tolist()
@@ -60,35 +77,46 @@ def available(names: list[str], wanted: list[str]) -> list[str]:
 
 def destriping(name: str, peers: list[str]) -> tuple[Workload, dict[str, Outcome]]:
     workload = simulated(name, rank=COMM.rank, ranks=COMM.size)
-    outcomes = {"mpmap": ours(workload)}
-    for peer in available(["libmadam", "toast"], peers):
-        outcomes[peer] = PEERS[peer].run(workload.for_peers(), COMM)
-    return workload, outcomes
+    return workload, in_turn(
+        {"mpmap": workload.make_map},
+        {
+            peer: partial(PEERS[peer].run, workload.for_peers(), COMM)
+            for peer in available(["libmadam", "toast"], peers)
+        },
+    )
 
 
 def likelihood(peers: list[str]) -> tuple[Workload, dict[str, Outcome]]:
     workload = simulated("paper", rank=COMM.rank, ranks=COMM.size)
-    outcomes = {"mpmap ml": ours(workload, method="ml")}
-    prime = {"scan": {"duration": _PRIME_SAMPLES / 100}}
-    awkward = simulated("paper", prime, COMM.rank, COMM.size)
-    outcomes[f"mpmap ml, streams of {_PRIME_SAMPLES} (prime)"] = ours(awkward, method="ml")
-    if COMM.size == 1 and available(["pysanepic"], peers):
-        for padding in (0.0, 200.0):
-            outcome = sanepic.run(workload.for_peers(), COMM, padding=padding)
-            outcomes[f"pysanepic, {padding:g} s padding"] = outcome
-    return workload, outcomes
+    awkward = simulated("paper", {"scan": {"duration": _PRIME_SAMPLES / 100}}, COMM.rank, COMM.size)
+    paddings = (0.0, 200.0) if COMM.size == 1 and available(["pysanepic"], peers) else ()
+    return workload, in_turn(
+        {
+            "mpmap ml": partial(workload.make_map, method="ml"),
+            f"mpmap ml, streams of {_PRIME_SAMPLES} (prime)": partial(
+                awkward.make_map, method="ml"
+            ),
+        },
+        {
+            f"pysanepic, {padding:g} s padding": partial(
+                sanepic.run, workload.for_peers(), COMM, padding
+            )
+            for padding in paddings
+        },
+    )
 
 
 def correlated(peers: list[str]) -> tuple[Workload, dict[str, Outcome]]:
     workload = simulated("common-mode", rank=COMM.rank, ranks=COMM.size)
-    return workload, {
-        f"mpmap, {p} prior": ours(workload, prior=p) for p in ("detector", "correlated")
-    }
+    priors = ("detector", "correlated")
+    return workload, in_turn(
+        {f"mpmap, {p} prior": partial(workload.make_map, prior=p) for p in priors}, {}
+    )
 
 
 def main() -> None:
     cases: dict[str, Callable[[list[str]], tuple[Workload, dict[str, Outcome]]]]
-    cases = {name: functools.partial(destriping, name) for name in DESTRIPING}
+    cases = {name: partial(destriping, name) for name in DESTRIPING}
     cases |= {"likelihood": likelihood, "correlated": correlated}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter

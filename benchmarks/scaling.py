@@ -30,6 +30,7 @@ from mpmap.parallel import launch
 from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.threads import Threads, serial_libraries
 from mpmap.progress import Progress
+from mpmap.result import MapResult
 from mpmap.sim.config import configure
 from mpmap.sim.writing import write_simulation
 
@@ -37,24 +38,29 @@ STAGES = ("reading", "pointing", "set-up", "iteration")
 _REPEATS = 5
 
 
+def map_files(folder: Path, nside: int, comm: Communicator) -> tuple[MapResult, int]:
+    """This rank's share of the map of a folder, and the number of samples in the folder."""
+    options, progress = MapOptions(nside=nside), Progress(comm)
+    with progress.stage("reading"):
+        dataset = load(DataOptions(inputs=(str(folder),)), ReadOptions(), options, comm).dataset
+    return Mapper(dataset, options, Run(comm, progress, Threads())).solve().result, dataset.samples
+
+
 def measure(folder: Path, passes: int, duration: float, comm: Communicator) -> dict[str, Any]:
     """The run of median time, after one that loads the kernels."""
-    config = configure("array", {"scan": {"passes": passes, "duration": duration}})
+    config, runs = configure("array", {"scan": {"passes": passes, "duration": duration}}), []
     write_simulation(config, folder, comm, overwrite=True)
-    options, runs = MapOptions(nside=config.sky.nside), []
     for _ in range(1 + _REPEATS):
         comm.total(0)
-        start, progress = time.perf_counter(), Progress(comm)
-        with progress.stage("reading"):
-            dataset = load(DataOptions(inputs=(str(folder),)), ReadOptions(), options, comm).dataset
-        result = Mapper(dataset, options, Run(comm, progress, Threads())).solve().result
+        start = time.perf_counter()
+        result, samples = map_files(folder, config.sky.nside, comm)
         runs.append((max(comm.allgather(time.perf_counter() - start)), result))
     seconds, result = sorted(runs[1:], key=lambda run: run[0])[_REPEATS // 2]
     comm.on_first(lambda: shutil.rmtree(folder))
     return {
         "machine": machine(),
         "ranks": comm.size,
-        "samples": dataset.samples,
+        "samples": samples,
         "pixels": round(comm.total(len(result.observed))),
         "iterations": result.iterations,
         "seconds": seconds,
