@@ -1,5 +1,7 @@
 """Selections, masks, splits, pairs and further signals."""
 
+import gc
+import tracemalloc
 from dataclasses import replace
 
 import healpy
@@ -245,3 +247,18 @@ def test_what_cannot_fit_in_memory_is_refused_before_reading():
     vast = {name: np.broadcast_to(0, (1000, 10**9)) for name in ("signal", "pixels")}
     with pytest.raises(mpmap.InputError, match="would need at least"):
         mpmap.make_map([mpmap.Observation(**vast, sample_rate=100.0)], 1, method="ml")
+
+
+@pytest.mark.parametrize("method", ["destripe", "ml", "filter"])
+def test_a_map_leaves_no_memory_to_the_garbage_collector(method):
+    workload = simulated("demo", {"scan": {"duration": 300}, "focal_plane": {"detectors": 4}})
+    workload.make_map(method=method)
+    gc.disable()
+    tracemalloc.start()
+    try:
+        workload.make_map(method=method)
+        left, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+        gc.enable()
+    assert left < 200_000 < peak / 10

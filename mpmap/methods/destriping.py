@@ -51,9 +51,15 @@ class Destriper:
             self.groups = chunk_groups(streams, options, run)
             bases = basis_priors(self.baselines, options)
             self._prior = make_prior(self.baselines, templates, self.groups, bases, options, run)
-            inverse = Preconditioner(survey, self.baselines, templates, self.groups, bases, options)
-        self.system = System(self._apply, inverse.apply, run.comm.dot)
+            self._inverse = Preconditioner(
+                survey, self.baselines, templates, self.groups, bases, options
+            )
         self._maps = np.empty_like(survey.coverage.data)
+
+    @property
+    def system(self) -> System:
+        # Stored, it would make a cycle, which keeps the cells alive until a full collection.
+        return System(self._apply, self._inverse.apply, self._run.comm.dot)
 
     def to_map(self, amplitudes: Array) -> Array:
         """G a, summed over the ranks, in a buffer that the next call overwrites."""

@@ -20,10 +20,24 @@ from mpmap.noise.filters import NoiseFilter
 from mpmap.options import MapOptions
 from mpmap.solvers import driver
 from mpmap.solvers.driver import Goal
-from mpmap.solvers.krylov import System, flexible_pcg, minres, pcg
+from mpmap.solvers.krylov import Iteration, System, flexible_pcg, minres, pcg
 
-_INNER = Goal(tolerance=1e-2, max_iterations=100, verified=False)
+_INNER = Goal(tolerance=3e-2, max_iterations=100, bound=0.0)  # never checked: it only preconditions
 _DAMPING = 1e-5  # of the inner system, whose null space would magnify rounding errors without bound
+_MOST_EXCESS, _FEWEST_SAMPLES = 0.1, 20
+
+
+def _useful_baseline(streams: Sequence[Stream], seconds: float, run: Run) -> float:
+    """`seconds`, halved while offsets would miss much of any stream's noise. Collective.
+
+    What they miss costs iterations at the sample rate, which are dearer than the further offsets.
+    """
+    for model, rate in {(stream.model, stream.chunk.sample_rate) for stream in streams}:
+        while seconds * rate >= 2 * _FEWEST_SAMPLES and (
+            model.excess(np.array([0.5 / seconds]))[0] > _MOST_EXCESS * model.sigma**2
+        ):
+            seconds /= 2
+    return min(run.comm.allgather(seconds))
 
 
 class Likelihood:
@@ -31,21 +45,15 @@ class Likelihood:
 
     def __init__(self, streams: Sequence[Stream], sky: Sky, options: MapOptions, run: Run) -> None:
         self._options, self._run = options, run
+        options = replace(options, baseline=_useful_baseline(streams, options.baseline, run))
         layout, baselines = sample_layout(streams, options)
+        self._destriper = None
         if options.solver == "pcg":
-            destriper = Destriper(streams, sky, options, run, baselines)
-            self.survey, groups = destriper.survey, destriper.groups
-            precondition = functools.partial(self._by_destriping, destriper)
-            self._system, self._iteration = (
-                System(self._apply, precondition, self._dot),
-                flexible_pcg,
-            )
-        else:  # MINRES needs a preconditioner that never changes
-            self.survey, groups = (
-                Survey(streams, sky, None, run),
-                chunk_groups(streams, options, run),
-            )
-            self._system, self._iteration = System(self._apply, self._jacobi, self._dot), minres
+            self._destriper = Destriper(streams, sky, options, run, baselines)
+            self.survey, groups = self._destriper.survey, self._destriper.groups
+        else:
+            self.survey = Survey(streams, sky, None, run)
+            groups = chunk_groups(streams, options, run)
         with run.progress.stage("set-up"):
             self._timelines = Timelines(self.survey, layout, baselines)
             self._noise = NoiseFilter(layout, groups, run.threads)
@@ -67,10 +75,22 @@ class Likelihood:
             lambda stream: [timelines.gap_span(stream, self._map_size)],
             self.survey.space,
         )
-        goal = Goal(options.tol, options.max_iterations)
-        x, convergence = self._run.solve(self._system, self._iteration, rhs, goal, unknowns)
+        goal = Goal(options.tol, options.max_iterations, bound=self._bound())
+        x, convergence = self._run.solve(*self._solver(), rhs, goal, unknowns)
         drift = functools.partial(self._correlated_noise, data, means, x)
         return Solution(self._split(x)[0].copy(), binned, convergence, drift)
+
+    def _solver(self) -> tuple[System, Iteration]:
+        if self._destriper is None:  # MINRES needs a preconditioner that never changes
+            return System(self._apply, self._jacobi, self._dot), minres
+        precondition = functools.partial(self._by_destriping, self._destriper)
+        return System(self._apply, precondition, self._dot), flexible_pcg
+
+    def _bound(self) -> float:
+        """On |P' N^-1 P|, since N^-1 is at most W. MINRES drifts further than it would say."""
+        weights = (stream.weight for stream in self.survey.streams)
+        bound = max(self._run.comm.allgather(max([self.survey.coverage.largest, *weights])))
+        return np.inf if self._destriper is None else bound
 
     def _split(self, x: Array) -> tuple[Array, Array]:
         return x[: self._map_size].reshape(-1, 3), x[self._map_size :]

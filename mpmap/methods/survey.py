@@ -74,6 +74,8 @@ class Coverage:
             part.move_sums(rows, sums)
         self.space.reduce(sums)
         self.hits = sums[:, tally.HITS].astype(np.int64)
+        self.largest = float(sums[:, tally.DIAGONAL].sum(axis=1).max(initial=0.0))
+        """The largest trace of a pixel's M."""
         self.covariance = PixelCovariance(sums, sky.stokes, sky.rcond)
         self.solved = self.covariance.solved
         self.data = sums[:, tally.DATA].copy()

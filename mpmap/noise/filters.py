@@ -122,11 +122,10 @@ class NoiseFilter:
         self, layout: Layout, groups: ChunkGroups | None, threads: Threads, power: float = -1.0
     ) -> None:
         self._layout, self._groups, self._threads, self._power = layout, groups, threads, power
-        self._gains = functools.cache(self._compute_gains)
         self._modes: dict[int, _SharedModes] = {}
         sizes = np.diff(layout.bounds).tolist()
-        self._parts = [self._batches(part) for part in threads.divide(sizes)]
-        self._gains.cache_clear()
+        gains = functools.cache(self._gains)
+        self._parts = [self._batches(part, gains) for part in threads.divide(sizes)]
         if groups is not None:
             self._couple(groups)
 
@@ -165,7 +164,7 @@ class NoiseFilter:
         first = batch.streams.start - modes.streams.start
         return chunk, modes, slice(first, first + len(batch.streams))
 
-    def _batches(self, part: range) -> list[_Batch]:
+    def _batches(self, part: range, gains_of: Callable[..., Array]) -> list[_Batch]:
         layout, batches = self._layout, []
         transform = functools.cache(Transform)  # each thread has buffers of its own
         for chunk in by_chunk(layout.streams[part.start : part.stop]):
@@ -175,16 +174,14 @@ class NoiseFilter:
             for streams in (members[i : i + step] for i in range(0, len(members), step)):
                 models = [layout.streams[i].model for i in streams]
                 noises = [model if self._groups is None else model.own for model in models]
-                rows = [self._gains(noise, sampling, length) for noise in noises]
+                rows = [gains_of(noise, sampling, length) for noise in noises]
                 gains = rows[0][None] if len(set(noises)) == 1 else np.array(rows)
                 batches.append(
                     _Batch(streams, transform(len(streams), length, layout.periodic), gains)
                 )
         return batches
 
-    def _compute_gains(
-        self, noise: Spectrum | DetectorNoise, sampling: Sampling, length: int
-    ) -> Array:
+    def _gains(self, noise: Spectrum | DetectorNoise, sampling: Sampling, length: int) -> Array:
         periodic = self._layout.periodic
         return on_slots(lambda cycles: sampling.own(noise, cycles) ** self._power, length, periodic)
 

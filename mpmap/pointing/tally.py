@@ -19,7 +19,7 @@ from mpmap.pointing.cells import OpenPage, Page
 from mpmap.pointing.lanes import add_scaled, is_finite, lane, load, pack, prefetch, store
 
 # The columns of a pixel's sums: the upper triangle of P'WP, then P'Wd, then the samples.
-DATA, HITS, COLUMNS = slice(6, 9), 9, 10
+DIAGONAL, DATA, HITS, COLUMNS = [0, 3, 5], slice(6, 9), 9, 10
 
 # While they are summed, a row is I, Q and U each times (I, Q, U, d), and then the samples.
 _WIDTH, _SOURCES = 13, (0, 1, 2, 5, 6, 10, 3, 7, 11, 12)

@@ -12,6 +12,7 @@ from mpmap.solvers.krylov import Iteration, System
 _TIGHTEST = 1e-14
 _NEAR_ROUNDING = 100  # a residual that stalls within this factor of rounding has converged
 _DIVERGED = 1e4
+_DRIFT = 1e4 * float(np.finfo(float).eps)
 _VERIFIED = 1e-9  # below this, a stiff prior's rounding errors can hide the true residual
 
 
@@ -21,8 +22,9 @@ class Goal:
     max_iterations: int
     rounding: float = 0.0
     """The norm of the rounding error in b. A residual as small as this counts as converged."""
-    verified: bool = True
-    """Whether to check the recurrence's residual against the true one at the end."""
+    bound: float = np.inf
+    """On |A|, if known. Conjugate gradients follow the true residual to about eps |A| |x| a step;
+    unless that is far below the tolerance, the true one is computed at the end."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,7 @@ def solve(
             watch(x, history)
     out_of_steps = len(history) >= goal.max_iterations
     reached = least <= target or (least <= limit and not out_of_steps)
-    if reached and history and goal.verified:
+    if reached and history and not _DRIFT * len(history) * goal.bound * system.norm(best) < target:
         true = system.norm(_residual(system, rhs, best, residual))
         reached = true <= max(2 * target, limit, _VERIFIED * scale)
     return best, Convergence(bool(reached and scale < np.inf), tuple(history))

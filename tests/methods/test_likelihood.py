@@ -95,3 +95,9 @@ def test_filled_gaps_have_the_conditional_mean_and_variance():
     drawn = mpmap.fill_gaps(np.tile(signal, (600, 1)), *arguments, boundary="periodic")
     whitened = np.linalg.solve(np.linalg.cholesky(covariance), (drawn[:, gaps] - mean).T)
     np.testing.assert_allclose(whitened @ whitened.T / 600, np.eye(10), atol=0.2)
+
+
+def test_a_long_baseline_is_shortened_where_it_would_cost_iterations():
+    workload = simulated("paper", SMALL)
+    long, short = (workload.make_map(method="ml", baseline=b) for b in (64, 2))
+    assert long.residuals == short.residuals

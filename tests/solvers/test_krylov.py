@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.sparse.linalg
@@ -57,3 +59,17 @@ def test_zero_is_solved_at_once_and_nan_never(iteration):
     _, _, system, b = problem(2, 5)
     assert solve(system, iteration, 0 * b, Goal(1e-6, 9))[1].converged
     assert not solve(system, iteration, np.nan * b, Goal(1e-6, 9))[1].converged
+
+
+@pytest.mark.parametrize("bound,checked", [(np.inf, True), (1e9, True), (1.0, False)])
+def test_the_true_residual_is_computed_unless_a_bound_rules_out_drift(bound, checked):
+    """An operator that errs once leaves a recurrence that converges to a wrong answer."""
+    matrix, _, system, b = problem(3, 20)
+    errors = iter([1e-3])
+
+    def apply(x, out):
+        out[:] = matrix @ x + next(errors, 0.0)
+
+    goal = Goal(1e-6, 200, bound=bound)
+    _, convergence = solve(replace(system, apply=apply), pcg, b.copy(), goal)
+    assert convergence.residuals[-1] < 1e-6 and convergence.converged != checked
