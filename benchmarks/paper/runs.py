@@ -3,7 +3,6 @@
 Each is one small file, realisations/SET/sky-N.npz or noise-N.npz, which exists only when whole.
 """
 
-import gc
 import platform
 import time
 from dataclasses import asdict, dataclass
@@ -49,7 +48,6 @@ def run_sets(folder: Path, size: plan.Size, counts: dict[str, int], comm: Commun
                 _save(_path(folder, name, kind, number), found | {"machine": machine})
                 progress.say(f"{time.monotonic() - started:6.0f} s  {name}, {kind} {number}")
             del experiment
-            gc.collect()  # set-ups refer to themselves, and hold gigabytes
 
 
 def load(folder: Path) -> tuple[plan.Size, dict[str, Saved]]:
