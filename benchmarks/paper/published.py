@@ -31,3 +31,4 @@ SPEED_UP = {
 # Under the atmosphere, for E and for B.
 SIGNIFICANCE = {"ml": ("37.90", "8.22"), "destripe-1": ("37.90", "8.22"), "bin": ("35.29", "0.02")}
 FENCE_OVER_SABRE = "0.913"  # the likelihood map's residual is 8.7% smaller
+FIELD = 17_500, 7.0  # solved pixels, and the window's radius in degrees

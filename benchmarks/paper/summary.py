@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.paper import plan
+from benchmarks.paper.forecast import forecasts
 from benchmarks.paper.runs import Saved
 from mpmap.analysis.diagnostics import delta, detection_significance, improvement_share
 from mpmap.arrays import Array
@@ -25,6 +26,8 @@ def summarise(size: plan.Size, sets: dict[str, Saved]) -> Tree:
     machines = {str(machine) for saved in sets.values() for machine in saved.sky["machine"]}
     tree: Tree = {"version": VERSION, "size": size.name, "machines": sorted(machines)}
     tree["sets"] = {name: _set(name, saved) for name, saved in sets.items()}
+    if "atmosphere" in sets:
+        tree["forecasts"] = forecasts(size, tree["sets"]["atmosphere"]["pixels"])
     if {"fence", "detector"} <= set(sets):
         tree["fence_over_sabre"] = _fence(sets["fence"], sets["detector"])
     return tree

@@ -35,7 +35,7 @@ def markdown(tree: Tree, figures: dict[str, str]) -> str:
         ("Filter functions", _filters(swept), ["filter"]),
         ("Mean EE and BB", _spectra(sets) if sets else [], ["spectra"]),
         ("No input B", _no_b(sets), ["no-b"]),
-        ("Detection significance", _significance(swept), ["noise-excess"]),
+        ("Detection significance", _significance(swept) + _forecasts(tree), ["noise-excess"]),
         ("A further realisation", _reuse(tree.get("reuse")), []),
     ]
     blocks = []
@@ -213,6 +213,15 @@ def _significance(sets: Tree) -> list[str]:
             ours = [with_error(spectra[row]["significance"]) for row in ("EE", "BB")]
             rows.append([name, label(method), ours[0], e, ours[1], b])
     return [_table(["Set", "Map", "E", "Paper", "B", "Paper"], rows)] if rows else []
+
+
+def _forecasts(tree: Tree) -> list[str]:
+    rows = [
+        [name, *(f"{case[key]:.3g}" for key in ("noise", "EE", "BB"))]
+        for name, case in tree.get("forecasts", {}).items()
+    ]
+    text = "By counting modes, for white noise of even depth and an estimator that loses nothing:"
+    return [text, _table(["Case", "Noise over the stated", "E", "B"], rows)] if rows else []
 
 
 def _reuse(found: Tree | None) -> list[str]:

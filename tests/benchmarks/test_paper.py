@@ -9,7 +9,7 @@ import launching
 import numpy as np
 import pytest
 
-from benchmarks.paper import plan, published, report, runs, summary
+from benchmarks.paper import forecast, plan, published, report, runs, summary
 from mpmap import InputError
 from mpmap.parallel.communicator import Communicator
 
@@ -40,6 +40,7 @@ def test_the_quick_run(folder, tmp_path):
     check_iterations_and_fence(tree)
     check_filter_functions(sets)
     check_spectra(sets)
+    check_forecast(tree)
     check_continuing(shutil.copytree(folder, tmp_path / "copy"))
     check_publishing(folder, tmp_path)
 
@@ -96,6 +97,12 @@ def check_spectra(sets):
     assert (np.divide(pure["scatter_without_noise"], plain["scatter_without_noise"]) < 0.1).all()
 
 
+def check_forecast(tree):
+    expected = tree["forecasts"]["Our field and window"]["EE"]
+    found = tree["sets"]["atmosphere"]["spectra"]["ml"]["EE"]["significance"]
+    assert abs(found["value"] - expected) < 3 * found["error"]
+
+
 def check_continuing(folder):
     """One rank makes just the realisation that is missing, and it is the one that two made."""
     lost = folder / "realisations/no-b/noise-00001.npz"
@@ -133,3 +140,9 @@ def test_the_jackknife_gives_the_error_of_a_difference_of_means():
     assert found["error"] == pytest.approx(
         np.sqrt(first.var(ddof=1) / 30 + second.var(ddof=1) / 12)
     )
+
+
+def test_without_noise_the_forecast_is_the_root_of_half_the_modes(monkeypatch):
+    monkeypatch.setattr(plan, "TAPERS", {2: 1e-6})
+    hemisphere = forecast.Forecast(plan.FULL.config("atmosphere"), 99, 1, 90.0, noise=0.0)
+    assert hemisphere.significance("BB") == pytest.approx(np.sqrt((100**2 - 4) / 4), rel=1e-3)
