@@ -91,7 +91,9 @@ class Progress:
     def say(self, line: str) -> None:
         if self._show:
             self._close_bar()
-            print(line, file=sys.stderr, flush=True)
+            print(
+                line + "\n", end="", file=sys.stderr, flush=True
+            )  # one write, as ranks share a log
             self._printed = time.monotonic()
 
     def warn(self, line: str) -> None:

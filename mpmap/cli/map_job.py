@@ -18,13 +18,14 @@ from mpmap.io.folder import OutputFolder
 from mpmap.io.noise_file import ESTIMATED, write_noise
 from mpmap.mapmaker import Mapper, Outcome, cleaner
 from mpmap.methods.run import Run
+from mpmap.methods.screening import scatter_over_model
 from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.threads import Threads
 from mpmap.progress import Progress, peak_memory
 
 # A report of the earlier maps goes with them, since it would pass for one of the new.
 _PATTERNS = (*products.PATTERNS, record.NAME, "offsets.h5", "cleaned.h5", ESTIMATED, report.NAME)
-_MOST_WARNINGS = 5
+_MOST_WARNINGS, _MOST_MISFIT = 5, 30
 
 
 def make_maps(settings: Settings, stopping: Callable[[], bool], comm: Communicator) -> int:
@@ -53,6 +54,7 @@ def make_maps(settings: Settings, stopping: Callable[[], bool], comm: Communicat
         f"mapping {dataset.samples:,} samples in {streams:,} streams on {comm.size} "
         f"rank{'s' * (comm.size > 1)}, by method {options.method}"
     )
+    _doubt_the_unit(loaded, progress, comm)
     run = Run(comm, progress, Threads(options.threads), checkpoints)
     mapper = Mapper(dataset, options, run, loaded.mask, loaded.estimate)
     outcome = mapper.solve()
@@ -73,6 +75,18 @@ def make_maps(settings: Settings, stopping: Callable[[], bool], comm: Communicat
     if _converged(about):  # or else --resume can go on, with a higher max_iterations
         checkpoints.clear()
     return _conclude(about, folder.path, progress)
+
+
+def _doubt_the_unit(loaded: Loaded, progress: Progress, comm: Communicator) -> None:
+    """A spectrum table records no unit, and a wrong one would show only in the covariance."""
+    if loaded.noise_file is not None:
+        ratio = comm.on_first(lambda: scatter_over_model(loaded.dataset.streams))
+        if not 1 / _MOST_MISFIT < ratio < _MOST_MISFIT:
+            unit = loaded.dataset.unit or "the data's own unit"
+            progress.warn(
+                f"the data scatter {ratio:.1g} times as much as the white noise of "
+                f"{loaded.noise_file}; check that it is in ({unit})^2 s"
+            )
 
 
 def _unwritten(settings: Settings, loaded: Loaded) -> list[str]:

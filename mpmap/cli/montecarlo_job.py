@@ -92,7 +92,7 @@ def _describe(settings: Settings, loaded: Loaded) -> dict[str, Any]:
         described[key] = described[key] and _digest(described[key])
     if settings.job.is_simulated:
         return described | {"noise model": loaded.fingerprint}
-    return described | asdict(settings.reading) | {"digest of the inputs": loaded.fingerprint[:16]}
+    return described | asdict(settings.reading) | {folder.INPUTS: loaded.fingerprint[:16]}
 
 
 def _digest(path: str) -> str:

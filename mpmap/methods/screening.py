@@ -1,4 +1,4 @@
-"""Finding the detectors that are dead, before their tiny scatter can give them all the weight."""
+"""What the scatter of the samples shows: dead detectors, and a noise model in the wrong unit."""
 
 import math
 from collections.abc import Sequence
@@ -25,7 +25,10 @@ _LEVELS = np.logspace(-90, 90, 721)
 def screen(
     streams: Sequence[Stream], grid: Grid, baseline: float, run: Run
 ) -> tuple[list[Stream], list[LeftOut]]:
-    """The streams that are alive, with a first guess at their noise; and the rest. Collective."""
+    """The streams that are alive, with a first guess at their noise; and the rest. Collective.
+
+    A dead one's tiny scatter would give it all the weight.
+    """
     counts, stuck, scatter = _statistics(streams, grid, run)
     varying = (counts >= FEWEST_SAMPLES) & (stuck < _STUCK * counts) & (scatter > _LEVELS[0])
     typical = _medians(streams, np.where(varying, scatter, np.nan), run)
@@ -47,6 +50,18 @@ def screen(
             f"or has fewer than {FEWEST_SAMPLES} samples that are unflagged and finite"
         )
     return alive, left_out
+
+
+def scatter_over_model(streams: Sequence[Stream]) -> float:
+    """Roughly, from the start of a few streams; 1 if they say nothing."""
+    ratios = []
+    for s in range(0, len(streams), len(streams) // 8 + 1):
+        block = next(read_blocks(streams, [s]))
+        signal = doubles(block.samples.signal)
+        values = signal[np.isfinite(signal) & ~block.flags]
+        if len(values) >= FEWEST_SAMPLES and (change := np.median(np.abs(np.diff(values)))):
+            ratios.append(change / streams[s].model.sigma)
+    return float(np.median(ratios or [1.0]))
 
 
 def _statistics(streams: Sequence[Stream], grid: Grid, run: Run) -> tuple[Array, Array, Array]:

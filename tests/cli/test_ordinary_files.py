@@ -111,6 +111,14 @@ def test_a_saved_table_of_the_stored_spectrum(mapped, tod, tmp_path, form):
     assert record(out)["noise"] == "given"
 
 
+@pytest.mark.parametrize("unit,doubted", [(1e-6, False), (1.0, True), (1e-9, True)])
+def test_a_table_in_the_wrong_unit_is_doubted(mpmap, tod, tmp_path, unit, doubted):
+    white = (unit * scans.SIGMA) ** 2 / scans.RATE
+    np.savetxt(tmp_path / "psd.txt", [[0.01, 100 * white], [1, white], [5, white]])
+    done = mpmap("map", tod, "--nside", 16, "--out", tmp_path, "--noise", tmp_path / "psd.txt")
+    assert ("check that it is in" in done.stderr) == doubted
+
+
 def test_flags_win_over_keys(mpmap, tod, tmp_path):
     keys = f"inputs = ['{tod}']\nout = '{tmp_path}'\nnside = 4\nbaseline = 5\npartial = true\n"
     (tmp_path / "run.toml").write_text(keys + "detectors = ['a', 'b']\n")

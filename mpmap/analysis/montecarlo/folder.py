@@ -21,7 +21,7 @@ from mpmap.io.record import read_json
 from mpmap.mapmaker import Mapper
 from mpmap.result import MapResult
 
-RECORD = "montecarlo.json"
+RECORD, INPUTS = "montecarlo.json", "digest of the inputs"
 VERSION = 2  # to be raised whenever a seed comes to give other draws
 _MOST_NAMED = 3
 
@@ -82,11 +82,10 @@ def claim(path: Path, settings: Mapping[str, Any]) -> None:
     except OSError as error:
         raise InputError(f"{path.parent}: cannot be written: {reason(error)}") from None
     found = recorded(path)
-    changes = [
-        f"{key} is {found.get(key)!r} there and {wanted.get(key)!r} here"
-        for key in wanted | found
-        if found.get(key) != wanted.get(key)
-    ]
+    keys = [key for key in wanted | found if found.get(key) != wanted.get(key)]
+    # The digest covers some settings too, so it tells of the files only if nothing else differs.
+    keys = [key for key in keys if key != INPUTS] or keys
+    changes = [f"{key} is {found.get(key)!r} there and {wanted.get(key)!r} here" for key in keys]
     if changes:
         raise InputError(
             f"{path.parent} holds realisations of other inputs or settings "
