@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from mpmap.io.native_writer import write_observation
     from mpmap.result import MapResult
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "CorrelatedNoise",
     "InputError",

@@ -11,7 +11,7 @@ from mpmap.options import MapOptions
 BYTES_A_PIXEL = 300
 """At the peak, for each observed pixel that a rank holds."""
 
-_CELL, _OFFSET, _TIMELINE_SAMPLE = 40, 150, 72
+_CELL, _OFFSET, _TIMELINE_SAMPLE = 40, 150, 56
 
 
 def bytes_needed(chunks: Iterable[Chunk], options: MapOptions, samples_a_cell: float) -> int:
