@@ -1,10 +1,8 @@
 """Text that people typed or saved from a spreadsheet: TOML settings and tables of numbers."""
 
-import bz2
 import codecs
 import csv
-import gzip
-import lzma
+import importlib
 import math
 import os
 import re
@@ -20,12 +18,7 @@ from mpmap.arrays import Array
 from mpmap.errors import InputError
 from mpmap.io.atomic import reason
 
-_OPENERS: dict[str, Any] = {
-    ".gz": gzip.open,
-    ".bz2": bz2.open,
-    ".xz": lzma.open,
-    ".lzma": lzma.open,
-}
+_CODECS = {".gz": "gzip", ".bz2": "bz2", ".xz": "lzma", ".lzma": "lzma"}
 MAX_BYTES = 2**26
 
 # UTF-32 comes first, since one of its marks begins with one of UTF-16's.
@@ -100,12 +93,16 @@ def read_columns(path: str | os.PathLike[str], layout: str) -> Array:
 
 def _read_text(name: str, errors: str) -> str:
     """The text with newlines as \\n."""
+    try:  # not every Python is built with all of them
+        codec = importlib.import_module(_CODECS.get(os.path.splitext(name)[1], "io"))
+    except ImportError:
+        raise InputError(f"{name}: this Python cannot unpack it") from None
     try:
-        with _OPENERS.get(os.path.splitext(name)[1], open)(name, "rb") as file:
+        with codec.open(name, "rb") as file:
             raw = file.read(MAX_BYTES + 1)
     except OSError as error:
         raise InputError(f"{name}: cannot be read: {reason(error)}") from None
-    except (EOFError, zlib.error, lzma.LZMAError):
+    except (EOFError, zlib.error, getattr(codec, "LZMAError", EOFError)):
         raise InputError(f"{name}: its compressed stream is truncated or damaged") from None
     if len(raw) > MAX_BYTES:
         raise InputError(f"{name}: is larger than {MAX_BYTES >> 20} MiB, the limit for text")

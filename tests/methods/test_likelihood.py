@@ -101,3 +101,13 @@ def test_a_long_baseline_is_shortened_where_it_would_cost_iterations():
     workload = simulated("paper", SMALL)
     long, short = (workload.make_map(method="ml", baseline=b) for b in (64, 2))
     assert long.residuals == short.residuals
+
+
+@pytest.mark.parametrize("method", ["ml", "filter"])
+def test_a_set_up_keeps_its_own_signal_through_other_solves(method):
+    observations = PROBLEM.observations()
+    maker = mpmap.MapMaker(observations, NSIDE, method=method, tol=1e-12)
+    first = maker.solve()
+    doubled, again = maker.solve([2 * one.signal for one in observations]), maker.solve()
+    assert np.array_equal(again.maps, first.maps) and np.array_equal(again.binned, first.binned)
+    assert error(doubled.maps, 2 * first.maps) < 1e-8
