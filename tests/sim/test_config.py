@@ -58,7 +58,7 @@ SCREEN = {"atmosphere": {"kind": "screen"}}
         ({"sky": {"lmax": 5000}}, "spectra end at 4096"),
         ({"sky": {"file": "sky.fits"}}, "together"),
         ({"sky": {"kind": "file", "file": "none.fits"}}, r"none\.fits: No such file"),
-        ({"sky": {"spectra": "none.dat"}}, r"none\.dat: No such file"),
+        ({"sky": {"spectra": "none.dat"}}, r"none\.dat: cannot be read: No such file"),
         ({"sky": {"kind": "none", "spectra": "cl.dat"}}, "sky.spectra needs"),
         ({"noise": {"net": 0}}, "noise.net"),
         ({"flags": {"glitches": 1}}, "below 1"),
