@@ -89,14 +89,14 @@ def read_record(folder: Path) -> dict[str, Any]:
 
 
 def read_json(path: Path, version: int, table: str, subject: str) -> dict[str, Any]:
-    """A versioned record of `subject`, which is known by having the key `table`."""
+    """A record of `subject` of any version up to `version`, known by having the key `table`."""
     try:
         record = json.loads(path.read_bytes())
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {reason(error)}") from None
     except ValueError as error:
         raise InputError(f"{path}: it is damaged: {error}") from None
-    if isinstance(record, dict) and record.get("version", version) != version:
+    if isinstance(record, dict) and record.get("version", 1) not in range(1, version + 1):
         raise InputError(f"{path}: its version is {record['version']}; this mpmap reads {version}")
     if not isinstance(record, dict) or not isinstance(record.get(table), dict):
         raise InputError(f"{path}: it is not the record of {subject}")

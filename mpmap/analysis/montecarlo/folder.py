@@ -3,7 +3,6 @@
 A file that exists is finished, so the folder needs no lock and no list of what is done.
 """
 
-import contextlib
 import json
 import os
 import secrets
@@ -106,9 +105,6 @@ def version_of(folder: Path) -> int:
 
 def _read(path: Path) -> dict[str, Any]:
     """The record, whose layout is the same in every version."""
-    for earlier in range(1, VERSION):
-        with contextlib.suppress(InputError):
-            return read_json(path, earlier, "settings", "a Monte Carlo")
     return read_json(path, VERSION, "settings", "a Monte Carlo")
 
 
