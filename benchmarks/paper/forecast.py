@@ -11,7 +11,8 @@ import numpy as np
 from scipy.optimize import brentq
 
 from benchmarks.paper import plan, published
-from mpmap.sim.cmb import cmb_spectra
+from mpmap.pointing.healpix import pixel_area
+from mpmap.sim.cmb import cmb_spectra, gaussian_beam
 from mpmap.sim.config import SimulationConfig
 
 _ROWS = {"EE": 1, "BB": 2}
@@ -29,9 +30,9 @@ class Forecast:
 
     def significance(self, name: str) -> float:
         config, ell = self.config, np.arange(2, self.lmax + 1)
-        width = math.radians(config.sky.fwhm / 60) / math.sqrt(8 * math.log(2))
-        signal = cmb_spectra(config.sky)[_ROWS[name]][ell] * np.exp(-ell * (ell + 1) * width**2)
-        area = self.pixels * math.pi / (3 * config.sky.nside**2)
+        beam = gaussian_beam(config.sky.fwhm, self.lmax)[0, ell]
+        signal = cmb_spectra(config.sky)[_ROWS[name]][ell] * beam**2
+        area = self.pixels * pixel_area(config.sky.nside)
         seconds = config.scan.passes * config.scan.duration
         white = 2 * (self.noise * config.noise.net) ** 2 * area / seconds
         modes = np.zeros(len(ell))
