@@ -104,8 +104,11 @@ class Communicator:
                 failures.append(error)
 
         arriving = self.funnel(made())
-        with self.drained(arriving):
-            yield arriving
+        try:
+            with self.drained(arriving):
+                yield arriving
+        except InputError as error:
+            failures.append(error)  # after a failure to make the items, which may be its cause
         with self.together():
             if failures:
                 raise failures[0]
