@@ -91,9 +91,8 @@ class Progress:
     def say(self, line: str) -> None:
         if self._show:
             self._close_bar()
-            print(
-                line + "\n", end="", file=sys.stderr, flush=True
-            )  # one write, as ranks share a log
+            # In one write, since several ranks may share a log.
+            print(line + "\n", end="", file=sys.stderr, flush=True)
             self._printed = time.monotonic()
 
     def warn(self, line: str) -> None:
