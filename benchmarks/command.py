@@ -29,7 +29,7 @@ import mpmap
 from benchmarks.peers import toast_destriper, toast_files
 from benchmarks.tables import Row, report
 from benchmarks.workloads import simulated
-from mpmap.io.healpix import read_healpix
+from mpmap.io.maps.read import read_healpix
 from mpmap.parallel.communicator import Communicator
 from mpmap.sim.config import configure
 from mpmap.sim.writing import write_simulation

@@ -14,18 +14,18 @@ import numpy as np
 
 from benchmarks.tables import Row, report
 from benchmarks.workloads import simulated
-from mpmap.data.dataset import from_observations
-from mpmap.data.streams import read_blocks
-from mpmap.methods import smoother
-from mpmap.methods.destriping import Destriper
-from mpmap.methods.run import Run
-from mpmap.methods.survey import Sky, Survey
+from mpmap.binning.data import BinnedData, MapSpec
+from mpmap.estimators.destripe import Destriper
 from mpmap.noise.filters import NoiseFilter
 from mpmap.options import MapOptions
 from mpmap.parallel.communicator import Communicator
+from mpmap.parallel.context import Context
+from mpmap.parallel.progress import Progress
 from mpmap.parallel.threads import Threads, serial_libraries
-from mpmap.pointing.healpix import Grid
-from mpmap.progress import Progress
+from mpmap.pixels.healpix.grid import Healpix
+from mpmap.precondition import offset_inverse
+from mpmap.tod.dataset import from_observations
+from mpmap.tod.streams import read_blocks
 
 _CELL, _RUN = 28, 8
 
@@ -51,17 +51,17 @@ def bandwidth() -> float:
 
 def measure() -> list[Row]:
     peak, comm = bandwidth(), Communicator()
-    options, run = MapOptions(nside=512), Run(comm, Progress(comm), Threads())
-    sky, workload = Sky(Grid(512), "IQU", options.rcond), simulated("array")
+    options, run = MapOptions(nside=512), Context(comm, Progress(comm), Threads())
+    sky, workload = MapSpec(Healpix(512), "IQU", options.rcond), simulated("array")
     dataset = from_observations(workload.observations, options, comm)
     turning = from_observations(simulated("array", expanded=False).observations, options, comm)
     destriper = Destriper(dataset.streams, sky, options, run)
-    survey, baselines, samples = destriper.survey, destriper.baselines, dataset.samples
+    survey, baselines, samples = destriper.binned_data, destriper.baselines, dataset.samples
     cells, n = survey.cells, baselines.layout.size
-    x, out, maps = np.ones(n), np.zeros(n), np.zeros_like(survey.coverage.data)
+    x, out, maps = np.ones(n), np.zeros(n), np.zeros_like(survey.pixel_sums.data)
     prior, banded = (
         NoiseFilter(baselines.layout, None, run.threads),
-        smoother.independent(survey, baselines, False),
+        offset_inverse.independent(survey, baselines, False),
     )
 
     def project() -> None:
@@ -71,7 +71,7 @@ def measure() -> list[Row]:
     matrix = _CELL * len(cells) + (_RUN + 8) * n
     kernels: dict[str, tuple[Callable[[], object], int, str, int]] = {
         "samples to cells": (
-            lambda: Survey(dataset.streams, sky, baselines, run),
+            lambda: BinnedData(dataset.streams, sky, baselines, run),
             40 * samples + 40 * len(cells),
             "sample",
             samples,

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from benchmarks.tables import Row
-from mpmap.memory import BYTES_A_PIXEL
+from mpmap.pipeline.memory import BYTES_A_PIXEL
 
 DETECTORS, CHUNKS, CHUNK_SAMPLES = 10_000, 8760, 360_000
 SURVEY_PIXELS, CHUNK_PIXELS = 20e6, 1e6  # 40% of the sky at nside 2048, of which an hour sees 5%

@@ -21,15 +21,15 @@ from benchmarks import model
 from benchmarks.tables import Row, machine, report
 from benchmarks.workloads import simulated
 from mpmap.cli.data_options import DataOptions
-from mpmap.cli.loading import load
-from mpmap.io.options import ReadOptions
-from mpmap.mapmaker import Mapper
-from mpmap.methods.run import Run
+from mpmap.io.readers.options import ReadOptions
 from mpmap.options import MapOptions
 from mpmap.parallel import launch
 from mpmap.parallel.communicator import Communicator
+from mpmap.parallel.context import Context
+from mpmap.parallel.progress import Progress
 from mpmap.parallel.threads import Threads, serial_libraries
-from mpmap.progress import Progress
+from mpmap.pipeline.loading import load
+from mpmap.pipeline.mapper import Mapper
 from mpmap.result import MapResult
 from mpmap.sim.config import configure
 from mpmap.sim.writing import write_simulation
@@ -43,7 +43,9 @@ def map_files(folder: Path, nside: int, comm: Communicator) -> tuple[MapResult, 
     options, progress = MapOptions(nside=nside), Progress(comm)
     with progress.stage("reading"):
         dataset = load(DataOptions(inputs=(str(folder),)), ReadOptions(), options, comm).dataset
-    return Mapper(dataset, options, Run(comm, progress, Threads())).solve().result, dataset.samples
+    return Mapper(
+        dataset, options, Context(comm, progress, Threads())
+    ).solve().result, dataset.samples
 
 
 def measure(folder: Path, passes: int, duration: float, comm: Communicator) -> dict[str, Any]:

@@ -10,7 +10,7 @@ import scipy.sparse.linalg
 
 import mpmap
 from benchmarks.workloads import BASELINE, Workload
-from mpmap.arrays import Array
+from mpmap._core.arrays import Array
 
 _PERIODS = 64  # the covariance is that of a stream this many times longer
 

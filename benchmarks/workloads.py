@@ -8,9 +8,9 @@ import numpy as np
 
 import mpmap
 from benchmarks.peers import Problem, Scan
-from mpmap.arrays import Array
-from mpmap.pointing.forms import Boresight, QuaternionPointing
-from mpmap.pointing.healpix import Grid
+from mpmap._core.arrays import Array
+from mpmap.pixels.healpix.grid import Healpix
+from mpmap.pointing.representations import Boresight, QuaternionPointing
 from mpmap.sim.config import configure
 from mpmap.sim.simulation import Simulation
 
@@ -67,11 +67,11 @@ def simulated(
     simulation = Simulation(configure(preset, changes or {}))
     indices = range(rank, simulation.count, ranks)
     observations = (simulation.observation(i, realisation=realisation) for i in indices)
-    grid = Grid(simulation.nside)
+    grid = Healpix(simulation.nside)
     return Workload(simulation, [_expanded(one, grid) if expanded else one for one in observations])
 
 
-def _expanded(observation: mpmap.Observation, grid: Grid) -> mpmap.Observation:
+def _expanded(observation: mpmap.Observation, grid: Healpix) -> mpmap.Observation:
     boresight = Boresight(observation.boresight, observation.hwp_angle, None)
     shape = observation.signal.shape
     pixels, weights = np.empty(shape, np.int64), np.empty((*shape, 3))

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from mpmap.api import MapMaker, estimate_noise, fill_gaps, make_map
-    from mpmap.data.noise_models import CorrelatedNoise, OneOverF, TabulatedSpectrum
-    from mpmap.data.observation import Observation
     from mpmap.errors import InputError
-    from mpmap.io.native_writer import write_observation
+    from mpmap.io.readers.native.writer import write_observation
+    from mpmap.noise.models import CorrelatedNoise, OneOverF, TabulatedSpectrum
     from mpmap.result import MapResult
+    from mpmap.tod.observation import Observation
 
 __version__ = "0.2.0"
 __all__ = [
@@ -29,7 +29,7 @@ __all__ = [
     "make_map",
     "write_observation",
 ]
-_HOMES = ("errors", "data.noise_models", "data.observation", "result", "api", "io.native_writer")
+_HOMES = ("errors", "noise.models", "tod.observation", "result", "api", "io.readers.native.writer")
 
 
 def __getattr__(name: str) -> Any:

@@ -7,26 +7,26 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from mpmap.arrays import Array
-from mpmap.data.dataset import Dataset, from_observations
-from mpmap.data.noise_models import CorrelatedNoise, NoiseModel
-from mpmap.data.observation import Observation
-from mpmap.data.streams import by_chunk
+from mpmap._core.arrays import Array
+from mpmap._core.settings import build
+from mpmap.binning.data import MapSpec
 from mpmap.errors import InputError
-from mpmap.mapmaker import Mapper, skies
-from mpmap.methods import estimation
-from mpmap.methods.filtering import Filter
-from mpmap.methods.run import Run
-from mpmap.methods.survey import Sky
+from mpmap.estimators.filter import Filter
+from mpmap.noise.models import CorrelatedNoise, NoiseModel
 from mpmap.options import MapOptions
 from mpmap.parallel.communicator import Communicator
+from mpmap.parallel.context import Context
 from mpmap.parallel.launch import wrap
+from mpmap.parallel.progress import Progress
 from mpmap.parallel.threads import Threads, serial_libraries
-from mpmap.pointing.healpix import Grid
+from mpmap.pipeline import noise as estimation
+from mpmap.pipeline.mapper import Mapper, skies
+from mpmap.pixels.healpix.grid import Healpix
 from mpmap.pointing.mask import Mask
-from mpmap.progress import Progress
 from mpmap.result import MapResult, gathered
-from mpmap.settings import build
+from mpmap.tod.dataset import Dataset, from_observations
+from mpmap.tod.observation import Observation
+from mpmap.tod.streams import by_chunk
 
 
 def make_map(
@@ -62,10 +62,10 @@ class MapMaker:
         **options: Any,
     ) -> None:
         with _collective(comm) as ranks:
-            dataset, checked, bits, run = _prepare(
+            dataset, checked, bits, context = _prepare(
                 observations, nside, mask, ranks, progress, options
             )
-            self._mapper = Mapper(dataset, checked, run, bits)
+            self._mapper = Mapper(dataset, checked, context, bits)
 
     def solve(self, signals: Sequence[npt.ArrayLike] | None = None) -> MapResult:
         """Map the observations' own signals, or other `signals` of the same shapes and units.
@@ -74,7 +74,7 @@ class MapMaker:
         memory, at 37 bytes a sample. Collective.
         """
         mapper = self._mapper
-        with _collective(mapper.run.comm) as comm:
+        with _collective(mapper.context.comm) as comm:
             with comm.together():
                 streams = None if signals is None else self._by_stream(signals)
             return gathered(mapper.solve(streams).result, mapper.options.nest, comm)
@@ -103,9 +103,9 @@ def estimate_noise(
     "noise", which an Observation of those detectors accepts. Temperatures are in kelvin.
     """
     with _collective(comm) as ranks:
-        dataset, checked, bits, run = _prepare(observations, nside, mask, ranks, False, options)
-        sky = skies(dataset, checked, bits, run)[1]
-        streams = estimation.estimate_noise(dataset.streams, sky, checked, run).streams
+        dataset, checked, bits, context = _prepare(observations, nside, mask, ranks, False, options)
+        sky = skies(dataset, checked, bits, context)[1]
+        streams = estimation.estimate_noise(dataset.streams, sky, checked, context).streams
     found = []
     for rows in by_chunk(streams):
         chunk, models = streams[rows[0]].chunk, [streams[i].model for i in rows]
@@ -140,16 +140,16 @@ def fill_gaps(
     choice = {"gap_fill": "mean"} if seed is None else {"gap_fill": "noise", "seed": seed}
     options = {"method": "filter", "boundary": boundary, "tol": 1e-9, **choice}
     with _collective(None) as comm:
-        dataset, checked, _, run = _prepare([data], 1, None, comm, False, options)
+        dataset, checked, _, context = _prepare([data], 1, None, comm, False, options)
         if noise is None:
             raise InputError("filling gaps needs a noise model")
-        method = Filter(dataset.streams, Sky(Grid(1), "I", 0.0), checked, run)
-        timelines = method.timelines
-        _, means, samples = timelines.load(None)
+        method = Filter(dataset.streams, MapSpec(Healpix(1), "I", 0.0), checked, context)
+        timestreams = method.timestreams
+        _, means, samples = timestreams.load(None)
         samples, _ = method.fill_gaps("gaps", samples)
     rows, kept = range(len(means)), np.s_[:, : pixels.shape[-1]]
-    filled = timelines.layout.rows(samples, rows)[kept] + np.array(means)[:, None]
-    good = timelines.layout.rows(timelines.pointing.good, rows)[kept]
+    filled = timestreams.layout.rows(samples, rows)[kept] + np.array(means)[:, None]
+    good = timestreams.layout.rows(timestreams.pointing.good, rows)[kept]
     return np.where(good, signal, filled).reshape(pixels.shape)
 
 
@@ -167,11 +167,11 @@ def _prepare(
     comm: Communicator,
     show: bool,
     options: dict[str, Any],
-) -> tuple[Dataset, MapOptions, Mask | None, Run]:
+) -> tuple[Dataset, MapOptions, Mask | None, Context]:
     with comm.together():
         checked = build(MapOptions, {"nside": nside, **options})
         bits = None if mask is None else Mask.from_map(mask, checked.nest)
     if comm.total((checked, mask is None) != comm.broadcast((checked, mask is None))):
         raise InputError("every rank must pass the same options")
-    run = Run(comm, Progress(comm, show), Threads(checked.threads))
-    return from_observations(observations, checked, comm), checked, bits, run
+    context = Context(comm, Progress(comm, show), Threads(checked.threads))
+    return from_observations(observations, checked, comm), checked, bits, context

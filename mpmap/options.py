@@ -3,8 +3,8 @@
 from dataclasses import MISSING, dataclass
 from typing import Literal
 
+from mpmap._core.settings import setting
 from mpmap.errors import InputError
-from mpmap.settings import setting
 
 MAX_NSIDE = 32768
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mpmap.arrays import Array, joined
-from mpmap.data.selection import LeftOut
+from mpmap._core.arrays import Array, joined
 from mpmap.parallel.communicator import Communicator
-from mpmap.pointing.healpix import nested_to_ring
+from mpmap.pixels.healpix.numbering import nested_to_ring
+from mpmap.tod.selection import LeftOut
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -13,7 +13,7 @@ from benchmarks.paper import plan, published
 from benchmarks.paper.runs import Saved
 from benchmarks.paper.summary import Tree
 from benchmarks.paper.tables import label
-from mpmap.arrays import Array, sorted_lookup
+from mpmap._core.arrays import Array, sorted_lookup
 from mpmap.io.atomic import atomic
 from mpmap.sim.config import SimulationConfig
 

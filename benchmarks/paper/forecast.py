@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from benchmarks.paper import plan, published
-from mpmap.pointing.healpix import pixel_area
+from mpmap.pixels.healpix.numbering import pixel_area
 from mpmap.sim.cmb import cmb_spectra, gaussian_beam
 from mpmap.sim.config import SimulationConfig
 

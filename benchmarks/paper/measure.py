@@ -10,9 +10,9 @@ import numpy as np
 
 from benchmarks.paper import plan
 from mpmap import MapMaker, MapResult
+from mpmap._core.arrays import Array
 from mpmap.analysis.diagnostics import filter_function, residual_rms
 from mpmap.analysis.spectra import Bins, Disc, SpectrumEstimator, disc_window
-from mpmap.arrays import Array
 from mpmap.sim.cmb import cmb_spectra
 from mpmap.sim.simulation import Simulation
 

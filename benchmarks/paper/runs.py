@@ -12,12 +12,12 @@ import numpy as np
 
 from benchmarks.paper import plan
 from benchmarks.paper.measure import Experiment, Numbers
+from mpmap._core.arrays import Array
 from mpmap.analysis.montecarlo.folder import claim, recorded
-from mpmap.arrays import Array
 from mpmap.errors import InputError
 from mpmap.io.atomic import atomic, reason
 from mpmap.parallel.communicator import Communicator
-from mpmap.progress import Progress
+from mpmap.parallel.progress import Progress
 
 _RECORD = "plan.json"
 _LAYOUT = 1  # of the realisations' files

@@ -13,8 +13,8 @@ import numpy as np
 from benchmarks.paper import plan
 from benchmarks.paper.forecast import forecasts
 from benchmarks.paper.runs import Saved
+from mpmap._core.arrays import Array
 from mpmap.analysis.diagnostics import delta, detection_significance, improvement_share
-from mpmap.arrays import Array
 
 Tree = dict[str, Any]
 VERSION = 1

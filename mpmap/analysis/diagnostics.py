@@ -6,8 +6,8 @@
 import numpy as np
 import numpy.typing as npt
 
+from mpmap._core.arrays import Array, doubles
 from mpmap.analysis.spectra import Spectra, SpectrumEstimator
-from mpmap.arrays import Array, doubles
 from mpmap.errors import InputError
 
 

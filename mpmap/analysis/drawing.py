@@ -9,8 +9,8 @@ from collections.abc import Callable
 import matplotlib
 from matplotlib.figure import Figure
 
-from mpmap.data.units import is_temperature
 from mpmap.io.atomic import atomic
+from mpmap.tod.units import is_temperature
 
 # A user's matplotlibrc may send text to LaTeX, which a detector's name would break.
 _STYLE = {"text.usetex": False, "text.parse_math": True, "font.size": 10, "legend.fontsize": 8}

@@ -9,8 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mpmap.analysis.drawing import literal, png, save
-from mpmap.io.noise_file import read_fits, read_unit
-from mpmap.noise.estimate import ChunkNoise
+from mpmap.io.runs.noise_file import ChunkNoise, read_fits, read_unit
 
 _CHUNKS, _DETECTORS, _NAMED = 3, 6, 16
 

@@ -7,10 +7,10 @@ from functools import reduce
 import numpy as np
 from matplotlib.figure import Figure
 
+from mpmap._core.arrays import Array
 from mpmap.analysis.drawing import literal, png, readable_unit
 from mpmap.analysis.sky_views import colour_limit, views_of
-from mpmap.arrays import Array
-from mpmap.io.healpix import HealpixFile
+from mpmap.io.maps.read import HealpixFile
 
 
 @dataclass(frozen=True, eq=False)

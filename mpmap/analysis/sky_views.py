@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.image import AxesImage
 from scipy.sparse.csgraph import connected_components
 
-from mpmap.arrays import Array
-from mpmap.pointing.healpix import pixel_area
+from mpmap._core.arrays import Array
+from mpmap.pixels.healpix.numbering import pixel_area
 
 _SIDE = 400  # points along the longer side of a patch's image; the whole sky gets twice as many
 _MOST_PATCHES = 4

@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from mpmap._core.settings import setting
 from mpmap.cli.flags import add_settings
 from mpmap.errors import InputError
-from mpmap.io.options import ReadOptions
+from mpmap.io.readers.options import ReadOptions
 from mpmap.options import MapOptions
-from mpmap.settings import setting
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -17,7 +17,7 @@ from mpmap.cli.main import parse
 
 if TYPE_CHECKING:
     from mpmap.parallel.communicator import Communicator
-    from mpmap.progress import Progress
+    from mpmap.parallel.progress import Progress
 
 _PICTURE, _SIMULATION = "residuals.png", "simulation"
 _PRIORS = ("detector", "correlated")
@@ -34,8 +34,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace, comm: Communicator) -> int:
-    from mpmap.io.folder import OutputFolder
-    from mpmap.progress import Progress
+    from mpmap.io.runs.folder import OutputFolder
+    from mpmap.parallel.progress import Progress
     from mpmap.sim.config import configure
     from mpmap.sim.writing import write_simulation
 
@@ -57,7 +57,7 @@ def run(arguments: argparse.Namespace, comm: Communicator) -> int:
 
 
 def _map(words: list[str], progress: Progress, comm: Communicator) -> int:
-    from mpmap.cli.map_job import make_maps
+    from mpmap.pipeline.job import make_maps
 
     progress.say(f"$ mpmap {shlex.join(words)}")
     # The demo cannot be resumed, so signals keep their usual effect.
@@ -67,7 +67,7 @@ def _map(words: list[str], progress: Progress, comm: Communicator) -> int:
 def _show(folder: Path) -> None:
     from mpmap.analysis.drawing import save
     from mpmap.analysis.residual_plots import residual_picture, residuals_of
-    from mpmap.io.healpix import read_healpix
+    from mpmap.io.maps.read import read_healpix
 
     maps = {title: read_healpix(folder / name) for title, name in _MAPS.items()}
     residuals = residuals_of(read_healpix(folder / _SIMULATION / "sky.fits"), maps)

@@ -5,8 +5,8 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, Literal, get_args, get_origin, get_type_hints
 
+from mpmap._core.settings import build, normalise_keys, without_none
 from mpmap.errors import InputError, suggestion
-from mpmap.settings import build, normalise_keys, without_none
 
 CONFIG_VERSION = 1
 

@@ -8,14 +8,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from mpmap._core.settings import setting
 from mpmap.cli.data_options import require_inputs
 from mpmap.cli.flags import add_settings, read_settings
-from mpmap.io.options import ReadOptions
-from mpmap.settings import setting
+from mpmap.io.readers.options import ReadOptions
 
 if TYPE_CHECKING:
-    from mpmap.data.source import Header
     from mpmap.parallel.communicator import Communicator
+    from mpmap.tod.source import Header
 
 _SHOWN = 12
 
@@ -37,7 +37,7 @@ def run(arguments: argparse.Namespace, comm: Communicator) -> int:
 
 
 def _show(options: InfoOptions, reading: ReadOptions) -> None:
-    from mpmap.io.inputs import find_files, no_data, open_source
+    from mpmap.io.readers.inputs import find_files, no_data, open_source
 
     require_inputs(options.inputs)
     files = find_files(options.inputs)

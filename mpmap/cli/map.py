@@ -10,13 +10,13 @@ import gc
 from dataclasses import MISSING, dataclass
 from typing import TYPE_CHECKING
 
+from mpmap._core.settings import setting
 from mpmap.cli.data_options import DataOptions, add_data_arguments
 from mpmap.cli.flags import add_settings, read_settings
 from mpmap.cli.stopping import StopRequest
 from mpmap.errors import InputError
-from mpmap.io.options import ReadOptions
+from mpmap.io.readers.options import ReadOptions
 from mpmap.options import MapOptions
-from mpmap.settings import setting
 
 if TYPE_CHECKING:
     from mpmap.parallel.communicator import Communicator
@@ -70,12 +70,12 @@ def run(arguments: argparse.Namespace, comm: Communicator) -> int:
     stopping = StopRequest(speaks=comm.rank == 0)
     chosen = comm.on_first(lambda: settings(arguments))
     if chosen.output.dry_run:
-        from mpmap.cli.plan import show_plan
+        from mpmap.pipeline.plan import show_plan
 
         return show_plan(chosen, comm)
     # The libraries make many objects and no garbage, so the collector can pass them over.
     gc.disable()
-    from mpmap.cli.map_job import make_maps
+    from mpmap.pipeline.job import make_maps
 
     gc.freeze()
     gc.enable()

@@ -11,13 +11,13 @@ import argparse
 from dataclasses import MISSING, dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
+from mpmap._core.settings import setting
 from mpmap.cli.data_options import DataOptions, add_data_arguments
 from mpmap.cli.flags import add_settings, read_settings
 from mpmap.cli.stopping import StopRequest
 from mpmap.errors import InputError
-from mpmap.io.options import ReadOptions
+from mpmap.io.readers.options import ReadOptions
 from mpmap.options import MapOptions
-from mpmap.settings import setting
 from mpmap.sim.config import SimulationConfig, as_table, configure, merge
 
 if TYPE_CHECKING:
@@ -113,6 +113,6 @@ def _table(job: MonteCarloOptions) -> dict[str, Any]:
 def run(arguments: argparse.Namespace, comm: Communicator) -> int:
     stopping = StopRequest(speaks=comm.rank == 0)
     chosen = comm.on_first(lambda: settings(arguments))
-    from mpmap.cli.montecarlo_job import make_realisations
+    from mpmap.analysis.montecarlo.job import make_realisations
 
     return make_realisations(chosen, stopping, comm)

@@ -11,15 +11,15 @@ from collections.abc import Sequence
 from dataclasses import MISSING, dataclass
 from typing import TYPE_CHECKING
 
+from mpmap._core.settings import setting
 from mpmap.cli.data_options import DataOptions, add_data_arguments
 from mpmap.cli.flags import add_settings, read_settings
 from mpmap.errors import InputError
-from mpmap.io.options import ReadOptions
+from mpmap.io.readers.options import ReadOptions
 from mpmap.options import MapOptions
-from mpmap.settings import setting
 
 if TYPE_CHECKING:
-    from mpmap.noise.estimate import ChunkNoise
+    from mpmap.io.runs.noise_file import ChunkNoise
     from mpmap.parallel.communicator import Communicator
 
 _PLOT = "noise.png"
@@ -58,14 +58,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace, comm: Communicator) -> int:
     from mpmap.analysis.noise_plots import save_noise_plot
-    from mpmap.cli.loading import load
-    from mpmap.io.folder import OutputFolder
-    from mpmap.io.noise_file import SAVED, write_noise
-    from mpmap.mapmaker import skies
-    from mpmap.methods.estimation import estimate_noise
-    from mpmap.methods.run import Run
+    from mpmap.io.runs.folder import OutputFolder
+    from mpmap.io.runs.noise_file import SAVED, write_noise
+    from mpmap.parallel.context import Context
+    from mpmap.parallel.progress import Progress
     from mpmap.parallel.threads import Threads
-    from mpmap.progress import Progress
+    from mpmap.pipeline.loading import load
+    from mpmap.pipeline.mapper import skies
+    from mpmap.pipeline.noise import estimate_noise
 
     chosen = comm.on_first(lambda: settings(arguments))
     output, options = chosen.output, chosen.options
@@ -73,7 +73,7 @@ def run(arguments: argparse.Namespace, comm: Communicator) -> int:
     folder = OutputFolder(output.out, (SAVED, _PLOT), comm)
     folder.spare(loaded.files)
     folder.prepare(output.overwrite)
-    job = Run(comm, Progress(comm, show=not output.quiet), Threads(options.threads))
+    job = Context(comm, Progress(comm, show=not output.quiet), Threads(options.threads))
     dataset = loaded.dataset
     found = estimate_noise(
         dataset.streams, skies(dataset, options, loaded.mask, job)[1], options, job
@@ -94,7 +94,7 @@ def run(arguments: argparse.Namespace, comm: Communicator) -> int:
 def _summaries(fits: Sequence[ChunkNoise], unit: str) -> list[str]:
     from statistics import median
 
-    from mpmap.data.noise_models import OneOverF
+    from mpmap.noise.models import OneOverF
 
     lines = []
     for fit in fits:

@@ -52,7 +52,7 @@ def run(arguments: argparse.Namespace, comm: Communicator) -> int:
 
 
 def _simulate(config: SimulationConfig, arguments: argparse.Namespace, comm: Communicator) -> str:
-    from mpmap.progress import Progress
+    from mpmap.parallel.progress import Progress
     from mpmap.sim.writing import write_simulation
 
     progress = Progress(comm, show=True)

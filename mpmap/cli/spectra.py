@@ -11,9 +11,9 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
+from mpmap._core.settings import setting
 from mpmap.cli.flags import add_settings, read_settings
 from mpmap.errors import InputError
-from mpmap.settings import setting
 
 if TYPE_CHECKING:
     from mpmap.parallel.communicator import Communicator

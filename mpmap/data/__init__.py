@@ -1,1 +1,1 @@
-"""Time-ordered data as the map-maker sees it: sources, streams and blocks of samples."""
+"""Import paths that programs and pickles of earlier releases use."""

@@ -16,7 +16,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mpmap.arrays import Array
+from mpmap._core.arrays import Array
 from mpmap.errors import InputError, suggestion
 from mpmap.io.atomic import atomic, reason
 

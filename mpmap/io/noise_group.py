@@ -5,8 +5,10 @@ from collections.abc import Sequence
 import h5py
 import numpy as np
 
-from mpmap.arrays import doubles
-from mpmap.data.noise_models import (
+from mpmap._core.arrays import doubles
+from mpmap.errors import InputError, suggestion
+from mpmap.io import hdf5
+from mpmap.noise.models import (
     CorrelatedNoise,
     DetectorNoise,
     OneOverF,
@@ -14,8 +16,6 @@ from mpmap.data.noise_models import (
     TabulatedSpectrum,
     per_detector,
 )
-from mpmap.errors import InputError, suggestion
-from mpmap.io import hdf5
 
 _PARAMETERS = ("sigma", "f_knee", "alpha", "f_min")
 

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from mpmap.arrays import Array
+from mpmap._core.arrays import Array
 from mpmap.errors import InputError
 from mpmap.io.atomic import reason
 

@@ -7,8 +7,8 @@ ties each function to the others: a slope in one baseline predicts the level of 
 
 import numpy as np
 
-from mpmap.arrays import Array
-from mpmap.data.noise_models import DetectorNoise
+from mpmap._core.arrays import Array
+from mpmap.noise.models import DetectorNoise
 from mpmap.noise.offsets import FLAT_FLOOR
 
 

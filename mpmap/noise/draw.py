@@ -1,4 +1,4 @@
-"""Gaussian noise of any model in `mpmap.data.noise_models`, drawn as Fourier coefficients.
+"""Gaussian noise of any model in `mpmap.noise.models`, drawn as Fourier coefficients.
 
 One inverse transform gives a periodic stream. Noise that does not wrap around has to be cut from a
 much longer one, but only its slowest part is correlated for that long. So the power is divided
@@ -14,10 +14,10 @@ from typing import Literal
 import numpy as np
 from ducc0 import fft
 
-from mpmap.arrays import Array
-from mpmap.data.noise_models import DetectorNoise, Spectrum
+from mpmap._core.arrays import Array
+from mpmap._core.seeds import Key, complex_normals, generator
 from mpmap.errors import InputError
-from mpmap.noise.seeds import Key, complex_normals, generator
+from mpmap.noise.models import DetectorNoise, Spectrum
 
 _CROSSOVER = 16  # where the two streams share the power, in cycles over the data
 _FAST_LENGTH = 1.125  # in lengths of the data; the margin is two cycles at the crossover

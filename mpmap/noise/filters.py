@@ -10,16 +10,15 @@ has no weight: a detector's DC level never matters.
 """
 
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 
-from mpmap.arrays import Array
-from mpmap.data.noise_models import DetectorNoise, Spectrum
-from mpmap.data.streams import Stream, by_chunk
-from mpmap.noise.fourier import Transform, slot_frequencies
+from mpmap._core.arrays import Array
+from mpmap.noise.fourier import FourierTransform, slot_frequencies
+from mpmap.noise.models import DetectorNoise, Spectrum
 from mpmap.noise.offsets import floored, offset_spectrum
 from mpmap.parallel.chunks import ChunkGroups
 from mpmap.parallel.threads import Threads
@@ -62,10 +61,12 @@ class AtBaselines:
 
 
 @dataclass(frozen=True)
-class Layout:
+class Segments:
     """A vector with one segment for each stream. Those of a chunk have the same length."""
 
-    streams: Sequence[Stream]
+    models: Sequence[DetectorNoise]
+    chunks: Mapping[int, range]
+    """The positions of each chunk's streams."""
     bounds: Array
     samplings: Sequence[Sampling]
     periodic: bool
@@ -94,8 +95,9 @@ def on_slots(function: Callable[[Array], Array], length: int, periodic: bool) ->
 
 @dataclass
 class _Batch:
+    chunk: int
     streams: range
-    transform: Transform
+    transform: FourierTransform
     gains: Array
     """(rows or 1, slots)."""
 
@@ -119,7 +121,7 @@ class NoiseFilter:
     """
 
     def __init__(
-        self, layout: Layout, groups: ChunkGroups | None, threads: Threads, power: float = -1.0
+        self, layout: Segments, groups: ChunkGroups | None, threads: Threads, power: float = -1.0
     ) -> None:
         self._layout, self._groups, self._threads, self._power = layout, groups, threads, power
         self._modes: dict[int, _SharedModes] = {}
@@ -159,25 +161,27 @@ class NoiseFilter:
             batch.transform.backward(self._layout.rows(out, batch.streams))
 
     def _place(self, batch: _Batch) -> tuple[int, _SharedModes, slice]:
-        chunk = self._layout.streams[batch.streams.start].chunk.index
+        chunk = batch.chunk
         modes = self._modes[chunk]
         first = batch.streams.start - modes.streams.start
         return chunk, modes, slice(first, first + len(batch.streams))
 
     def _batches(self, part: range, gains_of: Callable[..., Array]) -> list[_Batch]:
         layout, batches = self._layout, []
-        transform = functools.cache(Transform)  # each thread has buffers of its own
-        for chunk in by_chunk(layout.streams[part.start : part.stop]):
-            members = part[chunk.start : chunk.stop]
+        transform = functools.cache(FourierTransform)  # each thread has buffers of its own
+        for chunk, whole in layout.chunks.items():
+            members = range(max(whole.start, part.start), min(whole.stop, part.stop))
+            if not members:
+                continue
             length, sampling = layout.length(members[0]), layout.samplings[members[0]]
             step = max(_BATCH // length, 1)
             for streams in (members[i : i + step] for i in range(0, len(members), step)):
-                models = [layout.streams[i].model for i in streams]
+                models = [layout.models[i] for i in streams]
                 noises = [model if self._groups is None else model.own for model in models]
                 rows = [gains_of(noise, sampling, length) for noise in noises]
                 gains = rows[0][None] if len(set(noises)) == 1 else np.array(rows)
                 batches.append(
-                    _Batch(streams, transform(len(streams), length, layout.periodic), gains)
+                    _Batch(chunk, streams, transform(len(streams), length, layout.periodic), gains)
                 )
         return batches
 
@@ -187,10 +191,9 @@ class NoiseFilter:
 
     def _couple(self, groups: ChunkGroups) -> None:
         layout, inner = self._layout, {}
-        for streams in by_chunk(layout.streams):
-            couplings = np.array([layout.streams[i].model.couplings for i in streams])
+        for chunk, streams in layout.chunks.items():
+            couplings = np.array([layout.models[i].couplings for i in streams])
             slots, k = 2 * (layout.length(streams[0]) // 2 + 1), couplings.shape[1]
-            chunk = layout.streams[streams[0]].chunk.index
             self._modes[chunk] = _SharedModes(streams, couplings, np.empty((len(streams), slots)))
             inner[chunk] = np.zeros((k, k, slots))
         for batch in (batch for part in self._parts for batch in part):
@@ -207,7 +210,7 @@ class NoiseFilter:
         layout = self._layout
         spectra = [
             functools.partial(layout.samplings[stream].mode, mode)
-            for mode in layout.streams[stream].model.modes
+            for mode in layout.models[stream].modes
         ]
         power = np.array([on_slots(f, layout.length(stream), layout.periodic) for f in spectra])
         root = np.sqrt(power.reshape(inner.shape[1:]))

@@ -10,8 +10,8 @@ import threading
 import numpy as np
 import pyfftw
 
-from mpmap.arrays import Array
-from mpmap.compiled import Doubles, Doubles2, OutDoubles2, kernel
+from mpmap._core.arrays import Array
+from mpmap._core.compiled import Doubles, Doubles2, OutDoubles2, kernel
 
 _planning = threading.Lock()
 
@@ -81,7 +81,7 @@ def _rotate_and_back(slots: OutDoubles2, cosines: Doubles, sines: Doubles, gains
             row[2 * k + 1] = cosine * imaginary + sine * real
 
 
-class Transform:
+class FourierTransform:
     """Between `rows` arrays of `length` elements and their slots, in buffers of its own."""
 
     def __init__(self, rows: int, length: int, periodic: bool) -> None:
@@ -134,7 +134,7 @@ class Transform:
             _unfold(self._real, 1 / self.length, rows)
 
 
-def cosine_coefficients(transform: Transform, values: Array) -> Array:
+def cosine_coefficients(transform: FourierTransform, values: Array) -> Array:
     """The orthonormal cosine transform of `values` (n), apart from the scale of its mean."""
     n = len(values)
     slots = transform.forward(values[None])[0]

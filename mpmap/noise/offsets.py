@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
-from mpmap.arrays import Array
+from mpmap._core.arrays import Array
 
 Excess = Callable[[Array], Array]
 

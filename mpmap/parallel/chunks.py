@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from mpmap.arrays import Array
+from mpmap._core.arrays import Array
 from mpmap.parallel.communicator import Communicator
 
 

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from mpmap.arrays import Array
+from mpmap._core.arrays import Array
 from mpmap.errors import InputError
 
 T = TypeVar("T")

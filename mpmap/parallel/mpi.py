@@ -12,7 +12,7 @@ import numpy as np
 from mpi4py import MPI
 from mpi4py.util import pkl5
 
-from mpmap.arrays import Array
+from mpmap._core.arrays import Array
 from mpmap.errors import InputError, Interrupted, out_of_memory
 from mpmap.parallel.communicator import Communicator
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mpmap.arrays import Array, joined
+from mpmap._core.arrays import Array, joined
 from mpmap.parallel.communicator import Communicator
 
 # Every rank holds all observed pixels if they are this few, or if ranks see this share of them.

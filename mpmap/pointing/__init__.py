@@ -1,1 +1,1 @@
-"""From quaternions to pixels and weights, and from samples to cells."""
+"""Where detectors look: quaternions, the representations of pointing, and masks."""

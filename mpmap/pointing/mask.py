@@ -6,23 +6,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 import numpy.typing as npt
 
-from mpmap.arrays import Array
+from mpmap._core.arrays import Array
 from mpmap.errors import InputError
-from mpmap.pointing.forms import Pointing
-from mpmap.pointing.healpix import Grid, levels_between, ring_to_nested
+from mpmap.pixels.healpix.grid import Healpix
+from mpmap.pixels.healpix.numbering import levels_between, ring_to_nested
+from mpmap.pointing.representations import Pointing
 
 
 @dataclass(frozen=True)
 class Mask:
     """The sky from which offsets are solved, as one bit for each NESTED pixel of `grid`."""
 
-    grid: Grid
+    grid: Healpix
     bits: Array
 
     @classmethod
-    def from_pixels(cls, grid: Grid, pixels: Array, values: Array) -> "Mask":
+    def from_pixels(cls, grid: Healpix, pixels: Array, values: Array) -> "Mask":
         """Keep those of the NESTED `pixels` whose value is above one half."""
-        kept = np.zeros(grid.pixels, bool)
+        kept = np.zeros(grid.count, bool)
         kept[pixels[values > 0.5]] = True
         return cls(grid, np.packbits(kept))
 
@@ -39,14 +40,14 @@ class Mask:
             )
         pixels = np.arange(len(array))
         return cls.from_pixels(
-            Grid(nside), pixels if nest else ring_to_nested(nside, pixels), array
+            Healpix(nside), pixels if nest else ring_to_nested(nside, pixels), array
         )
 
     def coarsened(self, nside: int) -> "Mask":
         """At no more than `nside`, keeping a pixel only if all of it was kept."""
         if nside >= self.grid.nside:
             return self
-        kept = np.unpackbits(self.bits, count=self.grid.pixels)
+        kept = np.unpackbits(self.bits, count=self.grid.count)
         whole = kept.reshape(-1, 4 ** levels_between(self.grid.nside, nside)).all(axis=1)
         return Mask(replace(self.grid, nside=nside), np.packbits(whole))
 

@@ -9,7 +9,8 @@ import functools
 import numpy as np
 import numpy.typing as npt
 
-from mpmap.arrays import Array
+from mpmap._core.arrays import Array
+from mpmap._core.compiled import Doubles, Doubles2, OutDoubles2, kernel
 
 IDENTITY = np.array([0.0, 0.0, 0.0, 1.0])
 
@@ -43,10 +44,33 @@ def from_angles(theta: npt.ArrayLike, phi: npt.ArrayLike, psi: npt.ArrayLike) ->
     return np.stack(parts, axis=-1)
 
 
+@kernel
+def lines_of_sight(attitude: Doubles2, offset: Doubles, directions: OutDoubles2) -> None:
+    """Fill `directions` (3, n) with the z axis of `attitude` (4, n) x `offset`."""
+    a, b, c, d = offset[0], offset[1], offset[2], offset[3]
+    xs, ys, zs, ws = attitude[0], attitude[1], attitude[2], attitude[3]
+    first, second, third = directions[0], directions[1], directions[2]
+    for i in range(len(xs)):
+        x = ws[i] * a + xs[i] * d + ys[i] * c - zs[i] * b
+        y = ws[i] * b - xs[i] * c + ys[i] * d + zs[i] * a
+        z = ws[i] * c + xs[i] * b - ys[i] * a + zs[i] * d
+        w = ws[i] * d - xs[i] * a - ys[i] * b - zs[i] * c
+        scale = 1.0 / (x * x + y * y + z * z + w * w)
+        first[i], second[i] = 2.0 * (x * z + w * y) * scale, 2.0 * (y * z - w * x) * scale
+        third[i] = (w * w + z * z - x * x - y * y) * scale
+
+
 @functools.cache
-def frame_rotation(source: str, target: str) -> Array:
+def frame_matrix(source: str, target: str) -> Array:
     """The rotation from one of the sky frames C, E and G to another, as healpy defines them."""
     import healpy
+
+    return np.array(healpy.Rotator(coord=source + target).mat)
+
+
+@functools.cache
+def frame_rotation(source: str, target: str) -> Array:
+    """`frame_matrix` as a quaternion."""
     from scipy.spatial.transform import Rotation
 
-    return Rotation.from_matrix(healpy.Rotator(coord=source + target).mat).as_quat()
+    return Rotation.from_matrix(frame_matrix(source, target)).as_quat()

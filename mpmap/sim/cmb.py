@@ -8,10 +8,10 @@ import numpy as np
 from ducc0 import sht
 from ducc0.healpix import Healpix_Base
 
-from mpmap.arrays import Array
+from mpmap._core.arrays import Array
+from mpmap._core.seeds import complex_normals, generator
 from mpmap.errors import InputError
 from mpmap.io.text import read_columns
-from mpmap.noise.seeds import complex_normals, generator
 from mpmap.sim.config import SkyConfig
 
 

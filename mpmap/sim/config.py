@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
+from mpmap._core.settings import build, normalise_keys, setting
 from mpmap.errors import InputError, suggestion
-from mpmap.settings import build, normalise_keys, setting
 from mpmap.sim.presets import PRESETS
 
 VERSION = 1

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mpmap.arrays import Array
-from mpmap.noise.seeds import Key, generator
+from mpmap._core.arrays import Array
+from mpmap._core.seeds import Key, generator
 from mpmap.sim.config import FlagsConfig
 
 

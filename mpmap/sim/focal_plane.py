@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mpmap.arrays import Array
+from mpmap._core.arrays import Array
 from mpmap.pointing.quaternions import from_angles
 from mpmap.sim.config import FocalPlaneConfig
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpmap.arrays import Array
+from mpmap._core.arrays import Array
 from mpmap.errors import InputError
 from mpmap.pointing.quaternions import from_angles, multiply
 from mpmap.sim.config import ScanConfig

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 from ducc0 import fft
 
-from mpmap.arrays import Array
+from mpmap._core.arrays import Array
 from mpmap.errors import InputError
 from mpmap.pointing.quaternions import multiply
 from mpmap.sim.config import SimulationConfig

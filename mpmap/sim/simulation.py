@@ -9,22 +9,22 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from mpmap.arrays import Array
-from mpmap.data.noise_models import CorrelatedNoise, OneOverF, per_detector
-from mpmap.data.observation import Observation
+from mpmap._core.arrays import Array
+from mpmap._core.seeds import generator
 from mpmap.errors import InputError
-from mpmap.memory import machine_memory
 from mpmap.noise.draw import draw_noise
-from mpmap.noise.seeds import generator
-from mpmap.pointing.forms import Boresight, QuaternionPointing
-from mpmap.pointing.healpix import Grid
+from mpmap.noise.models import CorrelatedNoise, OneOverF, per_detector
+from mpmap.pipeline.memory import machine_memory
+from mpmap.pixels.healpix.grid import Healpix
 from mpmap.pointing.quaternions import IDENTITY, frame_rotation, from_angles, multiply
+from mpmap.pointing.representations import Boresight, QuaternionPointing
 from mpmap.sim.config import SimulationConfig
 from mpmap.sim.flags import Glitches, LazyFlags, turnarounds
 from mpmap.sim.focal_plane import detector_names, detector_offsets
 from mpmap.sim.scans import EPOCH, Sabre, Track, make_scan
 from mpmap.sim.screen import Screen
 from mpmap.sim.sky import draw_band, draw_sky, rings_between, sky_grid
+from mpmap.tod.observation import Observation
 
 _BLOCK = 2**16  # samples projected at a time, so that the temporaries stay in the cache
 
@@ -85,7 +85,7 @@ class Simulation:
         if noise or (sky and self.config.sky.kind != "none"):
             self._check_memory(len(chosen))
         names = [self.detectors[row] for row in chosen]
-        track, plate = self._track(index), self._plate()
+        track, plate = self._track(index), self._hwp()
         signal = np.broadcast_to(0.0, (len(chosen), self.samples))
         if noise:
             signal = self.noise(index, chosen, realisation)
@@ -171,7 +171,7 @@ class Simulation:
             array.flags.writeable = False
         return Track(**arrays)
 
-    def _plate(self) -> Array | None:
+    def _hwp(self) -> Array | None:
         turns = self.config.focal_plane.hwp_rate / self.config.scan.sample_rate
         return math.tau * (turns * np.arange(self.samples) % 1) if turns else None
 
@@ -222,7 +222,7 @@ class Simulation:
             boresight = Boresight(attitude[span], None if plate is None else plate[span], None)
             for stream, row in zip(signal, rows, strict=True):
                 pointing = QuaternionPointing(boresight, self._offsets[row])
-                pixels, weights = pointing.project(Grid(self.nside))
+                pixels, weights = pointing.project(Healpix(self.nside))
                 i, q, u = band.at(pixels)
                 stream[span] += i + q * weights[:, 1] + u * weights[:, 2]
                 if not np.isfinite(stream[span]).all():

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import numpy.typing as npt
 
-from mpmap.arrays import Array
-from mpmap.pointing.healpix import Grid, checked_pixels, nested_to_ring
+from mpmap._core.arrays import Array
+from mpmap.pixels.healpix.grid import Healpix
+from mpmap.pixels.healpix.numbering import checked_pixels, nested_to_ring
 from mpmap.sim.cmb import cmb_spectra, draw_rings, ring_geometry
 from mpmap.sim.config import SkyConfig
 from mpmap.sim.skyfile import SkyFile, read_sky
@@ -28,14 +29,14 @@ class Band:
         return values if len(values) == 3 else np.pad(values, [(0, 2), (0, 0)])
 
 
-def sky_grid(config: SkyConfig) -> Grid:
+def sky_grid(config: SkyConfig) -> Healpix:
     """The sky's nside, and its frame if it has one. Any fault in its files is raised here."""
     if config.kind == "file":
         sky = read_sky(config)
-        return Grid(sky.nside, sky.frame)
+        return Healpix(sky.nside, sky.frame)
     if config.kind == "cmb":
         cmb_spectra(config)
-    return Grid(config.nside)
+    return Healpix(config.nside)
 
 
 def draw_sky(config: SkyConfig, seed: int, realisation: int, pixels: npt.ArrayLike) -> Array:

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpmap.arrays import Array
-from mpmap.data.units import is_temperature, to_standard
+from mpmap._core.arrays import Array
 from mpmap.errors import InputError
-from mpmap.io.healpix import read_healpix
+from mpmap.io.maps.read import read_healpix
 from mpmap.sim.config import MAX_NSIDE, SkyConfig
+from mpmap.tod.units import is_temperature, to_standard
 
 # Intensity maps often carry such columns where others have Q and U.
 _NOT_STOKES = re.compile("HIT|OBS|COV|VAR|MASK|ERR|WEIGHT", re.IGNORECASE)

@@ -9,19 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from mpmap.arrays import Array, joined
-from mpmap.data.observation import Observation
+from mpmap._core.arrays import Array, joined
 from mpmap.errors import InputError
 from mpmap.io.atomic import atomic, reason
-from mpmap.io.fits import Column, Layout, write_healpix
-from mpmap.io.native_writer import write_observation
+from mpmap.io.maps.write import Column, MapFile, write_healpix
+from mpmap.io.readers.native.writer import write_observation
 from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.launch import wrap
-from mpmap.pointing.forms import Boresight, QuaternionPointing
-from mpmap.pointing.healpix import Grid, nested_to_ring
-from mpmap.progress import Progress
+from mpmap.parallel.progress import Progress
+from mpmap.pixels.healpix.grid import Healpix
+from mpmap.pixels.healpix.numbering import nested_to_ring
+from mpmap.pointing.representations import Boresight, QuaternionPointing
 from mpmap.sim.config import SimulationConfig, to_toml
 from mpmap.sim.simulation import Simulation
+from mpmap.tod.observation import Observation
 
 FILE_DETECTORS = 64
 FILE_SAMPLES = 2**24  # over all of a file's detectors, unless one pair has more
@@ -125,10 +126,10 @@ def _write_file(simulation: Simulation, index: int, rows: range, tod: Path) -> A
     """Write some detectors of an observation, and return the pixels that they cross."""
     observation = simulation.observation(index, rows)
     write_observation(tod / f"{observation.name}-{rows[0]:05d}.h5", observation)
-    return _crossed(observation, Grid(simulation.nside))
+    return _crossed(observation, Healpix(simulation.nside))
 
 
-def _crossed(observation: Observation, grid: Grid) -> Array:
+def _crossed(observation: Observation, grid: Healpix) -> Array:
     """The ascending NESTED pixels of all samples, flagged or not."""
     found = []
     for start in range(0, len(observation.boresight), _BLOCK):
@@ -154,6 +155,6 @@ def _write_sky(simulation: Simulation, seen: Array, path: Path, comm: Communicat
         for band in np.unique(bands):
             maps[:, bands == band] = simulation.sky(pixels[bands == band])
     columns = [Column(f"{name}_STOKES", "K", row) for name, row in zip("IQU", maps, strict=True)]
-    layout = Layout(simulation.nside, nest=True, partial=True, frame=simulation.coord)
+    layout = MapFile(simulation.nside, nest=True, partial=True, frame=simulation.coord)
     write_healpix(path, pixels, columns, layout, {"SEED": simulation.config.seed}, comm)
     return round(comm.total(len(pixels)))

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpmap.arrays import Array
-from mpmap.compiled import Doubles, OutDoubles, kernel
+from mpmap._core.arrays import Array
+from mpmap._core.compiled import Doubles, OutDoubles, kernel
 
 
 @dataclass(frozen=True)

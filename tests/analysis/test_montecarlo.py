@@ -8,9 +8,9 @@ from launching import on_ranks
 
 import mpmap
 from mpmap.analysis.montecarlo import MonteCarlo
-from mpmap.data.noise_models import per_detector
-from mpmap.mapmaker import Mapper
 from mpmap.noise.draw import draw_noise
+from mpmap.noise.models import per_detector
+from mpmap.pipeline.mapper import Mapper
 from mpmap.sim.config import SkyConfig
 from mpmap.sim.sky import draw_sky
 

@@ -13,12 +13,12 @@ import pytest
 
 import mpmap
 from mpmap.analysis.montecarlo import MonteCarlo
+from mpmap.analysis.montecarlo.job import make_realisations
 from mpmap.cli import montecarlo
 from mpmap.cli.main import parse
-from mpmap.cli.montecarlo_job import make_realisations
-from mpmap.data.noise_models import per_detector
-from mpmap.io.healpix import read_healpix
+from mpmap.io.maps.read import read_healpix
 from mpmap.noise.draw import draw_noise
+from mpmap.noise.models import per_detector
 from mpmap.parallel.communicator import Communicator
 from mpmap.sim.config import configure, merge, to_toml
 from mpmap.sim.simulation import Simulation

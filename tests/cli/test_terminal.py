@@ -60,7 +60,7 @@ def test_a_terminal_gets_a_bar(tod, tmp_path):
 
 
 def test_a_log_gets_plain_lines(mpmap, tod, tmp_path, monkeypatch):
-    monkeypatch.setattr("mpmap.progress._LOG_SECONDS", -1)
+    monkeypatch.setattr("mpmap.parallel.progress._LOG_SECONDS", -1)
     words = ["map", tod, "--nside", 16, "--out", tmp_path, "--overwrite"]
     log = mpmap(*words).stderr
     assert re.search(r"^iteration: \d+%", log, re.MULTILINE) and not set("\r\x1b") & set(log)

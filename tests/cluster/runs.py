@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 
-from mpmap.io.healpix import read_healpix
+from mpmap.io.maps.read import read_healpix
 
 MPMAP = [sys.executable, "-m", "mpmap"]
 SIMULATION = ["--preset", "demo", "--set", "scan.duration=300", "focal_plane.detectors=4"]
@@ -20,7 +20,7 @@ def assert_same_map(folder, reference):
 
 
 def record_of(folder):
-    from mpmap.io.record import NAME
+    from mpmap.io.runs.record import NAME
 
     return json.loads((folder / NAME).read_text())
 
@@ -40,7 +40,7 @@ _HOOK = """\
 import os, pathlib, resource, signal, sys, time
 
 if "mpmap" in sys.orig_argv and "map" == sys.orig_argv[sys.orig_argv.index("mpmap") + 1]:
-    from mpmap.io.checkpoints import CheckpointFolder
+    from mpmap.io.runs.checkpoints import CheckpointFolder
 
     def offer(self, unknowns, x, history, real=CheckpointFolder.offer):
         {body}

@@ -38,7 +38,7 @@ def test_the_mpich_wheel_under_pmix_gets_advice_unless_alone(mpmap_command, task
 
 KERNEL = """\
 import os
-from mpmap.compiled import kernel
+from mpmap._core.compiled import kernel
 from mpmap.parallel.launch import world
 
 @kernel

@@ -7,9 +7,9 @@ from unittest import mock
 import h5py
 import numpy as np
 
-from mpmap.io.inputs import InputFile, find_files, open_source
-from mpmap.io.options import ReadOptions
-from mpmap.pointing.healpix import Grid
+from mpmap.io.readers.inputs import InputFile, find_files, open_source
+from mpmap.io.readers.options import ReadOptions
+from mpmap.pixels.healpix.grid import Healpix
 
 
 def source_of(path, **options):
@@ -40,7 +40,7 @@ def contents(source, frame=None, nside=16, block=1777):
     header = source.header
     spans = [(at, min(at + block, header.samples)) for at in range(0, header.samples, block)]
     count = len(header.detectors)
-    blocks = [unpacked(part, Grid(nside, frame)) for part in source.read(range(count), spans)]
+    blocks = [unpacked(part, Healpix(nside, frame)) for part in source.read(range(count), spans)]
     return {
         name: {key: np.concatenate([part[key] for part in blocks[row::count]]) for key in blocks[0]}
         for row, name in enumerate(header.detectors)

@@ -50,9 +50,9 @@ def test_a_missing_folder_is_named(tmp_path):
 NO_ROOM = """
 import resource, sys
 import numpy as np
-from mpmap.data.observation import Observation
+from mpmap.tod.observation import Observation
 from mpmap.errors import InputError
-from mpmap.io.native import write_observation
+from mpmap.io.readers.native.writer import write_observation
 for samples, room in [(100_000, 100_000), (1000, 20_000), (10, 1000)]:
     resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))
     ones = np.ones(samples)

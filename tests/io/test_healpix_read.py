@@ -10,8 +10,8 @@ from astropy.io import fits
 from numpy.testing import assert_array_equal
 
 from mpmap.errors import InputError
-from mpmap.io import healpix
-from mpmap.io.healpix import UNSEEN, read_healpix
+from mpmap.io.maps import read as healpix
+from mpmap.io.maps.read import UNSEEN, read_healpix
 
 
 def table(path, columns, primary=None, **cards):
@@ -88,7 +88,7 @@ def test_loose_headers(tmp_path):
 
 
 def test_files_of_other_programs(shared):
-    paths = sorted(shared.glob("**/*.fits"))
+    paths = [path for path in sorted(shared.glob("**/*.fits")) if len(fits.info(path, False)) > 1]
     assert len(paths) > 10
     for path in paths:
         expected = np.atleast_2d(healpy.read_map(path, None, np.float64, nest=True))

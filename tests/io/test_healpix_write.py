@@ -16,13 +16,13 @@ from launching import on_ranks, run
 from numpy.testing import assert_array_equal
 
 from mpmap.errors import InputError
-from mpmap.io.fits import Column, Layout, check_size, write_healpix
-from mpmap.io.healpix import UNSEEN, _table_header, read_healpix
+from mpmap.io.maps.read import UNSEEN, _table_header, read_healpix
+from mpmap.io.maps.write import Column, MapFile, check_size, write_healpix
 from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.launch import wrap
 
 LAYOUTS = [
-    Layout(256, nest, partial, "G", "IAU")
+    MapFile(256, nest, partial, "G", "IAU")
     for partial, nest in itertools.product([False, True], repeat=2)
 ]
 
@@ -81,7 +81,7 @@ def test_the_smallest_maps_and_nan(tmp_path, pixels, partial):
     import healpy
 
     values = np.array([1.0, 2.0, np.nan])[: len(pixels)]
-    path, layout = tmp_path / "m.fits", Layout(1, False, partial)
+    path, layout = tmp_path / "m.fits", MapFile(1, False, partial)
     write_healpix(path, np.array(pixels), [Column("T", "K", values)], layout, {}, Communicator())
     expected = np.full(12, UNSEEN)
     expected[pixels[:2]] = values[:2]
@@ -99,7 +99,7 @@ def test_the_smallest_maps_and_nan(tmp_path, pixels, partial):
 def test_text_stays_text(tmp_path_factory, text):
     path = tmp_path_factory.mktemp("text") / "m.fits"
     cards = {"INPUT": text, "A_LONGER_NAME": text, "HISTORY": text, "AFTER": 1}
-    write(path, Layout(1), mine=slice(0), header=cards)
+    write(path, MapFile(1), mine=slice(0), header=cards)
     ours, theirs = own_header(path), verified_header(path)
     for key in ("INPUT", "A_LONGER_NAME"):
         assert ours[key] == text
@@ -130,7 +130,7 @@ def write_in_parallel(world, folder):
     with pytest.raises(InputError, match="more than once"):
         write(folder / "bad.fits", LAYOUTS[0], comm, slice(5))
     with pytest.raises(InputError, match="do not exist"):
-        write(folder / "bad.fits", Layout(1), comm, mine)
+        write(folder / "bad.fits", MapFile(1), comm, mine)
     with pytest.raises(InputError, match=r"0\.fits"):
         write(folder / "0.fits" / "bad.fits", LAYOUTS[0], comm, mine)
     # The disk fills up while other ranks still have ranges to send.
@@ -152,22 +152,24 @@ def test_ranks_write_the_same_bytes_and_fail_together(tmp_path, ranks):
 
 def test_no_full_sky_array_is_held(tmp_path):
     tracemalloc.start()
-    write(tmp_path / "m.fits", Layout(512, nest=False))
+    write(tmp_path / "m.fits", MapFile(512, nest=False))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * 12 * 512**2 / 4
 
 
 def test_nothing_heavy_is_imported():
-    code = "import sys, mpmap.io.fits; print({'healpy', 'astropy', 'numba'} & set(sys.modules))"
+    code = (
+        "import sys, mpmap.io.maps.write; print({'healpy', 'astropy', 'numba'} & set(sys.modules))"
+    )
     assert run([sys.executable, "-c", code]).stdout.strip() == "set()"
 
 
 def test_oversized_output_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=8 * 12 * 64**2 * 5))
-    check_size(Layout(64), 5, tmp_path / "not" / "yet")
-    check_size(Layout(2**20, partial=True), 14, tmp_path)
+    check_size(MapFile(64), 5, tmp_path / "not" / "yet")
+    check_size(MapFile(2**20, partial=True), 14, tmp_path)
     with pytest.raises(InputError, match=r"GB free.*partial"):
-        check_size(Layout(64), 6, tmp_path)
+        check_size(MapFile(64), 6, tmp_path)
     with pytest.raises(InputError, match=r"nside 8192.*partial"):
-        check_size(Layout(16384), 1, tmp_path)
+        check_size(MapFile(16384), 1, tmp_path)

@@ -9,11 +9,11 @@ import h5py
 import numpy as np
 import pytest
 
-from mpmap.data.observation import Observation
 from mpmap.errors import InputError
 from mpmap.io import hdf5
-from mpmap.io.inputs import InputFile, find_files
-from mpmap.io.native import write_observation
+from mpmap.io.readers.inputs import InputFile, find_files
+from mpmap.io.readers.native.writer import write_observation
+from mpmap.tod.observation import Observation
 from tests.io.reading import contents, edited, source_of, sources_in
 
 

@@ -11,11 +11,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpmap.data.array_source import ArraySource
-from mpmap.data.noise_models import CorrelatedNoise, OneOverF, TabulatedSpectrum
-from mpmap.data.observation import Observation
 from mpmap.errors import InputError
-from mpmap.io.native import write_observation
+from mpmap.io.readers.native.writer import write_observation
+from mpmap.noise.models import CorrelatedNoise, OneOverF, TabulatedSpectrum
+from mpmap.tod.array_source import ArraySource
+from mpmap.tod.observation import Observation
 from tests.io.reading import assert_same, contents, edited, source_of
 
 D, N = 3, 200

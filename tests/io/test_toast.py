@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from mpmap.data.noise_models import TabulatedSpectrum
 from mpmap.errors import InputError
+from mpmap.noise.models import TabulatedSpectrum
 from tests.io.reading import (
     assert_same,
     bin_sources,

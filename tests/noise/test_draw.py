@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, signal
 
-from mpmap.data.noise_models import per_detector
+from mpmap.noise.models import per_detector
 from mpmap.sim.config import configure, merge
 from mpmap.sim.simulation import Simulation
 

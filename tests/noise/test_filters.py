@@ -5,17 +5,20 @@ from dense import RATE, offset_power
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpmap.data.noise_models import OneOverF
-from mpmap.noise.banded import FIT_CYCLES, BandedInverse
 from mpmap.noise.filters import AtBaselines
-from mpmap.noise.fourier import Transform, cosine_coefficients, fast_length
+from mpmap.noise.fourier import FourierTransform, cosine_coefficients, fast_length
+from mpmap.noise.models import OneOverF
 from mpmap.noise.offsets import offset_spectrum
 from mpmap.parallel.threads import Threads
+from mpmap.precondition.banded import FIT_CYCLES, BandedInverse
 
 
 @given(st.integers(1, 200))
 def test_the_cosine_transform_is_scipys_and_inverts(n):
-    values, transform = np.random.default_rng(n).normal(size=n), Transform(1, n, periodic=False)
+    values, transform = (
+        np.random.default_rng(n).normal(size=n),
+        FourierTransform(1, n, periodic=False),
+    )
     expected = scipy.fft.dct(values, norm="ortho")
     np.testing.assert_allclose(cosine_coefficients(transform, values)[1:], expected[1:], atol=1e-12)
     back = np.empty((1, n))

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from mpmap.noise.bands import make_bands
-from mpmap.noise.modes import FactorModel
+from mpmap.noise.fit.bands import make_bands
+from mpmap.noise.fit.modes import FactorModel
 
 BANDS = make_bands(20000, 20.0)
 FREQUENCY = np.repeat(BANDS.frequency, BANDS.thinned_counts)

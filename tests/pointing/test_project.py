@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from mpmap.pointing.forms import Boresight, Directions, QuaternionPointing, stokes_weights
-from mpmap.pointing.healpix import Grid
+from mpmap.pixels.healpix.grid import Healpix
+from mpmap.pointing.representations import Boresight, Directions, QuaternionPointing, stokes_weights
 
 
 def by_trigonometry(rotations):
@@ -25,7 +25,7 @@ def test_quaternions_give_healpys_pixels_and_the_angles_weights(seed, order, fra
     pointing = QuaternionPointing(
         Boresight(boresight.as_quat(), plate, "C"), offset.as_quat(), 0.4, 0.9
     )
-    pixels, weights = pointing.project(Grid(2**order, frame))
+    pixels, weights = pointing.project(Healpix(2**order, frame))
     turn = Rotation.from_matrix(healpy.Rotator(coord=["C", frame or "C"]).mat)
     theta, phi, psi = by_trigonometry(turn * boresight * offset)
     assert np.array_equal(pixels, healpy.ang2pix(2**order, theta, phi, nest=True))
@@ -37,7 +37,7 @@ def test_quaternions_give_healpys_pixels_and_the_angles_weights(seed, order, fra
 def test_angles_rotate_between_frames_as_healpy_does():
     random = np.random.default_rng(0)
     theta, phi, psi = random.uniform(0, [[3.1], [6.2], [3.1]], (3, 200))
-    pixels, weights = Directions(theta, phi, stokes_weights(psi), "E").project(Grid(256, "G"))
+    pixels, weights = Directions(theta, phi, stokes_weights(psi), "E").project(Healpix(256, "G"))
     rotator = healpy.Rotator(coord="EG")
     assert np.array_equal(pixels, healpy.ang2pix(256, *rotator(theta, phi), nest=True))
     np.testing.assert_allclose(
@@ -51,6 +51,6 @@ def test_angles_rotate_between_frames_as_healpy_does():
 )
 def test_poles_have_a_pixel_and_nonsense_has_no_weight(quaternion, valid):
     boresight = Boresight(np.array([quaternion], float), None, None)
-    (pixel,), weights = QuaternionPointing(boresight, np.array([0, 0, 0, 1.0])).project(Grid(8))
+    (pixel,), weights = QuaternionPointing(boresight, np.array([0, 0, 0, 1.0])).project(Healpix(8))
     assert 0 <= pixel < 768 and np.isfinite(weights).all() == valid
     assert not valid or np.sin(healpy.pix2ang(8, pixel, nest=True)[0]) < 0.11

@@ -6,7 +6,7 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from mpmap.noise.seeds import generator
+from mpmap._core.seeds import generator
 from mpmap.sim.config import FlagsConfig
 from mpmap.sim.flags import Glitches, LazyFlags
 

@@ -16,7 +16,7 @@ from scipy.spatial.transform import Rotation
 
 from mpmap.cli import simulate
 from mpmap.errors import InputError
-from mpmap.io.healpix import read_healpix
+from mpmap.io.maps.read import read_healpix
 from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.launch import wrap
 from mpmap.sim import writing

@@ -5,16 +5,16 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from mpmap._core.settings import build
 from mpmap.analysis.montecarlo.draws import ModelNoise, chunk_keys
 from mpmap.analysis.montecarlo.maps import KINDS, Realiser, Recipe, check_options
 from mpmap.api import MapMaker
-from mpmap.data.observation import Observation
 from mpmap.errors import InputError, suggestion
-from mpmap.mapmaker import Mapper
 from mpmap.parallel.threads import serial_libraries
+from mpmap.pipeline.mapper import Mapper
 from mpmap.result import MapResult, gathered
-from mpmap.settings import build
 from mpmap.sim.config import SkyConfig
+from mpmap.tod.observation import Observation
 
 
 class MonteCarlo(MapMaker):
@@ -37,7 +37,7 @@ class MonteCarlo(MapMaker):
         checked = mapper.options
         check_options(checked)
         _require_distinct_names(mapper)
-        with mapper.run.comm.together():
+        with mapper.context.comm.together():
             config = build(SkyConfig, {"nside": checked.nside, **(sky or {})}, "sky.")
         keys = chunk_keys(mapper.dataset.chunks)
         noise = ModelNoise(checked.seed, checked.boundary == "periodic", keys)
@@ -48,7 +48,7 @@ class MonteCarlo(MapMaker):
 
         Collective; every rank gets the whole maps.
         """
-        comm, nest = self._mapper.run.comm, self._mapper.options.nest
+        comm, nest = self._mapper.context.comm, self._mapper.options.nest
         kinds = [kinds] if isinstance(kinds, str) else list(kinds)
         with comm.guard(), serial_libraries():
             if comm.total((number, kinds) != comm.broadcast((number, kinds))):
@@ -65,7 +65,7 @@ class MonteCarlo(MapMaker):
 def _require_distinct_names(mapper: Mapper) -> None:
     """Simultaneous detectors of one name would be given the same noise."""
     held = [(s.chunk.index, s.chunk.observation, s.detector) for s in mapper.streams]
-    counts = Counter(item for items in mapper.run.comm.allgather(held) for item in items)
+    counts = Counter(item for items in mapper.context.comm.allgather(held) for item in items)
     for (_, observation, detector), count in counts.items():
         if count > 1:
             raise InputError(

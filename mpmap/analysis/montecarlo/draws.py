@@ -10,14 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpmap.arrays import Array, joined
-from mpmap.data.streams import Block, Chunk, Stream, by_chunk, read_blocks
+from mpmap._core.arrays import Array, joined
+from mpmap._core.seeds import Key
 from mpmap.errors import InputError
 from mpmap.noise.draw import draw_noise
-from mpmap.noise.seeds import Key
-from mpmap.pointing.healpix import Grid
+from mpmap.pixels.healpix.grid import Healpix
 from mpmap.sim.config import SkyConfig
 from mpmap.sim.sky import draw_sky, sky_grid
+from mpmap.tod.streams import Block, Chunk, Stream, by_chunk, read_blocks
 
 NoiseDraw = Callable[[Sequence[Stream], int], list[Array]]
 """For streams and a realisation, the samples of each stream as a new array."""
@@ -78,7 +78,7 @@ class SkyScanner:
     ) -> None:
         self._streams, self._config, self._seed = streams, config, seed
         own = sky_grid(config)
-        self._grid = Grid(own.nside, own.frame or frame)
+        self._grid = Healpix(own.nside, own.frame or frame)
         if self._grid.frame != frame:
             _require_rotatable(streams, self._grid)
         crossed = (np.unique(_runs(pixels)[0]) for _, pixels, _ in self._pointing())
@@ -114,7 +114,7 @@ def _runs(pixels: Array) -> tuple[Array, Array]:
     return pixels[starts], np.diff(starts, append=len(pixels))
 
 
-def _require_rotatable(streams: Sequence[Stream], grid: Grid) -> None:
+def _require_rotatable(streams: Sequence[Stream], grid: Healpix) -> None:
     for header in (stream.source.header for stream in streams):
         if header.frame != grid.frame and not header.rotatable:
             raise InputError(

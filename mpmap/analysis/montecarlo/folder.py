@@ -14,10 +14,10 @@ from mpmap import __version__
 from mpmap.analysis.montecarlo.maps import KINDS
 from mpmap.errors import InputError
 from mpmap.io.atomic import atomic, reason
-from mpmap.io.fits import Column, write_healpix
-from mpmap.io.products import layout_of
-from mpmap.io.record import read_json
-from mpmap.mapmaker import Mapper
+from mpmap.io.maps.products import layout_of
+from mpmap.io.maps.write import Column, write_healpix
+from mpmap.io.runs.record import read_json
+from mpmap.pipeline.mapper import Mapper
 from mpmap.result import MapResult
 
 RECORD, INPUTS = "montecarlo.json", "digest of the inputs"
@@ -67,7 +67,7 @@ def write_map(folder: Path, kind: str, number: int, share: MapResult, mapper: Ma
     }
     layout = layout_of(options, share.coord, partial=True)
     path = folder / kind / _name(number)
-    write_healpix(path, share.pixels, columns, layout, cards, mapper.run.comm)
+    write_healpix(path, share.pixels, columns, layout, cards, mapper.context.comm)
 
 
 def claim(path: Path, settings: Mapping[str, Any]) -> None:

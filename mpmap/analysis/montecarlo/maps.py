@@ -3,14 +3,14 @@
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 
+from mpmap._core.arrays import Array
 from mpmap.analysis.montecarlo.draws import NoiseDraw, SkyScanner
-from mpmap.arrays import Array
-from mpmap.data.units import is_temperature
 from mpmap.errors import InputError
-from mpmap.mapmaker import Mapper
 from mpmap.options import MapOptions
+from mpmap.pipeline.mapper import Mapper
 from mpmap.result import MapResult
 from mpmap.sim.config import SkyConfig
+from mpmap.tod.units import is_temperature
 
 KINDS = ("signal", "noise", "total")
 
@@ -53,7 +53,7 @@ class Realiser:
                 f"a sky in kelvin cannot be added to data in the unit '{mapper.dataset.unit}'; "
                 "ask for the kind 'noise' alone"
             )
-        with mapper.run.comm.together():
+        with mapper.context.comm.together():
             scanner = SkyScanner(mapper.streams, recipe.sky, recipe.seed, recipe.frame)
         self._scanner = scanner
 
@@ -78,7 +78,7 @@ class Realiser:
         return result
 
     def _solve(self, draw: Callable[[int], list[Array]], number: int) -> MapResult:
-        with self.mapper.run.comm.together():
+        with self.mapper.context.comm.together():
             signals = draw(number)
         return self.mapper.solve(signals).result
 

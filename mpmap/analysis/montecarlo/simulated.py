@@ -4,13 +4,13 @@ import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from mpmap.arrays import Array
-from mpmap.data.array_source import ArraySource
-from mpmap.data.dataset import Dataset, from_sources
-from mpmap.data.streams import Stream
+from mpmap._core.arrays import Array
 from mpmap.options import MapOptions
 from mpmap.parallel.communicator import Communicator
 from mpmap.sim.simulation import Simulation
+from mpmap.tod.array_source import ArraySource
+from mpmap.tod.dataset import Dataset, from_sources
+from mpmap.tod.streams import Stream
 
 
 def simulated_dataset(

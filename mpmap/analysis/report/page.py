@@ -12,8 +12,8 @@ import numpy as np
 from mpmap.analysis.report import pictures
 from mpmap.analysis.sky_views import SkyView, views_of
 from mpmap.errors import InputError
-from mpmap.io.healpix import HealpixFile, read_healpix
-from mpmap.io.record import NAME, read_record
+from mpmap.io.maps.read import HealpixFile, read_healpix
+from mpmap.io.runs.record import NAME, read_record
 
 Record = Mapping[str, Any]
 

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from mpmap._core.arrays import Array
 from mpmap.analysis import noise_plots
 from mpmap.analysis.drawing import literal, png, readable_unit
 from mpmap.analysis.sky_views import SkyView, colour_limit
-from mpmap.arrays import Array
-from mpmap.io.healpix import HealpixFile
-from mpmap.io.noise_file import ESTIMATED, read_fits
+from mpmap.io.maps.read import HealpixFile
+from mpmap.io.runs.noise_file import ESTIMATED, read_fits
 
 _CHUNKS = 2
 

@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from mpmap.arrays import Array
+from mpmap._core.arrays import Array
 from mpmap.errors import InputError
 
 NAMES = ("TT", "EE", "BB", "TE")

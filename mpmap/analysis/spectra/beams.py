@@ -6,10 +6,10 @@ import numpy as np
 import numpy.typing as npt
 from ducc0.healpix import Healpix_Base
 
+from mpmap._core.arrays import Array
 from mpmap.analysis.spectra.wigner import wigner_moments
-from mpmap.arrays import Array
 from mpmap.errors import InputError
-from mpmap.pointing.healpix import checked_pixels, pixel_area
+from mpmap.pixels.healpix.numbering import checked_pixels, pixel_area
 from mpmap.sim.cmb import gaussian_beam
 
 _FINEST_NSIDE = 2**29

@@ -14,11 +14,11 @@ import math
 
 import numpy as np
 
+from mpmap._core.arrays import Array
 from mpmap.analysis.spectra.pseudo import PseudoMultipoles, spin_factors
 from mpmap.analysis.spectra.transforms import plan_transform
 from mpmap.analysis.spectra.wigner import gauss_legendre, wigner_moments, wigner_series
 from mpmap.analysis.spectra.windows import Window
-from mpmap.arrays import Array
 
 TT, EE, BB, TE = range(4)
 

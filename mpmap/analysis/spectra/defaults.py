@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
+from mpmap._core.arrays import Array
 from mpmap.analysis.spectra.bandpowers import Bins
 from mpmap.analysis.spectra.files import read_mask
 from mpmap.analysis.spectra.windows import Disc, Window, disc_window, largest_disc, mask_window
-from mpmap.arrays import Array
 from mpmap.errors import InputError
-from mpmap.io.healpix import HealpixFile
-from mpmap.pointing.healpix import pixel_area
+from mpmap.io.maps.read import HealpixFile
+from mpmap.pixels.healpix.numbering import pixel_area
 
 
 @dataclass(frozen=True)

@@ -9,15 +9,15 @@ from typing import Literal
 import numpy as np
 import numpy.typing as npt
 
+from mpmap._core.arrays import Array, sorted_lookup
 from mpmap.analysis.spectra import beams
 from mpmap.analysis.spectra.bandpowers import Bins, Spectra
 from mpmap.analysis.spectra.coupling import transfer_matrix
 from mpmap.analysis.spectra.geometry import directions
 from mpmap.analysis.spectra.pseudo import PseudoMultipoles, Purity
 from mpmap.analysis.spectra.windows import Window
-from mpmap.arrays import Array, sorted_lookup
 from mpmap.errors import InputError
-from mpmap.pointing.healpix import checked_pixels
+from mpmap.pixels.healpix.numbering import checked_pixels
 
 Pure = Literal["none", "B", "EB"]
 

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from mpmap._core.arrays import Array
 from mpmap.analysis.spectra.bandpowers import Spectra, mean_spectra
 from mpmap.analysis.spectra.estimator import SpectrumEstimator
-from mpmap.arrays import Array
-from mpmap.data.units import common_unit, to_standard
 from mpmap.errors import InputError
-from mpmap.io.healpix import HealpixFile, read_healpix
+from mpmap.io.maps.read import HealpixFile, read_healpix
 from mpmap.io.text import read_columns
+from mpmap.tod.units import common_unit, to_standard
 
 
 def read_map(path: str, like: HealpixFile | None = None) -> HealpixFile:

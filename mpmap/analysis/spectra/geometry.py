@@ -7,7 +7,7 @@ import numpy as np
 from ducc0.healpix import Healpix_Base
 from scipy.spatial import KDTree
 
-from mpmap.arrays import Array, sorted_lookup
+from mpmap._core.arrays import Array, sorted_lookup
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpmap.analysis.spectra.transforms import Transform, plan_transform
+from mpmap._core.arrays import Array
+from mpmap.analysis.spectra.transforms import HarmonicTransform, plan_transform
 from mpmap.analysis.spectra.windows import Window
-from mpmap.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class PseudoMultipoles:
 
     def __init__(self, window: Window, lmax: int, purity: Purity) -> None:
         self.window, self.purity = window, purity
-        self.transform: Transform = plan_transform(window.nside, window.pixels, lmax)
+        self.transform: HarmonicTransform = plan_transform(window.nside, window.pixels, lmax)
         factors = spin_factors(lmax, purity.e or purity.b)
         self._factors = {s: f[self.transform.ell] for s, f in factors.items() if s < 2}
 

@@ -12,16 +12,16 @@ from ducc0 import nufft, sht
 from ducc0.healpix import Healpix_Base
 from scipy.fft import dct
 
+from mpmap._core.arrays import Array
 from mpmap.analysis.spectra.geometry import Polar, directions, polar_about
-from mpmap.arrays import Array
-from mpmap.pointing.healpix import nested_to_ring, pixel_area
+from mpmap.pixels.healpix.numbering import nested_to_ring, pixel_area
 
 # For wider patches, interpolating every pixel costs more than the smaller transform saves.
 _WIDEST_CAP = math.radians(20)
 _ACCURACY = 1e-10
 
 
-class Transform(ABC):
+class HarmonicTransform(ABC):
     """Sums over pixel centres, in a frame of its own: only `power` is comparable between two."""
 
     def __init__(self, nside: int, lmax: int, mmax: int) -> None:
@@ -43,7 +43,7 @@ class Transform(ABC):
         return 2 * np.bincount(self.ell, product, size) - product[:size]
 
 
-class RingTransform(Transform):
+class RingTransform(HarmonicTransform):
     """On the HEALPix rings that hold any of the pixels."""
 
     def __init__(self, nside: int, pixels: Array, lmax: int) -> None:
@@ -70,7 +70,7 @@ class RingTransform(Transform):
         return band[0] + 1j * band[1] if spin else band[0]
 
 
-class CapTransform(Transform):
+class CapTransform(HarmonicTransform):
     """On rings about the centre of a small patch, where few rings and few orders m are needed.
 
     Within r of the pole, harmonics with m well above l sin r vanish, and the others are polynomials
@@ -120,7 +120,7 @@ class CapTransform(Transform):
         return field if spin else field.real
 
 
-def plan_transform(nside: int, pixels: Array, lmax: int) -> Transform:
+def plan_transform(nside: int, pixels: Array, lmax: int) -> HarmonicTransform:
     """The cheaper transform for these NESTED pixels. Equal pixels give the same frame."""
     vectors = directions(nside, pixels)
     mean = vectors.mean(axis=0)

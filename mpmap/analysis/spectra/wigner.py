@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from ducc0 import misc, sht
 
-from mpmap.arrays import Array
+from mpmap._core.arrays import Array
 
 
 def gauss_legendre(degree: int) -> tuple[Array, Array]:

@@ -7,12 +7,12 @@ import numpy as np
 import numpy.typing as npt
 from ducc0.healpix import Healpix_Base
 
+from mpmap._core.arrays import Array
 from mpmap.analysis.spectra.geometry import directions, distance_to_edge, polar_about
 from mpmap.analysis.spectra.transforms import plan_transform
 from mpmap.analysis.spectra.wigner import gauss_legendre, wigner_moments
-from mpmap.arrays import Array
 from mpmap.errors import InputError
-from mpmap.pointing.healpix import checked_pixels, pixel_area
+from mpmap.pixels.healpix.numbering import checked_pixels, pixel_area
 
 # Across fewer pixels, sums no longer stand for the integrals that cancel E in a pure B estimate.
 _NARROWEST_TAPER = 3

@@ -1,0 +1,1 @@
+"""What every layer uses: arrays, compiled kernels, seeds and checked settings."""

@@ -1,0 +1,96 @@
+"""`@kernel`: numba compilation with a cache that many ranks can share.
+
+Numba's cache loses a race when processes add *different* variants of one function at the same
+time. So a kernel has exactly one signature, read from its annotations, and each processor model
+has a folder of its own. Racing ranks then write the same files, each by an atomic rename.
+"""
+
+import functools
+import hashlib
+import os
+import pickle
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, ParamSpec, TypeVar, get_type_hints
+
+import numba
+from llvmlite import binding
+from numba import types
+
+from mpmap import __version__
+from mpmap._core.arrays import Array
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+# Contiguous arrays by type and number of axes. A kernel may write only to the `Out` kinds.
+Doubles = Annotated[Array, types.Array(types.float64, 1, "C", readonly=True)]
+Doubles2 = Annotated[Array, types.Array(types.float64, 2, "C", readonly=True)]
+Doubles3 = Annotated[Array, types.Array(types.float64, 3, "C", readonly=True)]
+Longs = Annotated[Array, types.Array(types.int64, 1, "C", readonly=True)]
+# Unsigned, so that numba does not test each one for being negative.
+Indices = Annotated[Array, types.Array(types.uint32, 1, "C", readonly=True)]
+Bools = Annotated[Array, types.Array(types.boolean, 1, "C", readonly=True)]
+OutDoubles = Annotated[Array, types.Array(types.float64, 1, "C")]
+OutDoubles2 = Annotated[Array, types.Array(types.float64, 2, "C")]
+OutDoubles3 = Annotated[Array, types.Array(types.float64, 3, "C")]
+OutLongs = Annotated[Array, types.Array(types.int64, 1, "C")]
+OutBools = Annotated[Array, types.Array(types.boolean, 1, "C")]
+OutIndices = Annotated[Array, types.Array(types.uint32, 1, "C")]
+
+_SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
+# Fused multiply-adds only: full fastmath would optimise away the tests for NaN.
+_FLAGS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_compiling = threading.Lock()
+
+
+def inline(function: Callable[P, R]) -> Callable[P, R]:
+    """A helper for kernels of the same file, which is all that numba's cache watches."""
+    return numba.njit(inline="always", **_FLAGS)(function)
+
+
+def kernel(function: Callable[P, R]) -> Callable[P, R]:
+    """Compile `function` at its first call, for the argument types in its annotations."""
+    compiled: list[Callable[P, R]] = []
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        if not compiled:
+            with _compiling:
+                compiled.append(_compile(function))
+        return compiled[0](*args, **kwargs)
+
+    call.compiled = compiled  # type: ignore[attr-defined]  # for reading the generated code
+    return call
+
+
+def _compile(function: Callable[P, R]) -> Callable[P, R]:
+    hints = get_type_hints(function, include_extras=True)
+    del hints["return"]
+    signature = tuple(_SCALARS.get(hint) or hint.__metadata__[0] for hint in hints.values())
+    users_folder = numba.config.CACHE_DIR  # type: ignore[attr-defined]
+    try:
+        numba.config.CACHE_DIR = str(_cache_folder())  # type: ignore[attr-defined]
+        return numba.njit(signature, cache=True, **_FLAGS)(function)
+    except (OSError, RuntimeError, EOFError, pickle.UnpicklingError):
+        # A read-only, full or damaged cache costs time and nothing else.
+        return numba.njit(signature, **_FLAGS)(function)
+    finally:
+        numba.config.CACHE_DIR = users_folder  # type: ignore[attr-defined]
+
+
+@functools.cache
+def _cache_folder() -> Path:
+    """A writable folder for this processor model. Raises OSError if there is none."""
+    machine = binding.get_host_cpu_name() + binding.get_host_cpu_features().flatten()
+    # Numba watches only a kernel's own file, and not these, which shape its code too.
+    shared = [Path(__file__).with_name(name).read_bytes() for name in ("compiled.py", "simd.py")]
+    release = f"{machine} {numba.__version__} {__version__} {shared}"
+    name = "kernels-" + hashlib.sha256(release.encode()).hexdigest()[:12]
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    folder = Path(os.environ.get("NUMBA_CACHE_DIR") or Path(home, "mpmap"), name)
+    folder.mkdir(parents=True, exist_ok=True)
+    if not os.access(folder, os.W_OK):
+        raise PermissionError(folder)
+    return folder

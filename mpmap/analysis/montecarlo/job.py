@@ -1,0 +1,150 @@
+"""The work of `mpmap montecarlo`: deal the missing realisations to groups of ranks, and map them.
+
+Groups do not talk to each other while they work. An InputError is raised on all ranks of a group,
+so `together` on the whole job can wrap what communicates within a group.
+"""
+
+import hashlib
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from mpmap.analysis.montecarlo import folder
+from mpmap.analysis.montecarlo.draws import ModelNoise, chunk_keys, index_keys
+from mpmap.analysis.montecarlo.maps import KINDS, Realiser, Recipe, check_options
+from mpmap.analysis.montecarlo.simulated import SimulatedNoise, simulated_dataset
+from mpmap.cli.main import NOT_CONVERGED
+from mpmap.cli.montecarlo import Settings
+from mpmap.errors import InputError, Interrupted
+from mpmap.io.atomic import reason
+from mpmap.parallel.communicator import Communicator
+from mpmap.parallel.context import Context
+from mpmap.parallel.progress import Progress
+from mpmap.parallel.threads import Threads
+from mpmap.pipeline.loading import Loaded, load, read_mask
+from mpmap.pipeline.mapper import Mapper
+from mpmap.sim.simulation import Simulation
+
+# No finished map depends on these.
+_ADJUSTABLE = ("max_iterations", "threads")
+
+
+def make_realisations(settings: Settings, stopping: Callable[[], bool], comm: Communicator) -> int:
+    job, out = settings.job, Path(settings.job.out)
+    check_options(settings.options)
+    size = min(job.group_size or comm.size, comm.size)
+    groups, place = -(-comm.size // size), comm.rank // size
+    group, progress = comm.split(place), Progress(comm, show=not job.quiet)
+    version = comm.on_first(lambda: folder.version_of(out))
+    with comm.together():
+        loaded, recipe = _load(settings, version, group)
+    kinds = [kind for kind in KINDS if kind in (job.kinds or KINDS)]
+    numbers = range(job.first, job.first + job.realisations)
+    described = comm.on_first(lambda: _describe(settings, loaded))
+    comm.on_first(lambda: folder.check_folder(out, described))
+    pending = comm.on_first(lambda: folder.missing(out, numbers, kinds))
+    progress.say(
+        f"{len(pending):,} of {len(numbers):,} realisations are still to make, in "
+        f"{groups} group{'s' * (groups > 1)} of {'up to ' * (size > 1)}{size} "
+        f"rank{'s' * (size > 1)}"
+    )
+    mine = dict(list(pending.items())[place::groups])
+    with comm.together():
+        realiser = _set_up(settings, loaded, recipe, mine, group) if mine else None
+    # Only now, so that settings which fail do not take the folder.
+    comm.on_first(lambda: folder.open_folder(out, described, kinds))
+    stopping()  # from here on, a signal lets the present realisation finish
+    with comm.together():
+        made, failure = _work(realiser, mine, settings, stopping) if realiser else (0, None)
+    left = len(pending) - round(comm.total(made * (group.rank == 0)))
+    return _conclude(left, [text for text in comm.allgather(failure) if text], out, progress)
+
+
+def _load(settings: Settings, version: int, group: Communicator) -> tuple[Loaded, Recipe]:
+    options, config = settings.options, settings.config
+    if not settings.job.is_simulated:
+        loaded = load(settings.data, settings.reading, options, group)
+        keys = (index_keys if version == 1 else chunk_keys)(loaded.dataset.chunks)
+        noise = ModelNoise(config.seed, options.boundary == "periodic", keys)
+        return loaded, Recipe(noise, config.sky, config.seed, loaded.dataset.frame)
+    with group.together():
+        simulation = Simulation(config)
+    air = config.atmosphere.kind
+    unmodelled = air == "screen" or (options.prior == "correlated" and air == "none")
+    estimate = unmodelled or settings.data.noise.lower() == "estimate"
+    dataset = simulated_dataset(simulation, options, estimate, group)
+    recipe = Recipe(SimulatedNoise(simulation), config.sky, config.seed, simulation.coord)
+    return Loaded(
+        dataset, read_mask(settings.data, group), estimate, "estimated" if estimate else "given"
+    ), recipe
+
+
+def _describe(settings: Settings, loaded: Loaded) -> dict[str, Any]:
+    """All that the maps depend on, as flat settings."""
+    described = {k: v for k, v in asdict(settings.options).items() if k not in _ADJUSTABLE}
+    for name, table in asdict(settings.config).items():
+        if isinstance(table, dict) and (name == "sky" or settings.job.is_simulated):
+            described |= {f"{name}.{key}": value for key, value in table.items()}
+    described["mask"] = settings.data.mask
+    for key in ("sky.file", "sky.spectra", "mask"):
+        described[key] = described[key] and _digest(described[key])
+    if settings.job.is_simulated:
+        return described | {"noise model": loaded.fingerprint}
+    return described | asdict(settings.reading) | {folder.INPUTS: loaded.fingerprint[:16]}
+
+
+def _digest(path: str) -> str:
+    try:
+        with open(path, "rb") as file:
+            return "sha256 " + hashlib.file_digest(file, "sha256").hexdigest()[:16]
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {reason(error)}") from None
+
+
+def _set_up(
+    settings: Settings,
+    loaded: Loaded,
+    recipe: Recipe,
+    wanted: Mapping[int, list[str]],
+    group: Communicator,
+) -> Realiser:
+    run = Context(group, Progress(group), Threads(settings.options.threads))
+    mapper = Mapper(loaded.dataset, settings.options, run, loaded.mask, loaded.estimate)
+    realiser = Realiser(mapper, recipe)
+    realiser.prepare({kind for kinds in wanted.values() for kind in kinds})
+    return realiser
+
+
+def _work(
+    realiser: Realiser,
+    wanted: Mapping[int, list[str]],
+    settings: Settings,
+    stopping: Callable[[], bool],
+) -> tuple[int, str | None]:
+    """How many of its realisations a group has made, and the solve that failed, if one did."""
+    group = realiser.mapper.context.comm
+    progress = Progress(group, show=not settings.job.quiet)
+    for made, (number, kinds) in enumerate(wanted.items()):
+        if group.total(stopping()):
+            return made, None
+        started = time.perf_counter()
+        for kind, share in realiser.maps(number, kinds).items():
+            if not share.converged:
+                return made, f"the {kind} map of realisation {number} has not converged"
+            folder.write_map(Path(settings.job.out), kind, number, share, realiser.mapper)
+        progress.say(f"realisation {number}: {time.perf_counter() - started:.2f} s")
+    return len(wanted), None
+
+
+def _conclude(left: int, failures: list[str], out: Path, progress: Progress) -> int:
+    if failures:
+        progress.warn(f"{failures[0]}, and {left:,} are missing; raise max_iterations to continue")
+        return NOT_CONVERGED
+    if left:
+        raise Interrupted(
+            f"stopped by a signal with {left:,} realisations missing; run it again to continue"
+        )
+    progress.say(f"the maps are in {out}")
+    return 0

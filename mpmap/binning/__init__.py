@@ -1,0 +1,1 @@
+"""From samples to pixels: their sums, their covariance, and the compressed pointing."""

@@ -1,0 +1,215 @@
+"""The one pass over the samples: sums for each pixel, and the cells that replace the samples."""
+
+import numpy as np
+
+from mpmap._core.arrays import Array
+from mpmap._core.compiled import (
+    Bools,
+    Doubles,
+    Doubles2,
+    Indices,
+    Longs,
+    OutDoubles,
+    OutDoubles2,
+    OutIndices,
+    OutLongs,
+    kernel,
+)
+from mpmap._core.simd import add_scaled, is_finite, lane, load, pack, prefetch, store
+from mpmap.binning.cells import OpenPage, Page
+
+# The columns of a pixel's sums: the upper triangle of P'WP, then P'Wd, then the samples.
+DIAGONAL, DATA, HITS, COLUMNS = [0, 3, 5], slice(6, 9), 9, 10
+
+# While they are summed, a row is I, Q and U each times (I, Q, U, d), and then the samples.
+_WIDTH, _SOURCES = 13, (0, 1, 2, 5, 6, 10, 3, 7, 11, 12)
+_SUBMAP_BITS = 8
+_SUBMAP = 1 << _SUBMAP_BITS
+_SUBMAPS, _PIXELS, _CELLS, _RUNS, _INVALID = range(5)
+
+
+@kernel
+def _accumulate(
+    pixels: Longs,
+    weights: Doubles,
+    signal: Doubles,
+    flags: Bools,
+    weight: float,
+    column: int,
+    remaining: int,
+    length: int,
+    submaps: OutIndices,
+    rows: OutIndices,
+    seen: OutLongs,
+    sums: OutDoubles,
+    cell_pixels: OutIndices,
+    cell_weights: OutDoubles,
+    cell_hits: OutIndices,
+    cell_signal: OutDoubles,
+    run_columns: OutIndices,
+    run_ends: OutIndices,
+    counts: OutLongs,
+) -> None:
+    """Add a block whose first `remaining` samples, and then every `length`, are one baseline."""
+    one, three, zero = np.uint64(1), np.uint64(3), pack(0.0, 0.0, 0.0, 0.0)
+    cell, run = np.uint64(counts[_CELLS]), np.uint64(counts[_RUNS])
+    i, stop = np.uint64(0), np.uint64(len(pixels))
+    while i < stop:
+        end, first_cell = min(i + np.uint64(remaining), stop), cell
+        while i < end:
+            # Testing each sample for NaN is slow, so only a cell whose sum shows one does that.
+            pixel, start, careful = pixels[i], i, False
+            while True:
+                i, hits, invalid = start, 0, 0
+                by_i = by_q = by_u = total = zero
+                while i < end and pixels[i] == pixel:
+                    at = three * i
+                    prefetch(weights, at)
+                    prefetch(signal, i)
+                    if not flags[i]:
+                        wi, wq, wu = weights[at], weights[at + one], weights[at + one + one]
+                        sample = pack(wi, wq, wu, signal[i])
+                        if careful and not is_finite(sample):
+                            invalid += 1
+                        else:
+                            by_i, by_q = add_scaled(by_i, wi, sample), add_scaled(by_q, wq, sample)
+                            by_u = add_scaled(by_u, wu, sample)
+                            total, hits = add_scaled(total, 1.0, sample), hits + 1
+                    i += one
+                if careful or is_finite(total):
+                    break
+                careful = True
+            if pixel < 0:
+                continue
+            counts[_INVALID] += invalid
+            if hits:
+                # The pixel's row, which is new if the pixel is. Both tables count from 1.
+                submap = np.uint32(pixel >> _SUBMAP_BITS)
+                if not submaps[submap]:
+                    for entry in range(_SUBMAP):
+                        rows[counts[_SUBMAPS] * _SUBMAP + entry] = 0
+                    counts[_SUBMAPS] += 1
+                    submaps[submap] = counts[_SUBMAPS]
+                place = np.uint64((submaps[submap] - 1) * _SUBMAP + (pixel & (_SUBMAP - 1)))
+                if not rows[place]:
+                    for entry in range(_WIDTH):
+                        sums[counts[_PIXELS] * _WIDTH + entry] = 0.0
+                    seen[counts[_PIXELS]] = pixel
+                    counts[_PIXELS] += 1
+                    rows[place] = counts[_PIXELS]
+                row = np.uint32(rows[place] - 1)
+                for k, products in enumerate((by_i, by_q, by_u)):
+                    first = np.uint64(_WIDTH * row + 4 * k)
+                    store(sums, first, add_scaled(load(sums, first), weight, products))
+                sums[np.uint64(_WIDTH * row + _WIDTH - 1)] += hits
+                # The next cell overwrites the fourth lane.
+                store(cell_weights, three * cell, add_scaled(zero, weight, total))
+                cell_pixels[cell], cell_hits[cell], cell_signal[cell] = row, hits, lane(total, 3)
+                cell += one
+        if cell > first_cell:
+            run_columns[run], run_ends[run] = column, cell
+            run += one
+        column, remaining = column + 1, length
+    counts[_CELLS], counts[_RUNS] = cell, run
+
+
+@kernel
+def _match(held: Longs, submaps: Indices, rows: Indices, positions: OutIndices) -> None:
+    for position, pixel in enumerate(held):
+        submap = np.int64(submaps[pixel >> _SUBMAP_BITS]) - 1
+        row = rows[(submap << _SUBMAP_BITS) + (pixel & (_SUBMAP - 1))] if submap >= 0 else 0
+        if row:
+            positions[row - 1] = position
+
+
+@kernel
+def _add_rows(rows: Indices, source: Doubles2, target: OutDoubles2) -> None:
+    for i, row in enumerate(rows):
+        for k, column in enumerate(_SOURCES):
+            target[row, k] += source[i, column]
+
+
+class Accumulator:
+    """Sums over the samples added so far, for the pixels that they have hit.
+
+    Its memory follows the observed pixels. Of the table that spans the whole sky, with one entry
+    for each submap, only the pages that are touched ever exist.
+    """
+
+    def __init__(self, sky_pixels: int, keep_cells: bool) -> None:
+        self._submaps = np.zeros(-(-sky_pixels // _SUBMAP), np.uint32)
+        self._rows = np.zeros(0, np.uint32)
+        self._seen = np.zeros(0, np.int64)
+        self._sums = np.zeros((0, _WIDTH))
+        self._counts = np.zeros(5, np.int64)
+        self._keep_cells = keep_cells
+        self._pages: list[OpenPage] = []
+
+    @property
+    def pixels(self) -> Array:
+        """NESTED, in the order in which they were first hit."""
+        return self._seen[: self._counts[_PIXELS]]
+
+    @property
+    def invalid(self) -> int:
+        """Unflagged samples that were left out because they, or their pointing, are not finite."""
+        return int(self._counts[_INVALID])
+
+    def add(
+        self,
+        pointing: tuple[Array, Array],
+        signal: Array,
+        flags: Array,
+        weight: float,
+        baseline: tuple[int, int, int],
+    ) -> None:
+        """Add n samples: their pixels (n) and weights (n, 3), `signal` (n) and `flags` (n).
+
+        `baseline` is the first sample's offset, the samples left in it, and a baseline's length.
+        """
+        pixels, weights = pointing
+        self._make_room(len(pixels))
+        page, tables = (
+            self._pages[-1],
+            (self._submaps, self._rows, self._seen, self._sums.reshape(-1)),
+        )
+        samples = (pixels, weights.reshape(-1), signal, flags)
+        _accumulate(*samples, weight, *baseline, *tables, *page.arrays, self._counts)
+        page.cells, page.runs = self._counts[_CELLS], self._counts[_RUNS]
+
+    def rows_in(self, held: Array) -> Array:
+        """The position of each of `pixels` in the ascending array `held`, which has them all."""
+        rows = np.empty(len(self.pixels), np.uint32)
+        _match(held, self._submaps, self._rows, rows)
+        return rows
+
+    def move_sums(self, rows: Array, sums: Array) -> None:
+        """Add the sums of `pixels` to these `rows` of `sums`. Nothing can be added afterwards."""
+        _add_rows(rows, self._sums, sums)
+        del self._sums, self._rows, self._submaps
+
+    def close_pages(self, rows: Array, solved: Array, hits: Array, signal: Array) -> list[Page]:
+        """The cells, as `OpenPage.close` leaves them."""
+        return [
+            self._pages.pop(0).close(rows, solved, hits, signal) for _ in range(len(self._pages))
+        ]
+
+    def _make_room(self, samples: int) -> None:
+        submaps, pixels, cells = self._counts[:_RUNS].tolist()
+        most_submaps = min(submaps + samples, len(self._submaps))
+        self._rows = _grown(self._rows, submaps * _SUBMAP, most_submaps * _SUBMAP)
+        self._seen = _grown(self._seen, pixels, pixels + samples)
+        self._sums = _grown(self._sums, pixels, pixels + samples)
+        if not self._pages or (self._keep_cells and cells + samples > OpenPage.CAPACITY):
+            self._pages.append(OpenPage())
+        elif self._keep_cells:
+            return
+        self._counts[[_CELLS, _RUNS]] = 0
+
+
+def _grown(array: Array, used: int, needed: int) -> Array:
+    if needed <= len(array):
+        return array
+    larger = np.empty((2 * needed, *array.shape[1:]), array.dtype)
+    larger[:used] = array[:used]
+    return larger

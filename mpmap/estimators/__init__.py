@@ -1,0 +1,1 @@
+"""The estimators: binning, destriping, maximum likelihood and filtering."""

@@ -1,0 +1,139 @@
+"""Destriping: solve (F' W Z F + Ca^-1) a = F' W Z d, then bin d - F a.
+
+With G = P' W F, the first term is F'WF - G' M^-1 G, so an iteration never touches a sample. The
+unknowns are the constant offsets, followed by the amplitudes of any templates.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from mpmap._core.arrays import Array
+from mpmap._core.compiled import Doubles, OutDoubles, kernel
+from mpmap.binning.data import BinnedData, MapSpec
+from mpmap.estimators.solution import Solution, watched_solve
+from mpmap.options import MapOptions
+from mpmap.parallel.context import Context, Unknowns
+from mpmap.precondition.destriper import Preconditioner
+from mpmap.solvers.driver import Convergence, Goal
+from mpmap.solvers.krylov import System, minres, pcg
+from mpmap.templates.baselines import Baselines
+from mpmap.templates.compressed import Templates
+from mpmap.templates.prior import basis_priors, chunk_groups, make_prior
+from mpmap.tod.streams import Block, Stream, names_of
+
+_ROUNDING = 32 * np.finfo(float).eps
+_NOISELESS = 1e-3
+
+
+@kernel
+def _add_product(left: Doubles, right: Doubles, out: OutDoubles) -> None:
+    for i in range(len(left)):
+        out[i] += left[i] * right[i]
+
+
+class Destriper:
+    """Set up once, and then solves for any number of signals. Everything here is collective."""
+
+    def __init__(
+        self,
+        streams: Sequence[Stream],
+        sky: MapSpec,
+        options: MapOptions,
+        context: Context,
+        baselines: Baselines | None = None,
+    ) -> None:
+        self._options, self._context = options, context
+        self.baselines = baselines or Baselines(streams, options)
+        self.binned_data = binned_data = BinnedData(streams, sky, self.baselines, context)
+        self.templates = templates = Templates(binned_data, self.baselines, options)
+        with context.progress.stage("set-up"):
+            self.groups = chunk_groups(streams, options, context)
+            bases = basis_priors(self.baselines, options)
+            self._prior = make_prior(
+                self.baselines, templates, self.groups, bases, options, context
+            )
+            self._inverse = Preconditioner(
+                binned_data, self.baselines, templates, self.groups, bases, options
+            )
+        self._maps = np.empty_like(binned_data.pixel_sums.data)
+
+    @property
+    def system(self) -> System:
+        # Stored, it would make a cycle, which keeps the cells alive until a full collection.
+        return System(self._apply, self._inverse.apply, self._context.comm.dot)
+
+    def to_map(self, amplitudes: Array) -> Array:
+        """G a, summed over the ranks, in a buffer that the next call overwrites."""
+        self.binned_data.cells.to_map(amplitudes, self._maps)
+        self.templates.add_to_map(amplitudes, self._maps)
+        return self.binned_data.space.reduce(self._maps)
+
+    def subtract_map(self, maps: Array, amplitudes: Array) -> None:
+        """amplitudes -= G' maps."""
+        self.binned_data.cells.subtract_map(maps, amplitudes)
+        self.templates.subtract_map(maps, amplitudes)
+
+    def _apply(self, a: Array, out: Array) -> None:
+        """out = (Ca^-1 + F'WF - G' M^-1 G) a."""
+        self._prior(a, out)
+        self._add_data_term(a, out)
+
+    def _add_data_term(self, a: Array, out: Array) -> None:
+        _add_product(self.binned_data.baseline_weights, a, out)
+        self.templates.add_gram(a, out)
+        self.subtract_map(self.binned_data.pixel_sums.covariance.apply(self.to_map(a)), out)
+
+    def solve(self, name: str, signals: Sequence[Array] | None = None) -> Solution:
+        """The map of the streams' own signals, or of others."""
+        a, maps, binned, convergence = self.solve_amplitudes(name, signals)
+
+        def drift(block: Block) -> Array:
+            return self.offsets(a, block) + self.templates.evaluate(a, block)
+
+        return Solution(maps, binned, convergence, lambda: drift, partial(self.templates.named, a))
+
+    def solve_amplitudes(
+        self, name: str, signals: Sequence[Array] | None = None
+    ) -> tuple[Array, Array, Array, Convergence]:
+        """The amplitudes a, the map of d - F a, and the binned map of d."""
+        binned_data, options = self.binned_data, self._options
+        data, sums = binned_data.pixel_sums.data, binned_data.baseline_data
+        if signals is not None:
+            data, sums = binned_data.sums_of(signals, self.baselines)
+        with self._context.progress.stage("set-up"):
+            binned = binned_data.pixel_sums.bin(data)
+            rhs = np.concatenate([sums, self.templates.sums_of(signals)])
+            goal = Goal(options.tol, options.max_iterations, _ROUNDING * self.system.norm(rhs))
+            self.subtract_map(binned, rhs)
+            levels = self._remove_levels(sums, rhs)
+        iteration = pcg if options.solver == "pcg" else minres
+        unknowns = Unknowns(name, len(rhs), names_of(binned_data.streams), self.templates.spans)
+        a, convergence = watched_solve(self.system, iteration, rhs, goal, unknowns, self._context)
+        a[: len(sums)] += self.baselines.spread(levels)
+        return a, binned_data.pixel_sums.bin(data - self.to_map(a)), binned, convergence
+
+    def _remove_levels(self, sums: Array, rhs: Array) -> Array:
+        """Take each stream's mean out of the data behind `rhs`, and return the means.
+
+        The prior gives them no weight, so this changes no solution. But a DC level would make up
+        nearly all of |b|, and so loosen the tolerance. Data without noise are left alone: their
+        means are sky, and their b is zero already.
+        """
+        baselines, weights = self.baselines, self.binned_data.baseline_weights
+        levels = baselines.totals(sums) / np.maximum(baselines.totals(weights), 1e-300)
+        offsets = np.zeros_like(rhs)
+        offsets[: len(sums)] = baselines.spread(levels)
+        image = np.zeros_like(rhs)
+        self._add_data_term(offsets, image)
+        levelled = np.subtract(rhs, image, out=image)
+        if self.system.norm(rhs) < _NOISELESS * self.system.norm(levelled):
+            return np.zeros_like(levels)
+        rhs[:] = levelled
+        return levels
+
+    def offsets(self, amplitudes: Array, block: Block) -> Array:
+        """The constant offsets, at each of a block's samples."""
+        samples = np.arange(block.span.start, block.span.stop)
+        return amplitudes[self.baselines.columns(block.stream, samples)]

@@ -1,0 +1,155 @@
+"""Maximum likelihood: (P' N^-1 P) m = P' N^-1 d, with the gaps marginalised.
+
+The unknowns are the map followed by one value for each gap, so that P stands for (P E).
+"""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mpmap._core.arrays import Array
+from mpmap.binning.data import BinnedData, MapSpec
+from mpmap.estimators.destripe import Destriper
+from mpmap.estimators.solution import Solution, watched_solve
+from mpmap.estimators.timestreams import Timestreams, sample_layout
+from mpmap.noise.filters import NoiseFilter
+from mpmap.options import MapOptions
+from mpmap.parallel.context import Context, Unknowns
+from mpmap.solvers import driver
+from mpmap.solvers.driver import Goal
+from mpmap.solvers.krylov import Iteration, System, flexible_pcg, minres, pcg
+from mpmap.templates.prior import chunk_groups
+from mpmap.tod.streams import NoiseTimestream, Stream, names_of
+
+_INNER = Goal(tolerance=3e-2, max_iterations=100, bound=0.0)  # never checked: it only preconditions
+_DAMPING = 1e-5  # of the inner system, whose null space would magnify rounding errors without bound
+_MOST_EXCESS, _FEWEST_SAMPLES = 0.1, 20
+
+
+def _useful_baseline(streams: Sequence[Stream], seconds: float, context: Context) -> float:
+    """`seconds`, halved while offsets would miss much of any stream's noise. Collective.
+
+    What they miss costs iterations at the sample rate, which are dearer than the further offsets.
+    """
+    for model, rate in {(stream.model, stream.chunk.sample_rate) for stream in streams}:
+        while seconds * rate >= 2 * _FEWEST_SAMPLES and (
+            model.excess(np.array([0.5 / seconds]))[0] > _MOST_EXCESS * model.sigma**2
+        ):
+            seconds /= 2
+    return min(context.comm.allgather(seconds))
+
+
+class Likelihood:
+    """Set up once, and then solves for any number of signals. Everything here is collective."""
+
+    def __init__(
+        self, streams: Sequence[Stream], sky: MapSpec, options: MapOptions, context: Context
+    ) -> None:
+        self._options, self._context = options, context
+        options = replace(options, baseline=_useful_baseline(streams, options.baseline, context))
+        layout, baselines = sample_layout(streams, options)
+        self._destriper = None
+        if options.solver == "pcg":
+            self._destriper = Destriper(streams, sky, options, context, baselines)
+            self.binned_data, groups = self._destriper.binned_data, self._destriper.groups
+        else:
+            self.binned_data = BinnedData(streams, sky, None, context)
+            groups = chunk_groups(streams, options, context)
+        with context.progress.stage("set-up"):
+            self._timestreams = Timestreams(self.binned_data, layout, baselines)
+            self._noise = NoiseFilter(layout, groups, context.threads)
+        self._unmapped = [c for c, name in enumerate("IQU") if name not in sky.stokes]
+        self._map_size = self.binned_data.pixel_sums.data.size
+        self._samples = np.empty(layout.size)
+
+    def solve(self, name: str, signals: Sequence[Array] | None = None) -> Solution:
+        """The map of the streams' own signals, or of others."""
+        timestreams, options = self._timestreams, self._options
+        with self._context.progress.stage("set-up"):
+            binned, means, data = timestreams.load(signals)
+            rhs = np.empty(self._map_size + len(timestreams.gaps))
+            self._weigh_and_bin(data, rhs)
+        unknowns = Unknowns(
+            name,
+            len(rhs),
+            names_of(self.binned_data.streams),
+            lambda stream: [timestreams.gap_span(stream, self._map_size)],
+            self.binned_data.space,
+        )
+        goal = Goal(options.tol, options.max_iterations, bound=self._bound())
+        x, convergence = watched_solve(*self._solver(), rhs, goal, unknowns, self._context)
+        drift = functools.partial(self._correlated_noise, data, means, x)
+        return Solution(self._split(x)[0].copy(), binned, convergence, drift)
+
+    def _solver(self) -> tuple[System, Iteration]:
+        if self._destriper is None:  # MINRES needs a preconditioner that never changes
+            return System(self._apply, self._jacobi, self._dot), minres
+        precondition = functools.partial(self._by_destriping, self._destriper)
+        return System(self._apply, precondition, self._dot), flexible_pcg
+
+    def _bound(self) -> float:
+        """On |P' N^-1 P|, since N^-1 is at most W. MINRES drifts further than it would say."""
+        weights = (stream.weight for stream in self.binned_data.streams)
+        bound = max(
+            self._context.comm.allgather(max([self.binned_data.pixel_sums.largest, *weights]))
+        )
+        return np.inf if self._destriper is None else bound
+
+    def _split(self, x: Array) -> tuple[Array, Array]:
+        return x[: self._map_size].reshape(-1, 3), x[self._map_size :]
+
+    def _dot(self, left: Array, right: Array) -> float:
+        (maps, gaps), (other_maps, other_gaps) = self._split(left), self._split(right)
+        return self._context.comm.total(
+            self.binned_data.space.local_dot(maps, other_maps) + gaps @ other_gaps
+        )
+
+    def _scan(self, x: Array) -> Array:
+        """P x."""
+        maps, gaps = self._split(x)
+        self._timestreams.pointing.unbin(maps, self._samples)[self._timestreams.gaps] = gaps
+        return self._samples
+
+    def _weigh_and_bin(self, samples: Array, out: Array) -> None:
+        """out = P' N^-1 samples."""
+        maps, gaps = self._split(out)
+        self._noise.apply(samples, self._samples)
+        maps.fill(0.0)
+        self._timestreams.pointing.bin(self._samples, maps)
+        self.binned_data.space.reduce(maps)[:, self._unmapped] = 0.0
+        gaps[:] = self._samples[self._timestreams.gaps]
+
+    def _apply(self, x: Array, out: Array) -> None:
+        self._weigh_and_bin(self._scan(x), out)
+
+    def _jacobi(self, residual: Array, out: Array) -> None:
+        """out = M^-1 residual: the inverse if the noise were white."""
+        out[:] = residual
+        maps, gaps = self._split(out)
+        self.binned_data.pixel_sums.covariance.apply(maps)
+        gaps *= self._timestreams.gap_variance
+
+    def _by_destriping(self, destriper: Destriper, residual: Array, out: Array) -> None:
+        """out = (M^-1 + M^-1 G A^-1 G' M^-1) residual: the inverse if the noise were offsets."""
+
+        def damped(offsets: Array, image: Array) -> None:
+            destriper.system.apply(offsets, image)
+            image += _DAMPING * destriper.binned_data.baseline_weights * offsets
+
+        self._jacobi(residual, out)
+        maps, gaps = self._split(out)
+        rhs = self._timestreams.gaps_to_offsets(self._split(residual)[1])
+        destriper.subtract_map(-maps, rhs)
+        offsets, _ = driver.solve(replace(destriper.system, apply=damped), pcg, rhs, _INNER)
+        maps += self.binned_data.pixel_sums.covariance.apply(destriper.to_map(offsets))
+        gaps += self._timestreams.offsets_to_gaps(offsets)
+
+    def _correlated_noise(self, data: Array, means: Sequence[float], x: Array) -> NoiseTimestream:
+        """The residual less its white part, (1 - W^-1 N^-1)(d - P x). Binning the rest gives x."""
+        residual, layout = data - self._scan(x), self._timestreams.layout
+        self._noise.apply(residual, self._samples)
+        for s, stream in enumerate(self.binned_data.streams):
+            residual[layout.span(s)] -= self._samples[layout.span(s)] / stream.weight
+        return self._timestreams.as_drift(residual, means)

@@ -1,0 +1,1 @@
+"""Readers of time-ordered data, with one folder for each format."""

@@ -1,0 +1,1 @@
+"""litebird_sim's observations."""

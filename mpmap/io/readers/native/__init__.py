@@ -1,0 +1,1 @@
+"""mpmap's own format."""

@@ -1,0 +1,132 @@
+"""Reading mpmap's own format: the fields of an Observation as HDF5 datasets and attributes."""
+
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import h5py
+import numpy as np
+
+from mpmap._core.arrays import Array
+from mpmap.errors import InputError
+from mpmap.io import hdf5, noise_group
+from mpmap.io.readers.flags import flagged
+from mpmap.io.readers.native.layout import (
+    MARK,
+    ROWS,
+    SHARED,
+    SMALL,
+    VERSION,
+    checked_nside,
+    with_times,
+)
+from mpmap.io.readers.options import ReadOptions, chosen_field
+from mpmap.tod.array_source import ArraySource
+from mpmap.tod.observation import Observation
+from mpmap.tod.source import Samples
+from mpmap.tod.units import to_standard
+
+_ATTRIBUTES = ("sample_rate", "name", "start_time", "unit", "coord", "nside", "ordering")
+
+
+def recognises(file: h5py.File) -> bool:
+    return MARK in file.attrs
+
+
+class NativeSource:
+    def __init__(self, file: h5py.File, path: str, options: ReadOptions) -> None:
+        self._path, self._options = path, options
+        _check_layout(file)
+        header = self._arrays(file).header
+        place = None if "name" in file.attrs else os.path.realpath(path)
+        header = replace(header, format="mpmap", place=place, frame=options.frame(header.frame))
+        if field := chosen_field(options.noise_field, "noise", "noise" in file):
+            rows = noise_group.read_rows(hdf5.subgroup(file, field), len(header.detectors))
+            scale = to_standard(hdf5.text(file, "unit", ""))[0]
+            header = replace(header, noise=tuple(row.scaled(scale) for row in rows))
+        self.header = with_times(header, file)
+
+    def read(self, rows: Sequence[int], spans: Sequence[tuple[int, int]]) -> Iterator[Samples]:
+        with hdf5.opened(self._path) as file:
+            yield from self._arrays(file).read(rows, spans)
+
+    def _arrays(self, file: h5py.File) -> ArraySource:
+        observation = Observation(
+            **_datasets(file, self._options),
+            sample_rate=hdf5.number(file, "sample_rate", above=0),
+            detectors=hdf5.texts(file, "detectors") if "detectors" in file else None,
+            name=hdf5.text(file, "name", self._path),
+            start_time=hdf5.number(file, "start_time") if "start_time" in file.attrs else 0.0,
+            unit=hdf5.text(file, "unit", ""),
+            coord=hdf5.text(file, "coord", "").strip() or self._options.input_coord,
+        )
+        if observation.pixels is None:
+            return ArraySource(observation, self._path)
+        ordering = hdf5.text(file, "ordering").strip().upper()
+        if ordering not in ("NESTED", "NEST", "RING"):
+            raise InputError(f"attribute 'ordering' must be NESTED or RING, not '{ordering}'")
+        nside = checked_nside(hdf5.number(file, "nside"))
+        return ArraySource(observation, self._path, nside, ordering != "RING")
+
+
+def _check_layout(file: h5py.File) -> None:
+    version = hdf5.number(file, MARK, above=0)
+    if version != VERSION:
+        raise InputError(
+            f"it is in version {version:g} of mpmap's format, and this mpmap reads version "
+            f"{VERSION}; upgrade mpmap"
+        )
+    members = (*ROWS, *SHARED, *SMALL, "detectors", "times", "noise")
+    hdf5.refuse_misspelt(file, members)
+    hdf5.refuse_misspelt(file.attrs, _ATTRIBUTES)
+    for name in _ATTRIBUTES:
+        if name in file and name not in file.attrs:
+            raise InputError(f"'{name}' must be an attribute, not a dataset")
+    for name in members:
+        if name in file.attrs and name not in file:
+            raise InputError(f"'{name}' must be a dataset, not an attribute")
+
+
+def _datasets(file: h5py.File, options: ReadOptions) -> dict[str, Any]:
+    """An Observation's arrays. Those with a time axis stay in the file."""
+    arrays = {"signal": hdf5.dataset(file, options.signal_field or "signal")}
+    for name in (*ROWS, *SHARED):
+        if name != "signal" and name in file:
+            arrays[name] = hdf5.dataset(file, name, sparse=name == "flags")
+    if "flags" in arrays:
+        shared = len(arrays["flags"].shape) == 1
+        mask = options.shared_flag_mask if shared else options.detector_flag_mask
+        arrays["flags"] = _Masked(arrays["flags"], mask)
+    if arrays["signal"].shape[:-1] in ((), (1,)):
+        for name, axes in ROWS.items():
+            if name in arrays and len(arrays[name].shape) == axes - 1:
+                arrays[name] = _OneRow(arrays[name])
+    return arrays | {name: hdf5.table(file, name) for name in SMALL if name in file}
+
+
+@dataclass(frozen=True)
+class _Masked:
+    """Flags that are read as booleans."""
+
+    flags: h5py.Dataset
+    mask: int | None
+    dtype = np.dtype(bool)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.flags.shape
+
+    def __getitem__(self, index: Any) -> Array:
+        return flagged(self.flags[index], self.mask)
+
+
+class _OneRow:
+    """The only detector's dataset with a detector axis, which numpy could add only by reading."""
+
+    def __init__(self, values: Any) -> None:
+        self._values = values
+        self.shape, self.dtype = (1, *values.shape), values.dtype
+
+    def __getitem__(self, index: tuple[int, slice]) -> Array:
+        return self._values[index[1]]

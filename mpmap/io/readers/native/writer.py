@@ -1,0 +1,85 @@
+"""Writing an Observation in mpmap's own format."""
+
+import os
+from typing import Any
+
+import h5py
+import numpy as np
+import numpy.typing as npt
+
+from mpmap._core.arrays import doubles
+from mpmap.errors import InputError
+from mpmap.io import hdf5, noise_group
+from mpmap.io.readers.native.layout import MARK, ROWS, SMALL, VERSION, checked_nside, with_times
+from mpmap.noise.models import per_detector
+from mpmap.tod.array_source import ArraySource
+from mpmap.tod.observation import Observation
+
+_BLOCK = 2**20
+
+
+def write_observation(
+    path: str | os.PathLike[str],
+    observation: Observation,
+    *,
+    nside: int | None = None,
+    nest: bool = True,
+    overwrite: bool = False,
+    times: npt.ArrayLike | None = None,
+) -> None:
+    """Write one observation, whole or not at all. Not collective.
+
+    `nside` and `nest` describe its `pixels`. `times` (N), in seconds, is needed only where the
+    samples jump in time, and replaces the observation's `start_time`.
+    """
+    name = os.fspath(path)
+    source = ArraySource(observation, name, nside, nest)
+    if not overwrite and os.path.lexists(name):
+        raise InputError(f"{name}: exists already, and overwrite is not set")
+    with hdf5.created(name) as file:
+        try:
+            _write(file, observation, source, nest)
+            if times is not None:
+                file["times"] = doubles(times)
+                with_times(source.header, file)
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+
+
+def _write(file: h5py.File, observation: Observation, source: ArraySource, nest: bool) -> None:
+    header = source.header
+    attributes = {
+        MARK: VERSION,
+        "sample_rate": header.sample_rate,
+        "start_time": header.start_time,
+        "name": None if observation.name is None else header.name,
+        "unit": str(observation.unit or ""),
+        "coord": header.frame,
+    }
+    if header.nside is not None:
+        attributes |= {
+            "nside": checked_nside(header.nside),
+            "ordering": "NESTED" if nest else "RING",
+        }
+    file.attrs.update({key: value for key, value in attributes.items() if value is not None})
+    file.create_dataset("detectors", data=list(header.detectors), dtype=h5py.string_dtype())
+    for name, array in source.arrays.items():
+        _copy(file, name, array)
+    if observation.noise is not None:
+        rows = per_detector(observation.noise, len(header.detectors))
+        noise_group.write_rows(file.create_group("noise"), rows)
+
+
+def _copy(file: h5py.File, name: str, array: Any) -> None:
+    """Write in blocks, since the array may be a broadcast view or lie in another file."""
+    if name in SMALL:
+        file[name] = doubles(array)
+        return
+    # Plain bytes are read several times faster than HDF5's enumerated booleans.
+    dtype = np.dtype(np.uint8) if array.dtype == bool else array.dtype
+    target = file.create_dataset(name, array.shape, dtype)
+    by_row = len(array.shape) == ROWS.get(name)
+    for row in np.ndindex(array.shape[:1] if by_row else ()):
+        for start in range(0, array.shape[len(row)], _BLOCK):
+            index = (*row, slice(start, start + _BLOCK))
+            target[index] = np.asarray(array[index], dtype)

@@ -1,0 +1,1 @@
+"""TOAST's observations."""

@@ -1,0 +1,101 @@
+"""TOAST's focal plane: an astropy table, whose units lie in a YAML dataset beside it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import h5py
+import numpy as np
+
+from mpmap._core.arrays import Array, doubles
+from mpmap.errors import InputError
+from mpmap.io import hdf5
+
+_TABLE = "instrument/focalplane"
+_META = _TABLE + ".__table_column_meta__"
+_RADIANS = {"rad": 1.0, "deg": math.pi / 180, "arcmin": math.pi / 10800, "arcsec": math.pi / 648000}
+_HERTZ = {"Hz": 1.0, "1 / s": 1.0, "mHz": 1e-3, "kHz": 1e3}
+
+
+@dataclass(frozen=True)
+class FocalPlane:
+    """In the order of the observation's D detectors, with NaN for any that the table lacks."""
+
+    offsets: Array
+    """(D, 4) quaternions."""
+    angles: Array
+    """(D), in radians, to add to the polarisation angle."""
+    efficiencies: Array
+    sample_rate: float | None
+    """In Hz."""
+
+    def usable(self, row: int) -> bool:
+        values = [*self.offsets[row], self.angles[row], self.efficiencies[row]]
+        return all(map(math.isfinite, values)) and any(values[:4])
+
+
+def read_focal_plane(file: h5py.File, detectors: Sequence[str], has_hwp: bool) -> FocalPlane:
+    table = hdf5.table(file, _TABLE, (None,), "V")
+    units, rate = _metadata(file)
+    rows = {hdf5.as_text(name): row for row, name in enumerate(_column(table, "name"))}
+    order = [rows.get(name, len(table)) for name in detectors]
+
+    def numbers(name: str, shape: tuple[int, ...] = ()) -> Array:
+        values = _column(table, name)
+        if values.shape[1:] != shape or values.dtype.kind not in "biuf":
+            raise InputError(
+                f"column '{name}' of '{_TABLE}' has the wrong type, {table.dtype[name]}"
+            )
+        return np.concatenate([doubles(values), np.full((1, *shape), np.nan)])[order]
+
+    angles = leakage = np.zeros(len(detectors))
+    if has_hwp:
+        angles = -2 * numbers("gamma") * _radians(units.get("gamma"))
+    if "pol_leakage" in (table.dtype.names or ()):
+        leakage = numbers("pol_leakage")
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return FocalPlane(numbers("quat", (4,)), angles, (1 - leakage) / (1 + leakage), rate)
+
+
+def _column(table: Array, name: str) -> Array:
+    if name not in (table.dtype.names or ()):
+        raise InputError(f"'{_TABLE}' has no column '{name}'")
+    return table[name]
+
+
+def _radians(unit: str | None) -> float:
+    if unit not in _RADIANS:
+        found = f"the unit '{unit}'" if unit else f"no unit in '{_META}'"
+        raise InputError(f"the focal plane's gamma has {found}; it must be in rad or deg")
+    return _RADIANS[unit]
+
+
+def _metadata(file: h5py.File) -> tuple[dict[str, str | None], float | None]:
+    """The unit of each column, and the sample rate in Hz if it is there."""
+    if _META not in file:
+        return {}, None
+    import yaml
+
+    # A base loader builds only strings, lists and dicts, whatever the tags ask for.
+    loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+    lines = hdf5.texts(file, _META)
+    try:
+        document = yaml.load("\n".join(lines), loader)
+        units = {column["name"]: column.get("unit") for column in document["datatype"]}
+    except (yaml.YAMLError, LookupError, TypeError, AttributeError):
+        raise InputError(f"'{_META}' is not the YAML that astropy writes") from None
+    return units, _sample_rate(document.get("meta", {}))
+
+
+def _sample_rate(meta: Any) -> float | None:
+    """None if it cannot be understood, since the times show the rate too."""
+    # An ordered mapping is a list of mappings.
+    for entry in meta if isinstance(meta, list) else [meta]:
+        try:
+            quantity = entry["sample_rate"]
+            rate = float(quantity["value"]) * _HERTZ[quantity["unit"]["unit"]]
+        except (LookupError, TypeError, ValueError):
+            continue
+        return rate if 0 < rate < math.inf else None
+    return None

@@ -1,0 +1,1 @@
+"""What a run keeps beside its maps: its record, noise model, offsets and checkpoints."""

@@ -1,0 +1,195 @@
+"""Saving a solver's vector so that any number of ranks can continue from it.
+
+A checkpoint is a zip file, whose members each carry a checksum. Its values are filed by chunk and
+detector, or by pixel, and never by rank. docs/cluster.md gives the layout.
+"""
+
+import contextlib
+import io
+import itertools
+import json
+import os
+import shutil
+import time
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from mpmap._core.arrays import Array, joined, sorted_lookup
+from mpmap.errors import InputError, Interrupted
+from mpmap.io.atomic import atomic
+from mpmap.parallel.communicator import Communicator
+from mpmap.parallel.context import Unknowns
+from mpmap.parallel.pixels import PixelSpace
+from mpmap.parallel.progress import Progress
+
+VERSION = 1
+_DAMAGE = (
+    OSError,
+    zipfile.BadZipFile,
+    zlib.error,
+    LookupError,
+    ValueError,
+    EOFError,
+    RuntimeError,
+    TypeError,
+)
+
+
+class CheckpointFolder:
+    """The checkpoints of one run, each with its predecessor in case it is damaged.
+
+    `fingerprint` stands for the run's inputs and settings. A checkpoint is saved every `seconds`,
+    and as soon as `stopping` is true on any rank. Every method is collective.
+    """
+
+    def __init__(
+        self,
+        folder: Path,
+        fingerprint: str,
+        seconds: float,
+        stopping: Callable[[], bool],
+        progress: Progress,
+        comm: Communicator,
+    ) -> None:
+        self._folder, self._fingerprint, self._seconds = folder, fingerprint, seconds
+        self._stopping, self._progress, self._comm = stopping, progress, comm
+        self._saved = time.monotonic()
+        self._damaged: set[Path] = set()
+        self.resumed: dict[str, int] = {}
+        """The iteration from which each solve was continued."""
+
+    def check(self) -> None:
+        """Refuse checkpoints of another run, or from a later mpmap, before any work is done."""
+        with self._comm.together():
+            # Each kill in mid-save leaves one of these, as large as a checkpoint.
+            for path in self._folder.glob(".partial-*") if self._comm.rank == 0 else ():
+                with contextlib.suppress(OSError):
+                    path.unlink()
+            for path in sorted(self._folder.glob("*.zip")) if self._comm.rank == 0 else ():
+                try:
+                    with zipfile.ZipFile(path) as file:
+                        about = json.loads(file.read("about.json"))
+                    version, fingerprint = about["version"], about.get("fingerprint")
+                except _DAMAGE:
+                    continue
+                if version != VERSION:
+                    raise InputError(
+                        f"{path}: its version is {version}; this mpmap reads {VERSION}"
+                    )
+                if fingerprint != self._fingerprint:
+                    raise InputError(
+                        f"{path}: it was saved for other inputs or settings; restore them, or "
+                        "start afresh with --overwrite in place of --resume"
+                    )
+
+    def clear(self) -> None:
+        if self._comm.rank == 0:
+            shutil.rmtree(self._folder, ignore_errors=True)
+        self._comm.total(0)
+
+    def load(self, unknowns: Unknowns) -> tuple[Array, Sequence[float]] | None:
+        self._stopping()  # from here on, a signal waits for the end of an iteration
+        for path in self._paths(unknowns):
+            if not self._comm.broadcast(self._comm.rank == 0 and path.exists()):
+                continue
+            try:
+                state = _read(path, unknowns)
+            except _DAMAGE:
+                state = None
+            if not self._comm.total(state is None) and state is not None:
+                self.resumed[unknowns.name] = len(state[1])
+                self._progress.say(f"resuming from iteration {len(state[1])} of {path}")
+                return state
+            self._damaged.add(path)
+            self._progress.warn(f"{path} is damaged, and is not used")
+        return None
+
+    def offer(self, unknowns: Unknowns, x: Array, history: Sequence[float]) -> None:
+        late = time.monotonic() - self._saved >= self._seconds
+        stop, due = self._comm.sum(np.array([self._stopping(), late], np.int64))
+        if not (stop or due):
+            return
+        state = self.save(unknowns, x, history)
+        if stop:
+            raise Interrupted(f"stopped by a signal: {state}")
+
+    def save(self, unknowns: Unknowns, x: Array, history: Sequence[float]) -> str:
+        state = f"iteration {len(history)} is saved in {self._folder}; continue with --resume"
+        try:
+            with self._progress.stage("checkpoints"):
+                self._save(unknowns, x, history)
+        except InputError as error:
+            state = f"{error}; any earlier checkpoint is kept"
+            self._progress.warn(state)
+        self._saved = time.monotonic()
+        return state
+
+    def _paths(self, unknowns: Unknowns) -> tuple[Path, Path]:
+        return self._folder / f"{unknowns.name}.zip", self._folder / f"{unknowns.name}.previous.zip"
+
+    def _save(self, unknowns: Unknowns, x: Array, history: Sequence[float]) -> None:
+        latest, previous = self._paths(unknowns)
+        about = {"version": VERSION, "fingerprint": self._fingerprint, "residuals": list(history)}
+        with self._comm.funnelled(_members(unknowns, x)) as members:
+            if self._comm.rank == 0:
+                with atomic(latest) as temporary:
+                    self._folder.mkdir(parents=True, exist_ok=True)
+                    with zipfile.ZipFile(temporary, "w") as file:
+                        file.writestr("about.json", json.dumps(about))
+                        for number, (name, content) in enumerate(members):
+                            file.writestr(f"{name}/{number}.npz", content)
+                    if latest.exists() and latest not in self._damaged:
+                        os.replace(latest, previous)
+        self._damaged.discard(latest)
+
+
+def _map_in(x: Array, unknowns: Unknowns, space: PixelSpace) -> Array:
+    return x[: unknowns.components * len(space.pixels)].reshape(-1, unknowns.components)
+
+
+def _members(unknowns: Unknowns, x: Array) -> Iterator[tuple[str, bytes]]:
+    def packed(**arrays: Array) -> bytes:
+        buffer = io.BytesIO()
+        np.savez(buffer, allow_pickle=False, **arrays)
+        return buffer.getvalue()
+
+    streams, space = unknowns.streams, unknowns.space
+    for chunk, members in itertools.groupby(range(len(streams)), lambda s: streams[s][0]):
+        rows = list(members)
+        values = [joined(x[span] for span in unknowns.spans(s)) for s in rows]
+        names = np.array([streams[s][1] for s in rows])
+        ends = np.cumsum([len(part) for part in values])
+        content = packed(detectors=names, ends=ends, values=joined(values))
+        yield f"chunk-{chunk}", content
+    if space is not None and space.owned.any():
+        pixels, maps = space.pixels[space.owned], _map_in(x, unknowns, space)
+        yield f"map-{pixels[0]}-{pixels[-1]}", packed(pixels=pixels, values=maps[space.owned])
+
+
+def _read(path: Path, unknowns: Unknowns) -> tuple[Array, list[float]]:
+    x, space = np.zeros(unknowns.size), unknowns.space
+    wanted = {name: i for i, name in enumerate(unknowns.streams)}
+    chunks = {chunk for chunk, _ in wanted}
+    with zipfile.ZipFile(path) as file:
+        for name in file.namelist():
+            kind, *numbers = name.partition("/")[0].split("-")
+            if kind == "chunk" and int(numbers[0]) in chunks:
+                saved = np.load(io.BytesIO(file.read(name)))
+                pieces = np.split(saved["values"], saved["ends"][:-1])
+                for detector, values in zip(saved["detectors"].tolist(), pieces, strict=True):
+                    if (s := wanted.pop((int(numbers[0]), detector), None)) is not None:
+                        x[np.r_[tuple(unknowns.spans(s))]] = values
+            elif kind == "map" and space is not None:
+                low, high = np.searchsorted(space.pixels, [int(numbers[0]), int(numbers[1]) + 1])
+                if low < high:
+                    saved = np.load(io.BytesIO(file.read(name)))
+                    rows = sorted_lookup(space.pixels, saved["pixels"])
+                    maps = _map_in(x, unknowns, space)
+                    maps[rows[rows >= 0]] = saved["values"][rows >= 0]
+        if wanted:
+            raise KeyError("some streams are missing")
+        return x, json.loads(file.read("about.json"))["residuals"]

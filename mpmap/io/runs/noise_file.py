@@ -1,0 +1,141 @@
+"""Saved noise models, one for each chunk. docs/formats.md gives the layout."""
+
+import os
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import astuple, dataclass, replace
+
+import h5py
+import numpy as np
+
+from mpmap._core.arrays import Array
+from mpmap.errors import InputError
+from mpmap.io import hdf5, noise_group
+from mpmap.io.runs.nameless import saved_names
+from mpmap.noise.models import DetectorNoise
+from mpmap.parallel.communicator import Communicator
+from mpmap.tod.dataset import Dataset
+from mpmap.tod.selection import LeftOut
+from mpmap.tod.streams import Chunk, Stream, by_chunk
+
+MARK, VERSION = "mpmap_noise_version", 1
+SAVED = "noise.h5"  # its name in the folder of mpmap noise
+ESTIMATED = "estimated_noise.h5"  # its name among the products of a run
+Path = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class ChunkNoise:
+    """The model of some or all detectors of a chunk, followed by the rest of its `NoiseFit`."""
+
+    chunk: Chunk
+    detectors: tuple[str, ...]
+    rows: tuple[DetectorNoise, ...]
+    frequency: Array
+    power: Array
+    correlation: Array
+
+
+def write_noise(
+    path: Path, fits: Sequence[ChunkNoise], dead: Sequence[LeftOut], unit: str, comm: Communicator
+) -> None:
+    """Write the models and the dead detectors that each rank holds. Collective."""
+    held: list[ChunkNoise | LeftOut] = [*fits, *dead]
+    with comm.funnelled(held) as items:
+        if comm.rank == 0:
+            with hdf5.created(path) as file:
+                file.attrs.update({MARK: VERSION, "unit": unit})
+                chunks, left_out = list[Chunk](), []
+                for item in items:
+                    if isinstance(item, LeftOut):
+                        left_out.append(astuple(item))
+                    else:
+                        _write_chunk(file.create_group(f"chunks/{len(chunks)}"), item)
+                        chunks.append(item.chunk)
+                file["observations"] = hdf5.strings([chunk.observation for chunk in chunks])
+                if any(chunk.place for chunk in chunks):
+                    # A folder's name need not be UTF-8.
+                    paths = [(c.place or "").encode(errors="replace").decode() for c in chunks]
+                    file["paths"] = hdf5.strings(paths)
+                file["start_times"] = [chunk.start_time for chunk in chunks]
+                file["samples"] = [chunk.samples for chunk in chunks]
+                file["sample_rates"] = [chunk.sample_rate for chunk in chunks]
+                file["left_out"] = hdf5.strings(left_out).reshape(-1, 3)
+
+
+def _write_chunk(group: h5py.Group, fit: ChunkNoise) -> None:
+    group["detectors"] = hdf5.strings(fit.detectors)
+    noise_group.write_rows(group.create_group("model"), fit.rows)
+    group["frequency"], group["power"] = fit.frequency, fit.power
+    group["correlation"] = fit.correlation
+
+
+def read_fits(path: Path, most: int) -> Iterator[ChunkNoise]:
+    """Up to `most` of the file's chunks, evenly spread over it."""
+    with hdf5.opened(path) as file:
+        chunks = _chunks(file)
+        for chunk in chunks[:: max(-(-len(chunks) // most), 1)]:
+            group = hdf5.subgroup(file, f"chunks/{chunk.index}")
+            rows = noise_group.read_rows(hdf5.subgroup(group, "model"))
+            measured = (hdf5.table(group, name) for name in ("frequency", "power", "correlation"))
+            yield ChunkNoise(chunk, tuple(hdf5.texts(group, "detectors")), tuple(rows), *measured)
+
+
+def read_unit(path: Path) -> str:
+    with hdf5.opened(path) as file:
+        return hdf5.text(file, "unit")
+
+
+def with_saved_noise(dataset: Dataset, path: Path) -> Dataset:
+    """`dataset` with each stream's model from the saved chunk that overlaps it most."""
+    streams: list[Stream] = []
+    left_out = list(dataset.left_out)
+    with hdf5.opened(path) as file:
+        saved = defaultdict(list)
+        for chunk in _chunks(file):
+            saved[chunk.observation].append(chunk)
+        if (unit := hdf5.text(file, "unit")) != dataset.unit:
+            raise InputError(f"its unit is '{unit}', but that of the data is '{dataset.unit}'")
+        listed = np.reshape(hdf5.texts(file, "left_out"), (-1, 3)).tolist()
+        dead = {(observation, name): reason for observation, name, reason in listed}
+        places = {name: None for name, _ in dead} | {n: c[0].place for n, c in saved.items()}
+        renamed = saved_names({c.observation: c.place for c in dataset.chunks if c.place}, places)
+        for rows in by_chunk(dataset.streams):
+            chunk, models = dataset.streams[rows[0]].chunk, {}
+            known_as = renamed.get(chunk.observation, chunk.observation)
+            best = max(saved[known_as], key=chunk.overlap, default=None)
+            if best is not None and chunk.overlap(best) > 0:
+                if not np.isclose(best.sample_rate, chunk.sample_rate, rtol=1e-4):
+                    raise InputError(f"observation {chunk.observation} had another sample rate")
+                group = hdf5.subgroup(file, f"chunks/{best.index}")
+                names = hdf5.texts(group, "detectors")
+                found = noise_group.read_rows(hdf5.subgroup(group, "model"), len(names))
+                models = dict(zip(names, found, strict=True))
+            for stream in (dataset.streams[row] for row in rows):
+                key = known_as, stream.detector
+                if stream.detector in models:
+                    streams.append(replace(stream, noise=models[stream.detector]))
+                elif key in dead:
+                    left_out.append(LeftOut(chunk.observation, stream.detector, dead[key]))
+                else:
+                    raise InputError(
+                        f"it has no model for detector {stream.detector} of observation "
+                        f"{chunk.observation} at {chunk.start_time:.0f} s"
+                    )
+    return replace(dataset, streams=streams, left_out=left_out)
+
+
+def _chunks(file: h5py.File) -> list[Chunk]:
+    """Each has the number of its group as its index."""
+    if MARK not in file.attrs:
+        raise InputError("it is not a noise model that mpmap saved")
+    if (version := hdf5.number(file, MARK)) != VERSION:
+        raise InputError(f"its version is {version:g}, and this mpmap reads {VERSION}")
+    names = hdf5.texts(file, "observations")
+    columns = (hdf5.table(file, key).tolist() for key in ("samples", "start_times", "sample_rates"))
+    places = hdf5.texts(file, "paths") if "paths" in file else [""] * len(names)
+    rows = zip(names, *columns, places, strict=True)
+    return [
+        Chunk(index, name, 0, samples, start, rate, place or None)
+        for index, (name, samples, start, rate, place) in enumerate(rows)
+    ]

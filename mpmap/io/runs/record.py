@@ -1,0 +1,103 @@
+"""run.json: what a run was asked to do, what it found and what it cost."""
+
+import json
+import platform
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mpmap import __version__
+from mpmap.errors import InputError
+from mpmap.io.atomic import atomic, reason
+from mpmap.parallel.communicator import Communicator
+from mpmap.result import MapResult
+from mpmap.tod.dataset import Dataset
+from mpmap.tod.streams import Stream
+
+NAME, VERSION = "run.json", 1
+MOST_LISTED = 1000
+_MODELS_SHOWN = 8
+_LIBRARIES = ("numpy", "numba", "pyfftw", "h5py", "mpi4py")
+
+
+def describe(
+    dataset: Dataset, streams: Sequence[Stream], share: MapResult, comm: Communicator
+) -> dict[str, Any]:
+    """The part of the record that follows from the data and the result. Collective."""
+    cut = np.isin(share.observed, share.pixels, assume_unique=True, invert=True)
+    local = [len(share.observed), len(share.pixels), share.hits.sum(), share.hits[cut].sum()]
+    observed, solved, hits, cut_hits, left_out = comm.sum(
+        np.array([*local, len(share.left_out)])
+    ).tolist()
+    listed: list[dict[str, str]] = []
+    for items in comm.funnel([share.left_out[:MOST_LISTED]]):
+        listed += map(asdict, items[: MOST_LISTED - len(listed)])
+    return {
+        "version": VERSION,
+        "versions": {
+            "mpmap": __version__,
+            "python": platform.python_version(),
+            **{name: metadata.version(name) for name in _LIBRARIES},
+        },
+        "ranks": comm.size,
+        **_convergence(share),
+        "splits": {name: _convergence(part) for name, part in share.splits.items()},
+        "unit": share.unit,
+        "coord": share.coord,
+        "stokes": share.stokes,
+        "data": {
+            "files": len(dataset.origins),
+            "chunks": len(dataset.chunks),
+            "streams": sum(dataset.chunks.values()),
+            "samples": dataset.samples,
+            "hits": hits,
+            "invalid_samples": share.invalid_samples,
+            "samples_in_cut_pixels": cut_hits,
+            "observed_pixels": observed,
+            "solved_pixels": solved,
+            "left_out_count": left_out,
+        },
+        "left_out": listed,
+        "noise_examples": [_model(s) for s in streams[:: -(-len(streams) // _MODELS_SHOWN) or 1]],
+    }
+
+
+def _convergence(result: MapResult) -> dict[str, Any]:
+    history = [value if np.isfinite(value) else None for value in result.residuals]
+    return {"converged": result.converged, "iterations": result.iterations, "residuals": history}
+
+
+def _model(stream: Stream) -> dict[str, Any]:
+    chunk, model = stream.chunk, stream.model
+    frequency = np.geomspace(0.5 / chunk.seconds, chunk.sample_rate / 2, 24)
+    psd = (model.sigma**2 + model.excess(frequency)) / chunk.sample_rate
+    names = {"observation": chunk.observation, "detector": stream.detector}
+    return {**names, "sigma": model.sigma, "frequency": frequency.tolist(), "psd": psd.tolist()}
+
+
+def write_record(folder: Path, record: Mapping[str, Any]) -> None:
+    with atomic(folder / NAME) as temporary:
+        temporary.write_text(json.dumps(record, indent=1) + "\n", encoding="utf-8")
+
+
+def read_record(folder: Path) -> dict[str, Any]:
+    return read_json(folder / NAME, VERSION, "versions", "a run of mpmap map")
+
+
+def read_json(path: Path, version: int, table: str, subject: str) -> dict[str, Any]:
+    """A record of `subject` of any version up to `version`, known by having the key `table`."""
+    try:
+        record = json.loads(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {reason(error)}") from None
+    except ValueError as error:
+        raise InputError(f"{path}: it is damaged: {error}") from None
+    if isinstance(record, dict) and record.get("version", 1) not in range(1, version + 1):
+        raise InputError(f"{path}: its version is {record['version']}; this mpmap reads {version}")
+    if not isinstance(record, dict) or not isinstance(record.get(table), dict):
+        raise InputError(f"{path}: it is not the record of {subject}")
+    return record

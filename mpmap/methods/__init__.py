@@ -1,1 +1,0 @@
-"""The estimators: binning, destriping, likelihood and filtering."""

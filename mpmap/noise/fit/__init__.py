@@ -1,0 +1,1 @@
+"""Fitting noise models to measured spectra."""

@@ -1,0 +1,128 @@
+"""Power spectra in bands of frequency, and the models that are fitted to them.
+
+Power is a variance per sample: the mean square of orthonormal cosine coefficients.
+"""
+
+import functools
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpmap._core.arrays import Array
+from mpmap.noise.models import OneOverF, Spectrum, TabulatedSpectrum
+
+_RATIO, _NARROWEST = 1.25, 4
+_THINNED = 96  # coefficients of each band that are kept for finding shared modes
+_SLOPES = (0.3, 4.0)
+_TYPICAL_SLOPE = 1.5
+_TOLERANCE = 0.05  # a fit may be this far off in any band, however well the band is measured
+SMOOTHING = 16  # a table leans on the fit as much as on this many coefficients
+
+
+@dataclass(frozen=True)
+class Bands:
+    """The cosine coefficients 1 to n - 1 of n samples, in bands of growing width."""
+
+    edges: Array
+    frequency: Array
+    """In Hz: where a typical spectrum equals its mean over the band."""
+    thinned: Array
+    """The indices of some coefficients of each band, evenly spread."""
+    thinned_edges: Array
+
+    @property
+    def counts(self) -> Array:
+        return np.diff(self.edges)
+
+    @property
+    def thinned_counts(self) -> Array:
+        return np.diff(self.thinned_edges)
+
+    def power(self, coefficients: Array) -> Array:
+        return np.add.reduceat(coefficients**2, self.edges[:-1]) / self.counts
+
+    def thinned_mean(self, values: Array) -> Array:
+        """The mean in each band of `values` (..., len(thinned))."""
+        return np.add.reduceat(values, self.thinned_edges[:-1], axis=-1) / self.thinned_counts
+
+
+@functools.lru_cache(maxsize=16)
+def make_bands(samples: int, rate: float) -> Bands:
+    edges = [1]
+    while (edge := max(round(edges[-1] * _RATIO), edges[-1] + _NARROWEST)) * 1.1 < samples:
+        edges.append(edge)
+    edges.append(samples)
+    pieces = [
+        np.linspace(low, high - 1, min(high - low, _THINNED)).round().astype(np.int64)
+        for low, high in itertools.pairwise(edges)
+    ]
+    typical = np.array([np.mean(k**-_TYPICAL_SLOPE) ** (-1 / _TYPICAL_SLOPE) for k in pieces])
+    ends = np.cumsum([0, *map(len, pieces)])
+    return Bands(np.array(edges), typical * rate / (2 * samples), np.concatenate(pieces), ends)
+
+
+class PowerLaws:
+    """White noise plus a power law for each of some spectra, fitted by Whittle's likelihood."""
+
+    def __init__(self, frequency: Array, power: Array) -> None:
+        """First guesses, from `power` (spectra, bands)."""
+        third = max(len(frequency) // 3, 1)
+        self._pivot = frequency[third // 2]
+        self._log_frequency = np.log(frequency / self._pivot)
+        white = np.median(power[:, -third:], axis=1)
+        excess = np.maximum(np.median(power[:, :third], axis=1) - white, white)
+        self._values = np.log([white, excess, np.full_like(white, np.exp(_TYPICAL_SLOPE))]).T
+        # Where the knee is above the Nyquist frequency, nothing else bounds the white level.
+        self._least_white = np.log(0.1 * power[:, -third:].min(axis=1))
+
+    def _parts(self) -> tuple[Array, Array]:
+        white, height, slope = self._values.T[:, :, None]
+        return np.exp(white), np.exp(height - slope * self._log_frequency)
+
+    @property
+    def power(self) -> Array:
+        return np.add(*self._parts())
+
+    def improve(self, power: Array, counts: Array, steps: int) -> None:
+        """Damped Fisher scoring. A weak prior on the slope settles spectra that are white."""
+        weights = _effective(counts) / 2
+        for _ in range(steps):
+            white, excess = self._parts()
+            model = white + excess
+            slopes = np.stack(np.broadcast_arrays(white, excess, -excess * self._log_frequency), 1)
+            slopes /= model[:, None]
+            weighted = slopes * weights[..., None, :]
+            fisher = weighted @ slopes.swapaxes(1, 2) + np.diag([0.1, 0.1, 2.0])
+            gradient = weighted @ (np.minimum(power / model, 5.0) - 1)[:, :, None]
+            gradient[:, 2, 0] += 2 * (_TYPICAL_SLOPE - self._values[:, 2])
+            step = np.linalg.solve(fisher, gradient)[:, :, 0]
+            self._values += step / np.maximum(np.abs(step * [1, 1, 3]).max(axis=1), 1)[:, None]
+            self._values[:, 0] = np.maximum(self._values[:, 0], self._least_white)
+            self._values[:, 2] = np.clip(self._values[:, 2], *_SLOPES)
+
+    def smoothed(self, power: Array, counts: Array) -> Array:
+        """`power`, drawn towards the fit in bands of few coefficients."""
+        return (counts * power + SMOOTHING * self.power) / (counts + SMOOTHING)
+
+    def spectra(self, power: Array, counts: Array, rate: float) -> list[Spectrum]:
+        """Each fit, or a smoothed table where the fit is bad."""
+        ratio, bands = power / self.power, power.shape[1]
+        deviance = (_effective(counts) * (ratio - 1 - np.log(ratio))).sum(axis=1)
+        frequency, tables = self._pivot * np.exp(self._log_frequency), self.smoothed(power, counts)
+        found: list[Spectrum] = []
+        for (white, height, slope), misfit, table in zip(
+            self._values, deviance, tables, strict=True
+        ):
+            if bands < 4 or misfit < bands + 6 * np.sqrt(2 * bands):
+                knee = self._pivot * np.exp((height - white) / slope)
+                found.append(OneOverF(np.exp(white / 2), knee, slope))
+            else:
+                # Lines raise many of the top bands, and a low-pass filter lowers the last few.
+                level = np.quantile(table[frequency >= frequency[-1] / 30], 0.25)
+                found.append(TabulatedSpectrum(frequency, table / rate, rate, np.sqrt(level)))
+        return found
+
+
+def _effective(counts: Array) -> Array:
+    return 1 / (1 / counts + _TOLERANCE**2 / 2)

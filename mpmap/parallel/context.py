@@ -1,0 +1,47 @@
+"""What every collective step is given besides its data."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from mpmap._core.arrays import Array
+from mpmap.parallel.communicator import Communicator
+from mpmap.parallel.pixels import PixelSpace
+from mpmap.parallel.progress import Progress
+from mpmap.parallel.threads import Threads
+
+
+@dataclass(frozen=True)
+class Unknowns:
+    """What each part of a solver's vector belongs to, so that any number of ranks can load it."""
+
+    name: str
+    size: int
+    streams: Sequence[tuple[int, str]]
+    """The index of each stream's chunk, and its detector."""
+    spans: Callable[[int], Sequence[slice]]
+    """Of a stream."""
+    space: PixelSpace | None = None
+    """If set, the vector starts with a map (pixels, `components`)."""
+    components: int = 3
+
+
+class Checkpoints(Protocol):
+    """Every method is collective."""
+
+    def load(self, unknowns: Unknowns) -> tuple[Array, Sequence[float]] | None:
+        """A saved vector and its residual history."""
+
+    def offer(self, unknowns: Unknowns, x: Array, history: Sequence[float]) -> None:
+        """Save if it is time to, and raise Interrupted if the job has been asked to stop."""
+
+    def save(self, unknowns: Unknowns, x: Array, history: Sequence[float]) -> str:
+        """Save now, and say what came of it."""
+
+
+@dataclass(frozen=True)
+class Context:
+    comm: Communicator
+    progress: Progress
+    threads: Threads
+    checkpoints: Checkpoints | None = None

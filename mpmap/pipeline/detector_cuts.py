@@ -1,0 +1,95 @@
+"""What the scatter of the samples shows: dead detectors, and a noise model in the wrong unit."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mpmap._core.arrays import Array, doubles
+from mpmap.binning.data import shown
+from mpmap.errors import InputError
+from mpmap.noise.models import DetectorNoise, OneOverF
+from mpmap.parallel.chunks import ChunkGroups
+from mpmap.parallel.context import Context
+from mpmap.pixels.protocol import Pixelisation
+from mpmap.tod.selection import LeftOut
+from mpmap.tod.streams import Stream, by_chunk, read_blocks
+
+FEWEST_SAMPLES = 16
+_STUCK = 0.9  # share of the samples that have one value
+_QUIET = 100  # times below the chunk's median scatter
+_LEVELS = np.logspace(-90, 90, 721)
+
+
+def screen(
+    streams: Sequence[Stream], grid: Pixelisation, baseline: float, context: Context
+) -> tuple[list[Stream], list[LeftOut]]:
+    """The streams that are alive, with a first guess at their noise; and the rest. Collective.
+
+    A dead one's tiny scatter would give it all the weight.
+    """
+    counts, stuck, scatter = _statistics(streams, grid, context)
+    varying = (counts >= FEWEST_SAMPLES) & (stuck < _STUCK * counts) & (scatter > _LEVELS[0])
+    typical = _medians(streams, np.where(varying, scatter, np.nan), context)
+    alive, left_out = [], []
+    for s, stream in enumerate(streams):
+        if counts[s] < FEWEST_SAMPLES:
+            left_out.append(LeftOut.of(stream, "dead, with too few usable samples"))
+        elif not varying[s]:
+            left_out.append(LeftOut.of(stream, "constant"))
+        elif not typical[s] / _QUIET < scatter[s] < _LEVELS[-1]:
+            cause = f"dead, with a scatter of {scatter[s]:.2g} where others have {typical[s]:.2g},"
+            left_out.append(LeftOut.of(stream, cause))
+        else:
+            guess = OneOverF(scatter[s], f_knee=0.1 / baseline, alpha=1.5)
+            alive.append(replace(stream, noise=DetectorNoise(guess)))
+    if not context.comm.total(len(alive)):
+        raise InputError(
+            "nothing is left to map: the noise cannot be estimated, since every stream is constant "
+            f"or has fewer than {FEWEST_SAMPLES} samples that are unflagged and finite"
+        )
+    return alive, left_out
+
+
+def scatter_over_model(streams: Sequence[Stream]) -> float:
+    """Roughly, from the start of a few streams; 1 if they say nothing."""
+    ratios = []
+    for s in range(0, len(streams), len(streams) // 8 + 1):
+        block = next(read_blocks(streams, [s]))
+        signal = doubles(block.samples.signal)
+        values = signal[np.isfinite(signal) & ~block.flags]
+        if len(values) >= FEWEST_SAMPLES and (change := np.median(np.abs(np.diff(values)))):
+            ratios.append(change / streams[s].model.sigma)
+    return float(np.median(ratios or [1.0]))
+
+
+def _statistics(
+    streams: Sequence[Stream], grid: Pixelisation, context: Context
+) -> tuple[Array, Array, Array]:
+    """Each stream's usable samples, how many have their block's usual value, and its scatter."""
+    counts, stuck, squares = np.zeros((3, len(streams)))
+    with context.comm.together(), np.errstate(over="ignore"):
+        for block in shown(read_blocks(streams), streams, context):
+            signal, pixels = doubles(block.samples.signal), block.samples.pointing.project(grid)[0]
+            values = signal[np.isfinite(signal) & ~block.flags & (pixels >= 0)]
+            if len(values):
+                some, changes = np.sort(values[:: len(values) // 64 + 1]), np.diff(values)
+                counts[block.stream] += len(values)
+                stuck[block.stream] += np.count_nonzero(values == some[len(some) // 2])
+                squares[block.stream] += changes @ changes
+    return counts, stuck, np.sqrt(squares / np.maximum(2 * counts, 1))
+
+
+def _medians(streams: Sequence[Stream], scatter: Array, context: Context) -> Array:
+    """For each stream, roughly the lower median of `scatter` over its chunk on all ranks."""
+    chunks = {streams[rows[0]].chunk.index: rows for rows in by_chunk(streams)}
+    counts = {
+        c: np.histogram(scatter[rows], _LEVELS)[0].astype(float) for c, rows in chunks.items()
+    }
+    ChunkGroups(list(chunks), context.comm).sum(counts)
+    medians = np.full(len(streams), math.nan)
+    for chunk, rows in chunks.items():
+        below = np.cumsum(counts[chunk])
+        medians[rows] = _LEVELS[np.searchsorted(below, below[-1] / 2)]
+    return medians

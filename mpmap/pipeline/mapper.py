@@ -1,0 +1,224 @@
+"""From a data set to maps: choose the noise model, set the method up, solve, and bin the splits."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from mpmap._core.arrays import Array
+from mpmap.binning.data import BinnedData, MapSpec, View, bin_views, require_pixels
+from mpmap.errors import InputError
+from mpmap.estimators.bin import Binner
+from mpmap.estimators.destripe import Destriper
+from mpmap.estimators.filter import Filter
+from mpmap.estimators.ml import Likelihood
+from mpmap.estimators.solution import Solution
+from mpmap.io.runs.noise_file import ChunkNoise
+from mpmap.options import MapOptions
+from mpmap.parallel.context import Context
+from mpmap.parallel.pixels import PixelSpace
+from mpmap.pipeline import memory
+from mpmap.pipeline.noise import estimate_noise
+from mpmap.pipeline.results import HeldMap, ResultBuilder
+from mpmap.pixels.healpix.grid import Healpix
+from mpmap.pointing.mask import Mask
+from mpmap.result import MapResult
+from mpmap.tod import splits
+from mpmap.tod.dataset import Dataset
+from mpmap.tod.selection import LeftOut
+from mpmap.tod.streams import Block, NoiseTimestream, Stream
+
+
+class Method(Protocol):
+    binned_data: BinnedData
+
+    def solve(self, name: str, signals: Sequence[Array] | None = None) -> Solution: ...
+
+
+_METHODS: dict[str, Callable[[Sequence[Stream], MapSpec, MapOptions, Context], Method]] = {
+    "bin": Binner,
+    "destripe": Destriper,
+    "ml": Likelihood,
+    "filter": Filter,
+}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    result: MapResult
+    """This rank's share: the NESTED pixels that it owns, and the detectors that it left out."""
+    solution: Solution
+    monopole: float
+    """What was taken from I, and so belongs to the solution's offsets."""
+
+
+def skies(
+    dataset: Dataset, options: MapOptions, mask: Mask | None, context: Context
+) -> tuple[MapSpec, MapSpec]:
+    """The sky that is mapped, and the one against which the noise is solved. Collective."""
+    mapped = MapSpec(Healpix(options.nside, dataset.frame), dataset.stokes, options.rcond)
+    if mask is not None:
+        if options.method != "destripe":
+            raise InputError(f"a mask needs method 'destripe', not '{options.method}'")
+        mask = _usable_mask(mask, dataset, context)
+    grid = Healpix(options.destripe_nside or options.nside, dataset.frame)
+    return mapped, replace(mapped, grid=grid, mask=mask)
+
+
+def _usable_mask(mask: Mask, dataset: Dataset, context: Context) -> Mask:
+    frame = mask.grid.frame or dataset.frame
+    headers = [stream.source.header for stream in dataset.streams]
+    with context.comm.together():
+        for header in headers if frame != dataset.frame else ():
+            if not header.rotatable:
+                raise InputError(
+                    f"{header.origin}: its pointing cannot be rotated to the mask's frame, {frame}"
+                )
+    coarsest = min((header.nside or mask.grid.nside for header in headers), default=mask.grid.nside)
+    return Mask(Healpix(mask.grid.nside, frame), mask.bits).coarsened(
+        min(context.comm.allgather(coarsest))
+    )
+
+
+class Mapper:
+    """The set-up of one data set, which serves any number of signals. Everything is collective.
+
+    Noise is estimated for the streams that have no model. It is for all of them if `estimate` is
+    True, or if it is None and a correlated prior finds no modes.
+    """
+
+    def __init__(
+        self,
+        dataset: Dataset,
+        options: MapOptions,
+        context: Context,
+        mask: Mask | None = None,
+        estimate: bool | None = None,
+    ) -> None:
+        self.dataset, self.options, self.context = dataset, options, context
+        with context.comm.together():
+            memory.check_fits((stream.chunk for stream in dataset.streams), options)
+        self._sky, self._solved_sky = skies(dataset, options, mask, context)
+        self._shares = ResultBuilder(dataset, options, context.comm)
+        self._parts = splits.parts(dataset, options, context.comm)
+        self.streams, self.left_out = dataset.streams, list(dataset.left_out)
+        self.fits: list[ChunkNoise] = []
+        self.estimated = self._choose_noise(estimate)
+        self.method = _METHODS[options.method](self.streams, self._solved_sky, options, context)
+
+    def _choose_noise(self, estimate: bool | None) -> bool:
+        comm, correlated = self.context.comm, self.options.prior == "correlated"
+        missing = comm.total(sum(stream.noise is None for stream in self.streams))
+        if correlated and not estimate:
+            modes = comm.total(any(stream.noise and stream.noise.modes for stream in self.streams))
+            estimate = bool(missing) or (estimate is None and not modes)
+        if not (estimate or missing):
+            if self.options.modes is not None:
+                raise InputError("option 'modes' needs the noise to be estimated, but it is given")
+            return False
+        found = estimate_noise(self.streams, self._solved_sky, self.options, self.context)
+        given = {_key(stream): stream for stream in self.streams if stream.noise and not estimate}
+        chosen = {_key(stream): stream for stream in found.streams} | given
+        self.streams = [chosen[_key(stream)] for stream in self.streams if _key(stream) in chosen]
+        kept = {(stream.chunk.observation, stream.detector) for stream in given.values()}
+        self.left_out += [i for i in found.left_out if (i.observation, i.detector) not in kept]
+        self.fits = found.chunks
+        return True
+
+    def solve(self, signals: Sequence[Array] | None = None) -> Outcome:
+        """Map the streams' own signals, or other `signals`, one for each of `streams`."""
+        solution = self.method.solve("map", signals)
+        joint = self._parts if self.options.split_solve == "joint" else []
+        whole, *others = self._bin(self.method, solution, signals, joint, None)
+        monopole = self._shares.monopole(whole)
+        for one in (whole, *others):
+            one.maps[:, 0] -= monopole
+        if not joint:
+            others = [
+                self._solve_part(part, signals, whole.pixel_sums.space) for part in self._parts
+            ]
+        parts = {part.name: one for part, one in zip(self._parts, others, strict=True)}
+        shares = {name: self._shares.of(one) for name, one in parts.items()}
+        for split in self.options.split:
+            shares[f"{split}-null"] = self._shares.null(parts[f"{split}-1"], parts[f"{split}-2"])
+        result = replace(
+            self._shares.of(whole),
+            left_out=tuple(self.left_out + self._unconstrained(self.method)[1]),
+            splits=shares,
+            stages=self.context.progress.summary(),
+        )
+        return Outcome(result, solution, monopole)
+
+    def _bin(
+        self,
+        method: Method,
+        solution: Solution,
+        signals: Sequence[Array] | None,
+        parts: Sequence[splits.Part],
+        space: PixelSpace | None,
+    ) -> list[HeldMap]:
+        """The map, and those of `parts`. Another pass over the data bins what is still missing."""
+        again, convergence = self._solved_sky != self._sky, solution.convergence
+        found = [
+            HeldMap(method.binned_data.pixel_sums, solution.maps, solution.binned, convergence)
+        ]
+        if not (again or parts):
+            return found
+        drift = None if solution.noise is None else solution.noise()
+        lost = self._unconstrained(method)[0]
+
+        def within(span: Callable[[Stream], range]) -> Callable[[Stream], range]:
+            return lambda stream: range(0) if _key(stream) in lost else span(stream)
+
+        views = [View(signals, drift, within(part.span)) for part in parts]
+        if again:
+            everything = within(lambda stream: range(stream.chunk.samples))
+            views = [View(signals, None, everything), View(signals, drift, everything), *views]
+        sky = replace(self._sky, space=space if again else method.binned_data.space)
+        coverages = bin_views(method.binned_data.streams, sky, views, self.context)
+        if again:
+            raw, cleaned, *coverages = coverages
+            require_pixels(cleaned, sky, self.context)
+            found = [HeldMap(cleaned, cleaned.bin(cleaned.data), raw.bin(raw.data), convergence)]
+        return found + [HeldMap(one, one.bin(one.data), None, convergence) for one in coverages]
+
+    def _unconstrained(self, method: Method) -> tuple[set[tuple[int, int, int]], list[LeftOut]]:
+        """The streams of which no sample told the destriper anything, not even their level."""
+        if not isinstance(method, Destriper):
+            return set(), []
+        totals = method.baselines.totals(method.binned_data.baseline_weights)
+        lost = [s for s, total in zip(method.binned_data.streams, totals, strict=True) if not total]
+        cause = "flagged, masked or in cut pixels"
+        return {_key(stream) for stream in lost}, [LeftOut.of(stream, cause) for stream in lost]
+
+    def _solve_part(
+        self, part: splits.Part, signals: Sequence[Array] | None, space: PixelSpace
+    ) -> HeldMap:
+        sky = replace(self._sky, space=space) if self._solved_sky == self._sky else self._solved_sky
+        if signals is not None:
+            spans = zip(signals, map(part.span, self.streams), strict=True)
+            signals = [signal[span.start : span.stop] for signal, span in spans if span]
+        try:
+            method = _METHODS[self.options.method](
+                part.restrict(self.streams), sky, self.options, self.context
+            )
+            (one,) = self._bin(method, method.solve(part.name, signals), signals, [], space)
+        except InputError as error:
+            raise InputError(f"split {part.name}: {error}") from None
+        one.maps[:, 0] -= self._shares.monopole(one)
+        return one
+
+
+def cleaner(outcome: Outcome) -> NoiseTimestream:
+    """What to take from the samples so that they bin to the map. Collective."""
+    drift = None if outcome.solution.noise is None else outcome.solution.noise()
+
+    def total(block: Block) -> Array:
+        return (np.zeros(len(block.flags)) if drift is None else drift(block)) + outcome.monopole
+
+    return total
+
+
+def _key(stream: Stream) -> tuple[int, int, int]:
+    return id(stream.source), stream.row, stream.chunk.index

@@ -1,0 +1,83 @@
+"""`mpmap map --dry-run`: the layout and the memory, from the files' headers."""
+
+from collections import Counter, defaultdict
+
+import numpy as np
+
+from mpmap.cli.map import Settings
+from mpmap.io.maps import products
+from mpmap.io.maps import write as fits
+from mpmap.options import MapOptions
+from mpmap.parallel.communicator import Communicator
+from mpmap.pipeline import memory
+from mpmap.pipeline.loading import load
+from mpmap.pixels.healpix.grid import Healpix
+from mpmap.tod import dealing
+from mpmap.tod.dataset import Dataset
+from mpmap.tod.streams import read_blocks
+
+_INTERPRETER = 250e6
+_RANKS_SHOWN = 8
+
+
+def show_plan(settings: Settings, comm: Communicator) -> int:
+    options, output = settings.options, settings.output
+    dataset = load(settings.data, settings.reading, options, comm).dataset
+    files = products.layout_of(options, dataset.frame, output.partial)
+    columns = products.column_count(options, dataset.stokes)
+    comm.on_first(lambda: fits.check_size(files, columns, output.out))
+    with comm.together():
+        probe = _samples_a_cell(dataset, options)
+    compression = next(found for found in comm.allgather(probe) if found)
+    if comm.rank == 0:
+        print("\n".join(_lines(dataset, options, output.plan_ranks or comm.size, compression)))
+    return 0
+
+
+def _samples_a_cell(dataset: Dataset, options: MapOptions) -> float | None:
+    """From this rank's first block, if it has one."""
+    for block in read_blocks(dataset.streams):
+        pixels = block.samples.pointing.project(Healpix(options.nside, dataset.frame))[0]
+        length = max(round(options.baseline * dataset.streams[0].chunk.sample_rate), 1)
+        starts = (np.diff(pixels, prepend=-1) != 0) | (
+            np.arange(len(pixels)) % min(length, 2**62) == 0
+        )
+        return len(pixels) / np.count_nonzero(starts)
+    return None
+
+
+def _lines(dataset: Dataset, options: MapOptions, ranks: int, compression: float) -> list[str]:
+    portions = [dealing.Portion(chunk, 0, range(count)) for chunk, count in dataset.chunks.items()]
+    held = defaultdict(list)
+    for rank, portion in dealing.deal(portions, ranks):
+        held[rank].append(portion)
+
+    def samples(rank: int) -> int:
+        return sum(portion.chunk.samples * len(portion.detectors) for portion in held[rank])
+
+    def needed(rank: int) -> float:
+        each = ((memory.bytes_needed([p.chunk], options, compression), p) for p in held[rank])
+        return sum(size * len(portion.detectors) for size, portion in each)
+
+    sharing = Counter(portion.chunk for own in held.values() for portion in own)
+    busiest, idle = max(held, key=samples), ranks - len(held)
+    pixels = min(12 * options.nside**2, samples(busiest) / compression)
+    lines = [
+        f"{len(dataset.origins):,} files, {len(dataset.chunks):,} chunks, "
+        f"{sum(dataset.chunks.values()):,} streams, {dataset.samples:,} samples",
+        f"{ranks:,} ranks, of which {idle:,} have no stream; "
+        f"up to {max(sharing.values())} share a chunk",
+        f"{'rank':>6} {'chunks':>8} {'streams':>9} {'samples':>16} {'data, MB':>10}",
+    ]
+    for rank in sorted({*range(min(ranks, _RANKS_SHOWN)), busiest}):
+        streams = sum(len(portion.detectors) for portion in held[rank])
+        row = f"{rank:6} {len(held[rank]):8,} {streams:9,} {samples(rank):16,}"
+        lines.append(f"{row} {needed(rank) / 1e6:10,.1f}")
+    least = _INTERPRETER + needed(busiest)
+    return [
+        *lines,
+        f"memory per rank: about {least / 1e6:,.0f} MB, at the {compression:.1f} samples a cell of "
+        f"the first block and with {_INTERPRETER / 1e6:.0f} MB for Python,",
+        f"  plus {memory.BYTES_A_PIXEL} bytes for each pixel that a rank sees: at most "
+        f"{pixels * memory.BYTES_A_PIXEL / 1e6:,.0f} MB",
+    ]

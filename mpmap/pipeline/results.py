@@ -1,0 +1,88 @@
+"""From maps as the methods hold them to a rank's share of a result: the pixels that it owns."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mpmap._core.arrays import Array
+from mpmap.binning.data import PixelSums
+from mpmap.options import MapOptions
+from mpmap.parallel.communicator import Communicator
+from mpmap.result import MapResult
+from mpmap.solvers.driver import Convergence
+from mpmap.tod.dataset import Dataset
+
+_TRIANGLE = {"IQU": [0, 1, 2, 3, 4, 5], "I": [0], "QU": [3, 4, 5]}
+_SIGNS = {"COSMO": np.array([1.0, 1.0, 1.0]), "IAU": np.array([1.0, 1.0, -1.0])}
+
+
+@dataclass(frozen=True)
+class HeldMap:
+    """On the pixels of `coverage`, as (pixels, 3) in the COSMO convention."""
+
+    pixel_sums: PixelSums
+    maps: Array
+    binned: Array | None
+    convergence: Convergence
+
+
+@dataclass(frozen=True)
+class ResultBuilder:
+    dataset: Dataset
+    options: MapOptions
+    comm: Communicator
+
+    def monopole(self, one: HeldMap, rows: Array | None = None) -> float:
+        """The mean of I over the solved pixels or `rows`; 0 for binned maps. Collective."""
+        if self.options.method == "bin":
+            return 0.0
+        rows = one.pixel_sums.space.owned & (one.pixel_sums.solved if rows is None else rows)
+        total, count = self.comm.sum(np.array([one.maps[:, 0] @ rows, np.count_nonzero(rows)]))
+        return float(total / max(count, 1))
+
+    def of(self, one: HeldMap, rows: Array | None = None) -> MapResult:
+        pixel_sums, stokes = one.pixel_sums, self.dataset.stokes
+        space, signs = pixel_sums.space, _SIGNS[self.options.polconv]
+        rows = np.flatnonzero(space.owned & (pixel_sums.solved if rows is None else rows))
+        hit = np.flatnonzero(space.owned & (pixel_sums.hits > 0))
+        covariance = pixel_sums.covariance.upper_triangle(rows)
+        covariance *= np.outer(signs, signs)[np.triu_indices(3)][:, None]
+
+        def columns(maps: Array) -> Array:
+            return np.array([signs[c] * maps[:, c].take(rows) for c in map("IQU".index, stokes)])
+
+        return MapResult(
+            pixels=space.pixels[rows],
+            maps=columns(one.maps),
+            binned=None if one.binned is None else columns(one.binned),
+            covariance=covariance[_TRIANGLE[stokes]],
+            observed=space.pixels[hit],
+            hits=pixel_sums.hits[hit],
+            rcond=pixel_sums.covariance.rcond[hit],
+            nside=self.options.nside,
+            nest=True,
+            stokes=stokes,
+            coord=self.dataset.frame,
+            polconv=self.options.polconv,
+            unit=self.dataset.unit,
+            converged=one.convergence.converged,
+            residuals=one.convergence.residuals,
+            invalid_samples=pixel_sums.invalid,
+        )
+
+    def null(self, first: HeldMap, second: HeldMap) -> MapResult:
+        """Half the difference, where both are solved. Collective."""
+        one, two = first.pixel_sums, second.pixel_sums
+        both = one.solved & two.solved
+        difference = replace(first, maps=(first.maps - second.maps) / 2, binned=None)
+        difference.maps[:, 0] -= self.monopole(difference, both)
+        null, other, rows = self.of(difference, both), self.of(second, both), both & one.space.owned
+        return replace(
+            null,
+            covariance=(null.covariance + other.covariance) / 4,
+            observed=null.pixels,
+            hits=(one.hits + two.hits)[rows],
+            rcond=np.minimum(one.covariance.rcond, two.covariance.rcond)[rows],
+            converged=null.converged and other.converged,
+            residuals=(),
+        )

@@ -1,0 +1,1 @@
+"""Pixelisations of the sky."""

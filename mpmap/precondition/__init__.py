@@ -1,0 +1,1 @@
+"""The destriper's preconditioner: the offsets' inverse, and a coarse sky."""

@@ -1,0 +1,68 @@
+"""The matrix F of constant offsets: where each stream's baselines lie."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mpmap._core.arrays import Array, boundaries
+from mpmap.noise.filters import AtBaselines, Segments
+from mpmap.noise.fourier import fast_length
+from mpmap.options import MapOptions
+from mpmap.tod.streams import Block, Stream, chunk_rows
+
+PAD_ABOVE = 1024
+
+
+def padded(length: int, options: MapOptions, above: int = PAD_ABOVE) -> int:
+    """The length at which a stream's noise is transformed.
+
+    A large prime factor makes a transform up to ten times slower. So a long open stream is
+    extended by a few unknowns that have no data, which only moves its boundary further away.
+    """
+    wanted = options.prior != "none" and options.boundary == "open" and length > above
+    return fast_length(length) if wanted else length
+
+
+class Baselines:
+    """Offsets of `lengths[s]` samples from the start of stream s; its last one may be shorter.
+
+    `samples` are the streams' lengths, if they have been extended.
+    """
+
+    def __init__(
+        self, streams: Sequence[Stream], options: MapOptions, samples: Sequence[int] | None = None
+    ) -> None:
+        self.streams = streams
+        chunks = [stream.chunk for stream in streams]
+        samples = [chunk.samples for chunk in chunks] if samples is None else samples
+        self.lengths = [
+            max(round(min(options.baseline * chunk.sample_rate, n)), 1)
+            for chunk, n in zip(chunks, samples, strict=True)
+        ]
+        self.counts = [-(-n // length) for n, length in zip(samples, self.lengths, strict=True)]
+        sizes = {count: padded(count, options) for count in set(self.counts)}
+        self.layout = Segments(
+            [stream.model for stream in streams],
+            chunk_rows(streams),
+            boundaries(sizes[count] for count in self.counts),
+            [AtBaselines(c.sample_rate, n) for c, n in zip(chunks, self.lengths, strict=True)],
+            options.boundary == "periodic",
+        )
+
+    def place(self, block: Block) -> tuple[int, int, int]:
+        """The offset of a block's first sample, the samples left in it, and a baseline's length."""
+        length = self.lengths[block.stream]
+        baseline, used = divmod(block.start, length)
+        return int(self.layout.bounds[block.stream]) + baseline, length - used, length
+
+    def columns(self, stream: int, samples: Array) -> Array:
+        """The offset of each of some samples, which count from the start of the stream."""
+        return self.layout.bounds[stream] + samples // self.lengths[stream]
+
+    def spread(self, values: Sequence[float] | Array) -> Array:
+        """A vector of offsets, from one value for each stream."""
+        return np.repeat(np.asarray(values, dtype=np.float64), np.diff(self.layout.bounds))
+
+    def totals(self, offsets: Array) -> Array:
+        """The sum over each stream."""
+        return np.add.reduceat(offsets, self.layout.bounds[:-1])

@@ -1,0 +1,104 @@
+"""Choosing the destriper's prior Ca^-1."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from mpmap._core.arrays import Array
+from mpmap.errors import InputError
+from mpmap.noise.bases import BasisPrior
+from mpmap.noise.filters import NoiseFilter
+from mpmap.noise.models import DetectorNoise
+from mpmap.options import MapOptions
+from mpmap.parallel.chunks import ChunkGroups
+from mpmap.parallel.context import Context
+from mpmap.templates.baselines import Baselines
+from mpmap.templates.compressed import Templates
+from mpmap.templates.functions import basis_functions, basis_order
+from mpmap.tod.streams import Stream, by_chunk
+
+Operator = Callable[[Array, Array], None]
+
+
+def chunk_groups(
+    streams: Sequence[Stream], options: MapOptions, context: Context
+) -> ChunkGroups | None:
+    """The ranks that share each chunk's modes; None if detectors are independent. Collective."""
+    if options.prior != "correlated":
+        return None
+    chunks = {streams[rows[0]].chunk: rows for rows in by_chunk(streams)}
+    groups = ChunkGroups([chunk.index for chunk in chunks], context.comm)
+    # The variance over a chunk's streams of two numbers that describe the modes must be zero.
+    moments = {}
+    for chunk, rows in chunks.items():
+        found = [_describe_modes(streams[i].model, chunk.sample_rate) for i in rows]
+        moments[chunk.index] = np.array([[np.ones(2), x, x * x] for x in found]).sum(axis=0)
+    groups.sum(moments)
+    with context.comm.together():
+        for chunk in chunks:
+            count, first, second = moments[chunk.index]
+            if (second * count - first**2 > 1e-10 * second * count).any():
+                raise InputError(
+                    f"the noise models of observation {chunk.observation} differ in their shared "
+                    "modes; every detector must have the same ones"
+                )
+    with_modes = context.comm.total(any(stream.model.modes for stream in streams))
+    return groups if with_modes else None
+
+
+def _describe_modes(model: DetectorNoise, rate: float) -> Array:
+    frequency = np.array([1e-4, 1e-2]) * rate
+    power = sum(
+        (j + 1) * np.log(mode.excess(frequency) + 1e-300) for j, mode in enumerate(model.modes)
+    )
+    return np.array([len(model.modes), np.sum(power)])
+
+
+def make_prior(
+    baselines: Baselines,
+    templates: Templates,
+    groups: ChunkGroups | None,
+    bases: Sequence[BasisPrior],
+    options: MapOptions,
+    context: Context,
+) -> Operator:
+    """The operator that writes Ca^-1 a. Templates have no prior. Collective."""
+    if options.prior == "none":
+        return lambda a, out: out.fill(0.0)
+    if basis_order(options):
+        return functools.partial(_apply_to_basis, bases, templates)
+    noise = NoiseFilter(baselines.layout, groups, context.threads)
+
+    def apply(a: Array, out: Array) -> None:
+        noise.apply(a, out)
+        out[templates.start :] = 0.0
+
+    return apply
+
+
+def basis_priors(baselines: Baselines, options: MapOptions) -> list[BasisPrior]:
+    """For each stream, or none if the offsets are constant or have no prior."""
+    if options.prior == "none" or not basis_order(options):
+        return []
+
+    @functools.cache
+    def prior(noise: DetectorNoise, rate: float, length: int, count: int) -> BasisPrior:
+        functions = basis_functions(options.basis, basis_order(options), length)
+        return BasisPrior(noise, rate, functions, count, baselines.layout.periodic)
+
+    return [
+        prior(stream.model, stream.chunk.sample_rate, length, baselines.layout.length(s))
+        for s, (stream, length) in enumerate(zip(baselines.streams, baselines.lengths, strict=True))
+    ]
+
+
+def _apply_to_basis(
+    priors: Sequence[BasisPrior], templates: Templates, a: Array, out: Array
+) -> None:
+    out.fill(0.0)
+    for stream, prior in enumerate(priors):
+        constant, others, *_ = templates.spans(stream)
+        level = a[constant]
+        weighted = prior.apply(np.column_stack([level, a[others].reshape(len(level), -1)]))
+        out[constant], out[others] = weighted[:, 0], weighted[:, 1:].ravel()

@@ -1,0 +1,191 @@
+"""An Observation as a Source, and the checks of its arrays."""
+
+import math
+import numbers
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from mpmap._core.arrays import Array, doubles
+from mpmap.errors import InputError
+from mpmap.noise.models import per_detector
+from mpmap.pointing import representations
+from mpmap.tod.observation import Observation
+from mpmap.tod.source import Header, Samples, detector_names
+from mpmap.tod.units import to_standard
+
+
+class ArraySource:
+    """An Observation as a Source. Its arrays may be anything that slices, such as HDF5 datasets.
+
+    `label` stands for the observation in messages, and names it if it has no name. `nside` and
+    `nest` describe its `pixels`. `arrays` holds those that are given, checked, by name.
+    """
+
+    def __init__(
+        self, observation: Observation, label: str, nside: int | None = None, nest: bool = True
+    ) -> None:
+        if not isinstance(observation, Observation):
+            raise InputError(f"{label} is a {type(observation).__name__}, not an Observation")
+        self._nest = nest
+        try:
+            self.arrays = _checked_arrays(observation)
+            self._scale, unit = to_standard(str(observation.unit or ""))
+            self.header = self._describe(observation, label, unit, nside)
+        except InputError as error:
+            raise InputError(f"{label}: {error}") from None
+
+    def read(self, rows: Sequence[int], spans: Sequence[tuple[int, int]]) -> Iterator[Samples]:
+        arrays, frame = self.arrays, self.header.frame
+        for start, stop in spans:
+            span = slice(start, stop)
+            hwp, azimuth, attitude = (
+                arrays[name][span] if name in arrays else None
+                for name in ("hwp_angle", "azimuth", "boresight")
+            )
+            boresight = (
+                None if attitude is None else representations.Boresight(attitude, hwp, frame)
+            )
+            for row in rows:
+                signal = arrays["signal"][row, span]
+                yield Samples(
+                    signal if self._scale == 1 else self._scale * doubles(signal),
+                    self._pointing(row, span, boresight, hwp),
+                    self._flags(row, span),
+                    hwp,
+                    azimuth,
+                )
+
+    def converted(self, signal: Any) -> Array:
+        """Another signal of the observation's shape and unit, as (D, N) in the header's unit."""
+        try:
+            array, shape = np.atleast_2d(_numeric("signal", signal)), self.arrays["signal"].shape
+            if array.shape != shape:
+                raise InputError(f"the further signal has shape {array.shape}, not {shape}")
+        except InputError as error:
+            raise InputError(f"{self.header.origin}: {error}") from None
+        return array if self._scale == 1 else self._scale * doubles(array)
+
+    def _flags(self, row: int, span: slice) -> Array | None:
+        flags = self.arrays.get("flags")
+        if flags is None:
+            return None
+        return np.asarray(flags[span] if len(flags.shape) == 1 else flags[row, span], dtype=bool)
+
+    def _pointing(
+        self, row: int, span: slice, boresight: representations.Boresight | None, hwp: Array | None
+    ) -> representations.Pointing:
+        arrays = self.arrays
+        efficiency = float(arrays["efficiency"][row]) if "efficiency" in arrays else 1.0
+        if boresight is not None:
+            return representations.QuaternionPointing(
+                boresight, arrays["focal_plane"][row], 0.0, efficiency
+            )
+        if "weights" in arrays:
+            weights = arrays["weights"][row, span]
+        elif "psi" in arrays:
+            psi = doubles(arrays["psi"][row, span])
+            chi = psi if hwp is None else psi + 2 * doubles(hwp)
+            weights = representations.stokes_weights(chi, efficiency)
+        else:
+            weights = np.tile([1.0, 0.0, 0.0], (span.stop - span.start, 1))
+        if "pixels" in arrays:
+            assert self.header.nside is not None
+            return representations.Pixels(
+                arrays["pixels"][row, span], weights, self.header.nside, self._nest
+            )
+        theta, phi = arrays["theta"][row, span], arrays["phi"][row, span]
+        flags = self._flags(row, span)
+        outside = np.isfinite(theta) & ((theta < 0) | (theta > math.pi + 1e-6))
+        if (outside if flags is None else outside & ~flags).any():
+            raise InputError(
+                f"{self.header.origin}: theta of detector {self.header.detectors[row]} is outside "
+                "[0, pi]; it must be the colatitude in radians"
+            )
+        return representations.Directions(theta, phi, weights, self.header.frame)
+
+    def _describe(self, given: Observation, label: str, unit: str, nside: int | None) -> Header:
+        count, samples = self.arrays["signal"].shape
+        if not isinstance(given.sample_rate, numbers.Real) or not 0 < given.sample_rate < math.inf:
+            raise InputError(f"sample_rate must be a number above 0, not {given.sample_rate!r}")
+        if not isinstance(given.start_time, numbers.Real) or not math.isfinite(given.start_time):
+            raise InputError(f"start_time must be a finite number, not {given.start_time!r}")
+        frame = None if given.coord is None else str(given.coord).upper()
+        if frame not in (None, "C", "E", "G"):
+            raise InputError(f"coord must be C, E or G, not {given.coord!r}")
+        if "pixels" in self.arrays and nside is None:
+            raise InputError("pixel numbers need the nside that they refer to")
+        rows = None if given.noise is None else per_detector(given.noise, count)
+        return Header(
+            name=label if given.name is None else str(given.name),
+            origin=label,
+            place="" if given.name is None else None,
+            format="arrays",
+            detectors=detector_names(given.detectors, count),
+            noise=(None,) * count if rows is None else tuple(r.scaled(self._scale) for r in rows),
+            samples=samples,
+            sample_rate=float(given.sample_rate),
+            start_time=float(given.start_time),
+            unit=unit,
+            frame=frame,
+            has_hwp="hwp_angle" in self.arrays,
+            has_azimuth="azimuth" in self.arrays,
+            polarised=bool({"weights", "psi", "boresight"} & set(self.arrays)),
+            nside=nside if "pixels" in self.arrays else None,
+        )
+
+
+def _checked_arrays(observation: Observation) -> dict[str, Any]:
+    """The arrays that are given, by name, with a detector axis wherever one belongs."""
+    signal = _numeric("signal", observation.signal)
+    if len(signal.shape) not in (1, 2):
+        raise InputError(f"signal must have shape (detectors, samples), not {signal.shape}")
+    d, n = (1, *signal.shape)[-2:]
+    shapes: dict[str, tuple[int, ...]] = {
+        **dict.fromkeys(("signal", "pixels", "theta", "phi", "psi", "flags"), (d, n)),
+        **dict.fromkeys(("hwp_angle", "azimuth"), (n,)),
+        **{"weights": (d, n, 3), "boresight": (n, 4), "focal_plane": (d, 4), "efficiency": (d,)},
+    }
+    arrays = {}
+    for name, shape in shapes.items():
+        if getattr(observation, name) is None:
+            continue
+        array = _numeric(name, getattr(observation, name))
+        if (1, *array.shape) == shape or (name == "efficiency" and array.shape == ()):
+            array = np.broadcast_to(array, shape)
+        if array.shape != shape and (name, array.shape) != ("flags", (n,)):
+            raise InputError(f"{name} has shape {array.shape}, but the signal calls for {shape}")
+        arrays[name] = array
+    _check_pointing(arrays)
+    return arrays
+
+
+def _numeric(name: str, value: Any) -> Any:
+    if np.ma.is_masked(value):
+        raise InputError(f"{name} is a masked array; pass its mask as flags")
+    try:
+        lazy = hasattr(value, "dtype") and hasattr(value, "shape")
+        array = value if lazy and not isinstance(value, np.ndarray) else np.asarray(value)
+    except ValueError:
+        raise InputError(f"the rows of {name} differ in length") from None
+    if array.dtype.kind not in ("iu" if name == "pixels" else "biuf"):
+        kind = "integers" if name == "pixels" else "real numbers"
+        raise InputError(f"{name} must hold {kind}, not {array.dtype}")
+    return array
+
+
+def _check_pointing(arrays: dict[str, Any]) -> None:
+    places = set(arrays) & {"pixels", "theta", "phi", "boresight", "focal_plane"}
+    if places not in ({"pixels"}, {"theta", "phi"}, {"boresight", "focal_plane"}):
+        raise InputError(
+            "give the pointing as pixels, as theta and phi, or as boresight and focal_plane; "
+            f"found {', '.join(sorted(places)) or 'none of them'}"
+        )
+    clashes = [("weights", "psi"), ("weights", "efficiency")]
+    for first, second in [*clashes, ("boresight", "weights"), ("boresight", "psi")]:
+        if first in arrays and second in arrays:
+            raise InputError(f"give {first} or {second}, not both")
+    for name in set(arrays) & {"focal_plane", "efficiency"}:
+        if not np.isfinite(arrays[name]).all():
+            raise InputError(f"{name} holds values that are not finite")

@@ -1,0 +1,1 @@
+"""Stages that change time-ordered data as they are read."""

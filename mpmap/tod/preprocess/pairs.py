@@ -1,0 +1,125 @@
+"""Half the difference of two detectors that look the same way at orthogonal polarisations."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mpmap._core.arrays import Array, doubles
+from mpmap.noise.models import DetectorNoise, OneOverF, Spectrum, TabulatedSpectrum
+from mpmap.pixels.healpix.grid import Healpix
+from mpmap.pixels.protocol import Pixelisation
+from mpmap.pointing.representations import Pointing
+from mpmap.tod.source import Samples, Source
+
+_MATCHING_NSIDE = 2048  # the two of a pair must mostly share pixels of this size, 1.7 arcminutes
+_PROBES, _PROBE_SAMPLES = 8, 32
+
+
+@dataclass(frozen=True)
+class _Difference:
+    first: Pointing
+    second: Pointing
+
+    def project(self, grid: Pixelisation) -> tuple[Array, Array]:
+        (pixels, weights), (others, opposite) = self.first.project(grid), self.second.project(grid)
+        return np.where(others < 0, -1, pixels), (weights - opposite) / 2
+
+    def directions(self, frame: str | None) -> Array:
+        return self.first.directions(frame)
+
+
+class PairSource:
+    """The pairs among `rows` of a source, found from their pointing and named "first-second"."""
+
+    def __init__(self, source: Source, rows: Sequence[int]) -> None:
+        self._source, self._pairs = source, _find_pairs(source, rows)
+        header = source.header
+        names, noise, rate = header.detectors, header.noise, header.sample_rate
+        paired = {row for pair in self._pairs for row in pair}
+        single = [(names[row], "has no orthogonal partner") for row in rows if row not in paired]
+        self.header = replace(
+            header,
+            detectors=tuple(f"{names[a]}-{names[b]}" for a, b in self._pairs),
+            noise=tuple(_difference_noise(noise[a], noise[b], rate) for a, b in self._pairs),
+            left_out=(*header.left_out, *single),
+        )
+
+    def read(self, rows: Sequence[int], spans: Sequence[tuple[int, int]]) -> Iterator[Samples]:
+        both = self._source.read([member for row in rows for member in self._pairs[row]], spans)
+        for first, second in zip(both, both, strict=True):
+            flags = [samples.flags for samples in (first, second) if samples.flags is not None]
+            with np.errstate(invalid="ignore", over="ignore"):  # flagged samples may hold anything
+                signal = (doubles(first.signal) - second.signal) / 2
+            yield replace(
+                first,
+                signal=signal,
+                pointing=_Difference(first.pointing, second.pointing),
+                flags=np.logical_or.reduce(flags) if flags else None,
+            )
+
+
+def _find_pairs(source: Source, rows: Sequence[int]) -> list[tuple[int, int]]:
+    if not rows or not source.header.samples:
+        return []
+    pixels, responses = _probe(source, rows)
+    # Only detectors that visit a pixel in common are compared.
+    visitors = defaultdict(list)
+    for i, visited in enumerate(pixels):
+        for pixel in np.unique(visited[visited >= 0]):
+            visitors[pixel].append(i)
+    pairs, taken, names = [], set[int](), source.header.detectors
+    for i, visited in enumerate(pixels):
+        nearby = {j for pixel in np.unique(visited) for j in visitors[pixel] if j > i} - taken
+        scores = {j: _pairing(pixels[[i, j]], responses[[i, j]]) for j in sorted(nearby)}
+        if i not in taken and max(scores.values(), default=0) > 0.8:
+            partner = max(scores, key=lambda j: round(scores[j], 6))
+            taken.add(partner)
+            first, second = sorted((rows[i], rows[partner]), key=names.__getitem__)
+            pairs.append((first, second))
+    return pairs
+
+
+def _probe(source: Source, rows: Sequence[int]) -> tuple[Array, Array]:
+    """Pixels and complex polarisation responses (rows, n), at a few times of the observation."""
+    header = source.header
+    grid, step = Healpix(header.nside or _MATCHING_NSIDE), -(-header.samples // _PROBES)
+    starts = range(0, header.samples, step)
+    spans = [(s, min(s + min(step, _PROBE_SAMPLES), header.samples)) for s in starts]
+    seen = [samples.pointing.project(grid) for samples in source.read(rows, spans)]
+    each = [seen[i :: len(rows)] for i in range(len(rows))]
+    pixels = np.array([np.concatenate([p for p, _ in blocks]) for blocks in each])
+    weights = np.array([np.concatenate([w for _, w in blocks]) for blocks in each])
+    return np.where(np.isfinite(weights).all(axis=2), pixels, -1), weights[..., 1:] @ [1, 1j]
+
+
+def _pairing(pixels: Array, responses: Array) -> float:
+    """1 for two detectors that always share a pixel and are exactly orthogonal; less otherwise."""
+    valid = (pixels >= 0).all(axis=0)
+    first, second = responses[:, valid]
+    norm = float(np.linalg.norm(first) * np.linalg.norm(second))
+    if not norm:
+        return 0.0
+    return float(
+        np.mean(pixels[0, valid] == pixels[1, valid]) * -np.vdot(first, second).real / norm
+    )
+
+
+def _difference_noise(
+    first: DetectorNoise | None, second: DetectorNoise | None, rate: float
+) -> DetectorNoise | None:
+    if first is None or second is None or first.modes != second.modes:
+        return None
+    couplings = tuple((a - b) / 2 for a, b in zip(first.couplings, second.couplings, strict=True))
+    return DetectorNoise(_sum(first.own, second.own, rate).scaled(0.5), couplings, first.modes)
+
+
+def _sum(first: Spectrum, second: Spectrum, rate: float) -> Spectrum:
+    sigma = math.hypot(first.sigma, second.sigma)
+    if isinstance(first, OneOverF) and replace(first, sigma=second.sigma) == second:
+        return replace(first, sigma=sigma)
+    frequency = np.geomspace(1e-7, rate / 2, 400)
+    total = sigma**2 + first.excess(frequency) + second.excess(frequency)
+    return TabulatedSpectrum(frequency, total / rate, rate, sigma)

@@ -1,0 +1,91 @@
+"""The one interface behind which all time-ordered data lie: arrays, files and simulations."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from mpmap._core.arrays import Array
+from mpmap.errors import InputError
+from mpmap.noise.models import DetectorNoise
+from mpmap.pointing.representations import Pointing
+
+
+@dataclass(frozen=True, kw_only=True)
+class Header:
+    """What is known of one observation, or of one file's part of it, without reading samples."""
+
+    name: str
+    """Parts of one observation that hold different detectors have the same name and start."""
+    origin: str
+    """The file, or whatever else identifies the data in a message."""
+    place: str | None = None
+    """Set only if the name is a stand-in: the real path of the file, or "" for arrays."""
+    format: str
+    detectors: tuple[str, ...]
+    noise: tuple[DetectorNoise | None, ...]
+    """For each detector, in `unit`; None where no model is stored."""
+    samples: int
+    sample_rate: float
+    start_time: float = 0.0
+    jumps: tuple[tuple[int, float], ...] = ()
+    """The index and time of each sample that does not follow on from the one before."""
+    unit: str = ""
+    """Of the signal as it is read. Temperatures are always converted to K or K_CMB."""
+    frame: str | None = None
+    has_hwp: bool = False
+    has_azimuth: bool = False
+    polarised: bool = True
+    """False if no polarisation angle is known."""
+    nside: int | None = None
+    """Set only if the pointing is pixel numbers, which cannot be refined or rotated."""
+    left_out: tuple[tuple[str, str], ...] = ()
+    """Further detectors that cannot be read, such as those flagged as a whole, and why."""
+
+    @property
+    def rotatable(self) -> bool:
+        """Whether the pointing can be turned into another frame."""
+        return self.nside is None and self.frame is not None
+
+
+@dataclass(frozen=True)
+class Samples:
+    """One detector over a block of n samples. The arrays may be views and are not to be changed."""
+
+    signal: Array
+    """(n), of any real type."""
+    pointing: Pointing
+    flags: Array | None = None
+    """(n) of bool; True leaves the sample out."""
+    hwp_angle: Array | None = None
+    azimuth: Array | None = None
+
+
+class Source(Protocol):
+    @property
+    def header(self) -> Header: ...
+
+    def read(self, rows: Sequence[int], spans: Sequence[tuple[int, int]]) -> Iterator[Samples]:
+        """For each (start, stop) in turn, the samples of each detector `header.detectors[row]`.
+
+        Spans ascend. What the detectors share is read once for each span. A file is open only
+        while the iterator runs, and any fault in it is an InputError that names it.
+        """
+
+
+def detector_names(given: Sequence[str] | None, count: int) -> tuple[str, ...]:
+    """`count` distinct names, which are the row numbers if none are given."""
+    if given is None:
+        return tuple(str(row) for row in range(count))
+    if not np.iterable(given):
+        raise InputError(f"detectors must be a list of names, not {given!r}")
+    listed = [given] if isinstance(given, str) else given
+    names = tuple(name.decode() if isinstance(name, bytes) else str(name) for name in listed)
+    if len(names) != count:
+        raise InputError(f"there are {len(names)} detector names for {count} rows of signal")
+    for name, times in Counter(names).items():
+        if times > 1:
+            raise InputError(f"detector {name} appears {times} times")
+    return names

@@ -1,0 +1,85 @@
+"""Dividing a data set into parts with independent noise, for null tests."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mpmap.errors import InputError
+from mpmap.options import MapOptions
+from mpmap.parallel.communicator import Communicator
+from mpmap.tod.dataset import Dataset
+from mpmap.tod.selection import matches
+from mpmap.tod.streams import Stream
+
+
+@dataclass(frozen=True)
+class Part:
+    """One part of a split."""
+
+    name: str
+    span: Callable[[Stream], range]
+    """The samples of a stream that belong to it, counted from the stream's start."""
+
+    def restrict(self, streams: list[Stream]) -> list[Stream]:
+        spans = ((stream, self.span(stream)) for stream in streams)
+        return [replace(s, chunk=s.chunk.part(span.start, span.stop)) for s, span in spans if span]
+
+
+def parts(dataset: Dataset, options: MapOptions, comm: Communicator) -> list[Part]:
+    """The parts of each split that is asked for, named like "halves-1". Collective."""
+    found = []
+    for split in dict.fromkeys(options.split):
+        if split == "halves":
+            spans = _halves(dataset)
+        elif split == "odd-even":
+            spans = [_whole(lambda s: s.chunk.index % 2 == 0), _whole(lambda s: s.chunk.index % 2)]
+        else:
+            spans = [_among(names) for names in _detector_sets(dataset, options, comm)]
+        found += [Part(f"{split}-{number}", span) for number, span in enumerate(spans, 1)]
+    for part in found:
+        if not comm.total(any(part.span(stream) for stream in dataset.streams)):
+            raise InputError(
+                f"the split's part {part.name} holds no data; it needs more chunks or detectors"
+            )
+    return found
+
+
+def _whole(belongs: Callable[[Stream], object]) -> Callable[[Stream], range]:
+    return lambda stream: range(stream.chunk.samples if belongs(stream) else 0)
+
+
+def _among(names: set[str]) -> Callable[[Stream], range]:
+    return _whole(lambda stream: stream.detector in names)
+
+
+def _halves(dataset: Dataset) -> list[Callable[[Stream], range]]:
+    """Before and after the time by which half of all samples have been taken."""
+    table = [(c.start_time, c.seconds, c.sample_rate * n) for c, n in dataset.chunks.items()]
+    starts, lengths, rates = np.array(table).T
+    times = np.concatenate([starts, starts + lengths])
+    order = np.argsort(times)
+    flow = np.maximum(np.cumsum(np.concatenate([rates, -rates])[order]), 0)
+    taken = np.concatenate([[0], np.cumsum(flow[:-1] * np.diff(times[order]))])
+    middle = float(np.interp(taken[-1] / 2, taken, times[order]))
+    return [
+        lambda stream: range(stream.chunk.sample_at(middle)),
+        lambda stream: range(stream.chunk.sample_at(middle), stream.chunk.samples),
+    ]
+
+
+def _detector_sets(dataset: Dataset, options: MapOptions, comm: Communicator) -> list[set[str]]:
+    held = {stream.detector for stream in dataset.streams}
+    if options.detector_sets:
+        patterns = [[name.strip() for name in text.split(",")] for text in options.detector_sets]
+        sets = [{name for name in held if matches(name, group)} for group in patterns]
+        with comm.together():
+            for name in sorted(held):
+                if sum(name in names for names in sets) > 1:
+                    raise InputError(f"detector {name} is in more than one of detector_sets")
+        return sets
+    everyone = {name for group in comm.funnel([held]) for name in group}
+    names = comm.broadcast(sorted(everyone, key=lambda name: (len(name), name)))
+    # Neighbours by name are usually an orthogonal pair, which polarisation needs together.
+    step = 2 if len(names) > 2 and not options.pair_difference else 1
+    return [{name for i, name in enumerate(names) if i // step % 2 == side} for side in (0, 1)]

@@ -1,0 +1,42 @@
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from mpmap.options import MapOptions
+from mpmap.tod.dealing import Portion, cut, deal
+from mpmap.tod.source import Header
+from mpmap.tod.streams import Chunk
+
+
+def header(name, start, samples, **more):
+    fields = {"origin": name, "format": "", "detectors": (), "noise": (), "sample_rate": 10.0}
+    return Header(name=name, start_time=start, samples=samples, **fields, **more)
+
+
+@given(
+    st.lists(st.tuples(st.integers(1, 1000), st.integers(1, 40)), min_size=1), st.integers(1, 70)
+)
+def test_every_stream_is_dealt_once_in_order_and_evenly(shapes, ranks):
+    portions = [Portion(Chunk(i, "", 0, n, 0, 1), i, range(d)) for i, (n, d) in enumerate(shapes)]
+    dealt = [(rank, p.source, d) for rank, p in deal(portions, ranks) for d in p.detectors]
+    assert [item[1:] for item in dealt] == [(p.source, d) for p in portions for d in p.detectors]
+    assert dealt == sorted(dealt) and dealt[-1][0] < ranks
+    loads = np.bincount([r for r, _, _ in dealt], [shapes[s][0] for _, s, _ in dealt], ranks)
+    assert np.abs(loads - loads.mean()).max() <= max(n for n, _ in shapes)
+
+
+def test_chunks_end_at_jumps_and_are_shared_by_parts_of_an_observation():
+    late = header("b", 500.0, 100, jumps=((30, 600.0),))
+    portions = cut(
+        [late, header("a", 0.0, 50), late], [2, 1, 3], MapOptions(nside=1, chunk=4, start=1)
+    )
+    found = [
+        (p.chunk.index, p.source, p.chunk.first, p.chunk.samples, p.chunk.start_time)
+        for p in portions
+    ]
+    assert found == [
+        (0, 1, 10, 40, 1.0),
+        *[(1, source, 0, 30, 500.0) for source in (0, 2)],
+        *[(2, source, 30, 35, 600.0) for source in (0, 2)],
+        *[(3, source, 65, 35, 603.5) for source in (0, 2)],
+    ]
