@@ -21,17 +21,27 @@ def add_settings(
 
     `defaults` replace those of the fields, for this command.
     """
-    defaults = {**(parser.get_default("defaults") or {}), **(defaults or {})}
+    earlier, helps = parser.get_default("defaults"), parser.get_default("helps") or {}
+    defaults = {**(earlier or {}), **(defaults or {})}
     parser.set_defaults(defaults=defaults)
-    if not any(action.dest == "config" for action in parser._actions):
+    if earlier is None:
         text = "a TOML file with any of these options as keys; a flag wins over its key"
         parser.add_argument("--config", metavar="FILE", help=text)
     group = parser.add_argument_group(title) if title else parser
     hints = get_type_hints(kind)
     for field in dataclasses.fields(kind):
-        name = field.name if field.name == "inputs" else "--" + field.name.replace("_", "-")
         details = _describe(field, hints[field.name], defaults.get(field.name, field.default))
-        group.add_argument(name, default=argparse.SUPPRESS, **details)
+        details["help"] = helps.get(field.name, details["help"])
+        if field.name == "inputs":
+            group.add_argument("inputs", default=[], **details)
+        else:
+            flag = "--" + field.name.replace("_", "-")
+            group.add_argument(flag, default=argparse.SUPPRESS, **details)
+
+
+def reword(parser: argparse.ArgumentParser, **helps: str) -> None:
+    """Give this command its own help for some of the settings that are added afterwards."""
+    parser.set_defaults(helps=helps)
 
 
 def _describe(field: dataclasses.Field[Any], hint: Any, default: Any) -> dict[str, Any]:

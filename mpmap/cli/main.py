@@ -12,6 +12,7 @@ import atexit
 import gc
 import importlib
 import os
+import re
 import sys
 import time
 from collections.abc import Sequence
@@ -50,12 +51,12 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     parser = Parser(prog=f"mpmap {words[0]}", description=module.__doc__, allow_abbrev=False)
     module.add_arguments(parser)
     arguments, unknown = parser.parse_known_args(words[1:])
-    if any(action.dest == "inputs" for action in parser._actions):
+    if parser.get_default("inputs") is not None:
         # argparse takes only the first run of positional arguments.
         while unknown and not unknown[0].startswith("-"):
-            arguments.inputs = [*getattr(arguments, "inputs", []), unknown.pop(0)]
+            arguments.inputs = [*arguments.inputs, unknown.pop(0)]
     if unknown:
-        flags = [flag for action in parser._actions for flag in action.option_strings]
+        flags = ["--help", *re.findall(r"(?<=[\[ ])--[\w-]+", parser.format_usage())]
         hint = suggestion(unknown[0].partition("=")[0], flags)
         parser.error(f"unknown argument '{unknown[0]}'" + f"; {hint}" * unknown[0].startswith("-"))
     arguments.run = module.run

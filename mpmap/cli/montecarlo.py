@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from mpmap._core.settings import setting
 from mpmap.cli.data_options import DataOptions, add_data_arguments
-from mpmap.cli.flags import add_settings, read_settings
+from mpmap.cli.flags import add_settings, read_settings, reword
 from mpmap.cli.stopping import StopRequest
 from mpmap.errors import InputError
 from mpmap.io.readers.options import ReadOptions
@@ -67,14 +67,13 @@ class Settings:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    reword(
+        parser,
+        seed="of every draw (default: the simulation's, or 0)",
+        nside="HEALPix resolution (default for a simulation: that of its sky)",
+    )
     add_settings(parser, MonteCarloOptions, "Monte Carlo")
     add_data_arguments(parser)
-    helps = {
-        "seed": "of every draw (default: the simulation's, or 0)",
-        "nside": "HEALPix resolution (default for a simulation: that of its sky)",
-    }
-    for action in parser._actions:
-        action.help = helps.get(action.dest, action.help)
 
 
 def settings(arguments: argparse.Namespace) -> Settings:
