@@ -10,6 +10,8 @@ from mpmap.parallel.communicator import Communicator
 from mpmap.sim.simulation import Simulation
 from mpmap.tod.array_source import ArraySource
 from mpmap.tod.dataset import Dataset, from_sources
+from mpmap.tod.preprocess.stage import through_stages, underlying
+from mpmap.tod.source import Source
 from mpmap.tod.streams import Stream
 
 
@@ -35,21 +37,12 @@ class SimulatedNoise:
     simulation: Simulation
 
     def __call__(self, streams: Sequence[Stream], realisation: int) -> list[Array]:
-        observations: dict[str, list[Stream]] = {}
-        for stream in streams:
-            observations.setdefault(stream.chunk.observation, []).append(stream)
-        drawn = {
-            name: self._draw(name, sorted({s.detector for s in members}), realisation)
-            for name, members in observations.items()
-        }
-        return [drawn[s.chunk.observation][s.detector][s.chunk.span] for s in streams]
+        used: dict[int, set[int]] = {}
+        for source, rows in map(underlying, streams):
+            used.setdefault(id(source), set()).update(rows)
 
-    def _draw(self, observation: str, names: list[str], realisation: int) -> dict[str, Array]:
-        """The noise of detectors, or of pair differences, which are named "first-second"."""
-        index = int(observation.rpartition("-")[2])
-        rows = {name: row for row, name in enumerate(self.simulation.detectors)}
-        members = [rows[member] for name in names for member in name.split("-")]
-        noise = self.simulation.noise(index, members, realisation)
-        if len(members) > len(names):
-            noise = (noise[::2] - noise[1::2]) / 2
-        return dict(zip(names, noise, strict=True))
+        def draw(source: Source) -> dict[int, Array]:
+            index, rows = int(source.header.name.rpartition("-")[2]), sorted(used[id(source)])
+            return dict(zip(rows, self.simulation.noise(index, rows, realisation), strict=True))
+
+        return through_stages(streams, draw)

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +12,7 @@ from mpmap.noise.models import DetectorNoise, OneOverF, Spectrum, TabulatedSpect
 from mpmap.pixels.healpix.grid import Healpix
 from mpmap.pixels.protocol import Pixelisation
 from mpmap.pointing.representations import Pointing
+from mpmap.tod.preprocess.stage import Span, Stage
 from mpmap.tod.source import Samples, Source
 
 _MATCHING_NSIDE = 2048  # the two of a pair must mostly share pixels of this size, 1.7 arcminutes
@@ -31,11 +32,12 @@ class _Difference:
         return self.first.directions(frame)
 
 
-class PairSource:
+class PairSource(Stage):
     """The pairs among `rows` of a source, found from their pointing and named "first-second"."""
 
     def __init__(self, source: Source, rows: Sequence[int]) -> None:
-        self._source, self._pairs = source, _find_pairs(source, rows)
+        super().__init__(source)
+        self._pairs = _find_pairs(source, rows)
         header = source.header
         names, noise, rate = header.detectors, header.noise, header.sample_rate
         paired = {row for pair in self._pairs for row in pair}
@@ -47,18 +49,20 @@ class PairSource:
             left_out=(*header.left_out, *single),
         )
 
-    def read(self, rows: Sequence[int], spans: Sequence[tuple[int, int]]) -> Iterator[Samples]:
-        both = self._source.read([member for row in rows for member in self._pairs[row]], spans)
-        for first, second in zip(both, both, strict=True):
-            flags = [samples.flags for samples in (first, second) if samples.flags is not None]
-            with np.errstate(invalid="ignore", over="ignore"):  # flagged samples may hold anything
-                signal = (doubles(first.signal) - second.signal) / 2
-            yield replace(
-                first,
-                signal=signal,
-                pointing=_Difference(first.pointing, second.pointing),
-                flags=np.logical_or.reduce(flags) if flags else None,
-            )
+    def members(self, row: int) -> Sequence[int]:
+        return self._pairs[row]
+
+    def linear(self, row: int, span: Span, signals: Sequence[Array]) -> Array:
+        with np.errstate(invalid="ignore", over="ignore"):  # flagged samples may hold anything
+            return (doubles(signals[0]) - signals[1]) / 2
+
+    def apply(self, row: int, span: Span, parts: Sequence[Samples]) -> Samples:
+        flags = [part.flags for part in parts if part.flags is not None]
+        return replace(
+            super().apply(row, span, parts),
+            pointing=_Difference(parts[0].pointing, parts[1].pointing),
+            flags=np.logical_or.reduce(flags) if flags else None,
+        )
 
 
 def _find_pairs(source: Source, rows: Sequence[int]) -> list[tuple[int, int]]:

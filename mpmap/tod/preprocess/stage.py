@@ -1,0 +1,148 @@
+"""A stage is a Source made of another. Stages chain, and change each block as it is read."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from mpmap._core.arrays import Array, doubles
+from mpmap.pixels.protocol import Pixelisation
+from mpmap.pointing.representations import Pointing
+from mpmap.tod.source import Header, Samples, Source
+from mpmap.tod.streams import Stream
+
+T = TypeVar("T")
+Span = tuple[int, int]
+
+
+@dataclass(frozen=True)
+class _Picked:
+    pointing: Pointing
+    index: Array | slice
+
+    def project(self, grid: Pixelisation) -> tuple[Array, Array]:
+        pixels, weights = self.pointing.project(grid)
+        return np.ascontiguousarray(pixels[self.index]), doubles(weights[self.index])
+
+    def directions(self, frame: str | None) -> Array:
+        return doubles(self.pointing.directions(frame)[:, self.index])
+
+
+def picked(samples: Samples, index: Array | slice) -> Samples:
+    """The samples at `index`, with their pointing, flags and angles."""
+    arrays = {k: v[index] for k, v in vars(samples).items() if isinstance(v, np.ndarray)}
+    return replace(samples, pointing=_Picked(samples.pointing, index), **arrays)
+
+
+class Stage:
+    """The stage that changes nothing. A real one overrides what it changes, and may set `header`.
+
+    What it does to any signal belongs in `linear`, which further signals and simulated noise pass
+    through too. Flags, pointing, and what is subtracted from the real data alone belong in `apply`.
+    """
+
+    margin = 0
+    """How many samples beyond each end of a span it needs, as far as the source has them."""
+
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self.header: Header = source.header
+
+    def members(self, row: int) -> Sequence[int]:
+        """The rows of the source of which `row` is made."""
+        return (row,)
+
+    def needs(self, span: Span) -> Span:
+        """The samples of the source of which those of `span` are made."""
+        return max(span[0] - self.margin, 0), min(span[1] + self.margin, self.source.header.samples)
+
+    def linear(self, row: int, span: Span, signals: Sequence[Array]) -> Array:
+        """The signal over `span`, from that of each of the `members` over `needs(span)`."""
+        return signals[0][self.inner(span)]
+
+    def apply(self, row: int, span: Span, parts: Sequence[Samples]) -> Samples:
+        """Likewise the samples. By default all but the signal are the first member's."""
+        samples = picked(parts[0], self.inner(span)) if self.margin else parts[0]
+        return replace(samples, signal=self.linear(row, span, [part.signal for part in parts]))
+
+    def inner(self, span: Span) -> slice:
+        """Where `span` lies within `needs(span)`."""
+        first = self.needs(span)[0]
+        return slice(span[0] - first, span[1] - first)
+
+    def read(self, rows: Sequence[int], spans: Sequence[Span]) -> Iterator[Samples]:
+        members = [self.members(row) for row in rows]
+        wanted = [member for group in members for member in group]
+        parts = self.source.read(wanted, [self.needs(span) for span in spans])
+        for span in spans:
+            for row, group in zip(rows, members, strict=True):
+                yield self.apply(row, span, [next(parts) for _ in group])
+        next(parts, None)  # lets the source close its file
+
+
+class StreamStage(Stage, Generic[T]):
+    """A stage that holds a finding, such as a gain, for each stream of one source and chunk.
+
+    `findings` are by row, and `first` is where the chunk starts among the source's samples.
+
+        class Calibrated(StreamStage[float]):
+            def linear(self, row, span, signals):
+                return signals[0] / self.findings[row]
+
+        streams = Calibrated.wrap(streams, gains)
+    """
+
+    def __init__(self, source: Source, findings: Mapping[int, T], first: int) -> None:
+        super().__init__(source)
+        self.findings, self.first = findings, first
+
+    @classmethod
+    def wrap(cls, streams: Sequence[Stream], findings: Sequence[T]) -> list[Stream]:
+        """`streams` behind this stage, with a finding each. Their noise models stay as they are."""
+        stages: dict[tuple[int, int], tuple[StreamStage[T], dict[int, T]]] = {}
+        wrapped = []
+        for stream, finding in zip(streams, findings, strict=True):
+            # Neighbours must still share their source, or they would not be read together.
+            if (key := (id(stream.source), stream.chunk.index)) not in stages:
+                found: dict[int, T] = {}
+                stages[key] = cls(stream.source, found, stream.chunk.first), found
+            stage, found = stages[key]
+            found[stream.row] = finding
+            wrapped.append(replace(stream, source=stage))
+        return wrapped
+
+
+def underlying(stream: Stream) -> tuple[Source, list[int]]:
+    """The source at the start of a stream's chain, and the rows of it that the stream uses."""
+    source, rows = stream.source, [stream.row]
+    while isinstance(source, Stage):
+        rows = [member for row in rows for member in source.members(row)]
+        source = source.source
+    return source, rows
+
+
+def through_stages(streams: Sequence[Stream], signal_of: Callable[[Source], Any]) -> list[Array]:
+    """Each stream's samples, had its underlying source held another signal. Not collective.
+
+    `signal_of(source)` is called once for each source that starts a chain. It returns (D, N) in the
+    unit of that source's header, or anything else that gives (N) for each row that is used. Only
+    the stages' linear parts act: the real data's gains apply, and their steps are not subtracted.
+    No file is read. The results may be views, and may hold anything where the stream is flagged.
+
+        given = {id(s): s.converted(signal) for s, signal in zip(dataset.arrays, signals)}
+        mapper.solve(through_stages(mapper.streams, lambda source: given[id(source)]))
+    """
+    signals: dict[int, Any] = {}
+
+    def carry(source: Source, row: int, span: Span) -> Array:
+        if isinstance(source, Stage):
+            needed = source.needs(span)
+            parts = [carry(source.source, member, needed) for member in source.members(row)]
+            return source.linear(row, span, parts)
+        if id(source) not in signals:
+            signals[id(source)] = signal_of(source)
+        samples: Array = signals[id(source)][row][span[0] : span[1]]
+        return samples
+
+    return [carry(s.source, s.row, (s.chunk.span.start, s.chunk.span.stop)) for s in streams]
