@@ -3,13 +3,13 @@
 import codecs
 import csv
 import importlib
-import math
 import os
 import re
 import tomllib
 import unicodedata
 import zlib
-from collections.abc import Iterator
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -20,23 +20,34 @@ from mpmap.io.atomic import reason
 
 _CODECS = {".gz": "gzip", ".bz2": "bz2", ".xz": "lzma", ".lzma": "lzma"}
 MAX_BYTES = 2**26
-
-# UTF-32 comes first, since one of its marks begins with one of UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([ed][-+]?\d+)?|[-+]?(nan|inf(inity)?)", re.IGNORECASE)
 _FREQUENCY = re.compile(r"(f|nu|freq[a-z]*|[mk]?hz)(?![a-z])", re.IGNORECASE)
+_POWER = re.compile(r"psd|power", re.IGNORECASE)
 _HERTZ = re.compile(r"(?<![a-z])([a-z]?)hz", re.IGNORECASE)
 _AMPLITUDE = re.compile(
     r"(?<![a-z])(asd|amplitude|sqrt|rthz|db|log)|\N{SQUARE ROOT}", re.IGNORECASE
 )
 _SPREADSHEET_FAULT = re.compile(r"#(N/A|NAME\?|(DIV/0|VALUE|REF|NUM|NULL)!)")
 
-Line = tuple[int, str]
+
+@dataclass
+class _Line:
+    place: str
+    text: str
+    cells: list[str]
+    is_comment: bool = False
+
+    def fault(self, cause: str) -> InputError:
+        return InputError(f"{self.place}: {cause}: {self.text[:80]!r}")
+
+    def numbers(self, columns: Sequence[int], expected: str) -> list[float]:
+        cells = [self.cells[k] if k < len(self.cells) else "" for k in columns]
+        if all(map(_NUMBER.fullmatch, cells)):
+            return [float(cell.lower().replace("d", "e")) for cell in cells]
+        if broken := _SPREADSHEET_FAULT.search(self.text):
+            raise self.fault(f"holds the spreadsheet error {broken[0]}")
+        hint = "; write all decimals with a point, or all with a comma between semicolons"
+        raise self.fault(f"expected {expected}" + hint * bool(re.search(r"\d,\d", self.text)))
 
 
 def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -53,42 +64,26 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def read_spectrum_table(path: str | os.PathLike[str]) -> tuple[Array, Array]:
-    """Frequency in Hz, increasing, and power spectral density, from a table of two columns."""
-    name = os.fspath(path)
-    # Numbers are ASCII in every code page, so what cannot be decoded is in a comment or title.
-    text = unicodedata.normalize("NFKC", _read_text(name, "replace")).replace("\N{MINUS SIGN}", "-")
-    try:
-        return _spectrum(list(_content(text)))
-    except (InputError, csv.Error) as error:
-        raise InputError(f"{name}: {error}") from None
+    """Frequency in Hz, increasing, and power spectral density. Further columns are ignored."""
+    above, rows = _table(path)
+    if len(rows) < 2:
+        raise InputError(f"{path}: a spectrum needs two or more rows of frequency and power")
+    columns, hertz = _heading(above, len(rows[0].cells))
+    table = np.array([row.numbers(columns, "two numbers, frequency and power") for row in rows])
+    if not (valid := ((table >= 0) & (table < np.inf)).all(axis=1)).all():
+        raise rows[valid.argmin()].fault("values must be finite and not negative")
+    frequency, psd = hertz * table[:, 0], table[:, 1]
+    steps = np.diff(frequency) * (1 if frequency[-1] >= frequency[0] else -1)
+    if (steps <= 0).any():
+        raise rows[1 + np.argmax(steps <= 0)].fault("the frequency repeats or is out of order")
+    return np.sort(frequency), psd[np.argsort(frequency)]
 
 
 def read_columns(path: str | os.PathLike[str], layout: str) -> Array:
-    """(columns, rows) of numbers between blanks, commas or semicolons, with comments after #.
-
-    `layout` ends any message about the content, and says what the file should hold.
-    """
-    name = os.fspath(path)
-    text = _read_text(name, "replace").replace("\N{MINUS SIGN}", "-")
-    rows: list[list[float]] = []
-    for number, whole in enumerate(text.split("\n"), 1):
-        line = whole if _SPREADSHEET_FAULT.search(whole) else whole.partition("#")[0]
-        if not (line := line.rstrip().rstrip(",;")):
-            continue
-        # One kind of separator, so that a decimal comma cannot pass for another column.
-        cells = line.split(next((mark for mark in ";," if mark in line), None))
-        cells = [cell.strip().strip('"') for cell in cells]
-        if not all(map(_NUMBER.fullmatch, cells)):
-            fault = "holds something else (decimals need a point, and a heading needs a #)"
-        elif rows and len(cells) != len(rows[0]):
-            fault = f"has {len(cells)} columns, not {len(rows[0])}"
-        else:
-            rows.append([float(cell.lower().replace("d", "e")) for cell in cells])
-            continue
-        raise InputError(
-            f"{name} is not a table of numbers: line {number}, {line[:60]!r}, {fault}; {layout}"
-        )
-    return np.array(rows, ndmin=2).T
+    """(columns, rows) of a table of numbers. `layout` says in messages what it should hold."""
+    _, rows = _table(path)
+    columns = range(max((len(row.cells) for row in rows), default=0))
+    return np.array([row.numbers(columns, f"numbers ({layout})") for row in rows], ndmin=2).T
 
 
 def _read_text(name: str, errors: str) -> str:
@@ -121,96 +116,77 @@ def _read_text(name: str, errors: str) -> str:
 
 
 def _encoding(raw: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return encoding
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):  # one begins like UTF-16's
+        return "utf-32"
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
     # Without a mark, UTF-16 shows as a zero beside each ASCII character.
     if len(raw) >= 2 and raw[:2].count(0) == 1:
         return "utf-16-be" if raw[0] == 0 else "utf-16-le"
     return "utf-8"
 
 
-def _content(text: str) -> Iterator[Line]:
-    """The lines that hold something, with their numbers and without comments."""
-    in_rows = False
-    for number, whole in enumerate(text.split("\n"), 1):
-        if fault := _SPREADSHEET_FAULT.search(whole):
-            raise InputError(f"line {number}: holds the spreadsheet error {fault[0]}")
-        line, _, comment = (part.strip() for part in whole.partition("#"))
-        if _cells(line) and line[0] not in "%!":
-            in_rows = in_rows or _has_data(line)
-            yield number, line
-        elif (
-            not in_rows and len(names := _cells(comment)) == 2 and any(map(_FREQUENCY.match, names))
-        ):
-            yield number, comment  # numpy's savetxt writes the heading as a comment
+def _table(path: str | os.PathLike[str]) -> tuple[list[_Line], list[_Line]]:
+    """The titles, headings and comments above a table, and its rows without empty columns."""
+    # Numbers are ASCII in every code page, so what cannot be decoded is in a comment or title.
+    text = unicodedata.normalize("NFKC", _read_text(os.fspath(path), "replace"))
+    above: list[_Line] = []
+    rows: list[_Line] = []
+    for number, whole in enumerate(text.replace("\N{MINUS SIGN}", "-").split("\n"), 1):
+        place, broken = f"{path}: line {number}", _SPREADSHEET_FAULT.search(whole)
+        line, _, comment = (whole, "", "") if broken else whole.partition("#")
+        if any(cells := _cells(line)) and line.strip()[0] not in "%!":
+            first = next(filter(None, cells)).replace(",", ".")
+            is_row = rows or broken or _NUMBER.fullmatch(first)
+            (rows if is_row else above).append(_Line(place, line.strip(), cells))
+        elif not rows:
+            above.append(_Line(place, comment.strip(), _cells(comment), is_comment=True))
+    # An empty cell is only spacing if all rows have as many values, and is otherwise a lost value.
+    even = len({sum(map(bool, row.cells)) for row in rows}) == 1
+    used = {k for row in rows for k, cell in enumerate(row.cells) if cell}
+    commas = not any("." in cell for row in rows for cell in row.cells if _NUMBER.fullmatch(cell))
+    for row in rows:
+        kept = [cell for k, cell in enumerate(row.cells) if cell or (k in used and not even)]
+        row.cells = [c.replace(",", ".") for c in kept] if commas and ";" in row.text else kept
+    width = min((len(row.cells) for row in rows), default=0)
+    for row in rows:
+        if width > 1 and any(map(_NUMBER.fullmatch, row.cells[width:])):
+            raise row.fault(f"has {len(row.cells)} columns, and another row has {width}")
+    return above, rows
 
 
 def _cells(line: str) -> list[str]:
-    """The cells of a line that are not empty."""
-    delimiter = next((mark for mark in ";\t|," if mark in line), None)
-    if delimiter is None:
-        # A unit in brackets belongs to the name before it.
-        cells = re.split(r"\s+(?![\s(\[])", line)
+    """Split at the first kind of separator that leaves only numbers, or else at the first."""
+    marks = [mark for mark in ";\t|," if mark in line and len(line) < csv.field_size_limit()]
+    splits = [next(csv.reader([line], delimiter=mark, skipinitialspace=True)) for mark in marks]
+    splits.append(re.split(r"\s+(?![\s(\[])", line.strip()))  # a unit in brackets is in the name
+    splits = [[cell.strip().strip(" \t\"',;") for cell in cells] for cells in splits]
+    return next((s for s in splits if all(map(_NUMBER.fullmatch, filter(None, s)))), splits[0])
+
+
+def _heading(above: list[_Line], width: int) -> tuple[tuple[int, int], float]:
+    """The columns of frequency and power, and the factor from the frequency's unit to Hz."""
+    for line in reversed(above):
+        names = [name for name in line.cells if name]
+        names = line.cells if len(line.cells) == width > 2 else names  # pandas names no index
+        found = [k for k, name in enumerate(names) if _FREQUENCY.match(name)]
+        if not line.is_comment or (found and len(names) == width):  # savetxt writes a comment
+            break
     else:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    return [cell for cell in (cell.strip(" \t\"',") for cell in cells) if cell]
-
-
-def _spectrum(lines: list[Line]) -> tuple[Array, Array]:
-    first = next((i for i, (_, line) in enumerate(lines) if _has_data(line)), len(lines))
-    if len(lines) - first < 2:
-        raise InputError("a spectrum needs two or more rows of frequency and power")
-    column, hertz = _heading(lines[first - 1]) if first else (0, 1.0)
-    table = np.array([_row(line) for line in lines[first:]])
-    frequency, psd = hertz * table[:, column], table[:, 1 - column]
-    steps = np.diff(frequency) * (1 if frequency[-1] >= frequency[0] else -1)
-    if (steps <= 0).any():
-        number, line = lines[first + 1 + int(np.argmax(steps <= 0))]
-        raise InputError(f"line {number}: the frequency repeats or is out of order: {line!r}")
-    order = np.argsort(frequency)
-    return frequency[order], psd[order]
-
-
-def _has_data(line: str) -> bool:
-    """Whether this is a row, perhaps a faulty one, rather than a title or the heading."""
-    return bool(_NUMBER.fullmatch(_cells(line)[0].replace(",", ".")))
-
-
-def _heading(heading: Line) -> tuple[int, float]:
-    """Which column is the frequency, and the factor from its unit to Hz."""
-    number, line = heading
-    cells = _cells(line)
-    if _NUMBER.fullmatch(cells[-1]):
-        raise InputError(
-            f"line {number}: expected two numbers, not {line[:80]!r}; a title needs a # before it"
-        )
-    if len(cells) != 2:
-        if any(prefix for prefix in _HERTZ.findall(line)):
-            raise InputError(f"line {number}: separate the two names with a comma: {line!r}")
-        return 0, 1.0
-    column = int(bool(_FREQUENCY.match(cells[1])) and not _FREQUENCY.match(cells[0]))
-    if _AMPLITUDE.search(cells[1 - column]):
-        raise InputError(f"line {number}: '{cells[1 - column]}' is not a power spectral density")
-    if _AMPLITUDE.search(cells[column]):
-        raise InputError(f"line {number}: '{cells[column]}' is not a frequency")
-    unit = _HERTZ.search(cells[column])
-    factor = {"": 1.0, "m": 1e-3, "k": 1e3, "K": 1e3}.get(unit[1] if unit else "")
-    if factor is None:
-        raise InputError(f"line {number}: the unit of '{cells[column]}' must be Hz, mHz or kHz")
-    return column, factor
-
-
-def _row(row: Line) -> list[float]:
-    number, line = row
-    cells = _cells(line)
-    if len(cells) != 2 or not all(_NUMBER.fullmatch(cell) for cell in cells):
-        comma = re.search(r"\d,\d", line) and "." not in line
-        hint = "; write decimals with a point, not a comma" if comma else ""
-        raise InputError(
-            f"line {number}: expected two numbers, frequency and power, not {line[:80]!r}{hint}"
-        )
-    values = [float(cell.lower().replace("d", "e")) for cell in cells]
-    if not all(0 <= value < math.inf for value in values):
-        raise InputError(f"line {number}: values must be finite and not negative: {line!r}")
-    return values
+        return (0, 1), 1.0
+    if any(map(_NUMBER.fullmatch, names[1:] if len(names) == width else names[-1:])):
+        raise line.fault("expected two numbers, or a title with a # before it")
+    if len(names) != width or width < 2:
+        if any(_HERTZ.findall(line.text)) or (width > 2 and found and found[0]):
+            raise line.fault("give each column one name, and separate the names with commas")
+        return (0, 1), 1.0
+    first = found[0] if found else 0
+    others = [*range(first + 1, width), *range(first)]
+    second = next((k for k in others if _POWER.match(names[k])), others[0])
+    for column, meaning in ((second, "a power spectral density"), (first, "a frequency")):
+        if _AMPLITUDE.search(names[column]):
+            raise line.fault(f"'{names[column]}' is not {meaning}")
+    prefix = [*_HERTZ.findall(names[first]), ""][0]
+    if prefix not in ("", "m", "k", "K"):
+        raise line.fault(f"the unit of '{names[first]}' must be Hz, mHz or kHz")
+    return (first, second), {"": 1.0, "m": 1e-3}.get(prefix, 1e3)

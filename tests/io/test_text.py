@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mpmap.errors import InputError
-from mpmap.io.text import read_spectrum_table, read_toml
+from mpmap.io.text import read_columns, read_spectrum_table, read_toml
 
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
 
@@ -71,6 +71,15 @@ def test_a_table_in_any_dress(saved, rows, form, top, encoding, newline, descend
         "f (mHz), psd (K2/Hz)\n500,4\n2000,3",
         "# freq_kHz psd\n5D-4 4\n2D-3 3",
         "# made at 100 mHz steps\n# psd freq\n4 0.5\n3 2",
+        "0,5;4\n2;3,0",
+        "f (mHz);psd;note\n500;4,0;v1.2, new\n2000;0,3e1;",
+        "0.5 4 9\n2 3 nan",
+        "0.5,4,\n2,3,#N/A",
+        "0.5\t\t4\n2\t3",
+        "# f_mHz psd error\n500 4 1\n2000 3 1",
+        "# f in mHz\n0.5 4\n2 3",
+        ",freq,psd\n0,0.5,4\n1,2,3",
+        "psd,freq,error\n4,0.5,1\n3,2,1",
     ],
 )
 def test_the_heading_gives_the_order_and_the_unit(saved, text):
@@ -81,9 +90,13 @@ def test_the_heading_gives_the_order_and_the_unit(saved, text):
     ("text", "message"),
     [
         ("f psd\n1 2", "two or more rows"),
-        ("0,1;2,5\n0,2;1,5", "line 1: .*with a point"),
+        ("1.000;2,5\n2.000;1,5", "line 1: .*with a point"),
         ("1,5 2\n2,5 1", "line 1: .*with a point"),
-        ("1 2 3\n2 3 4", "line 1: expected two numbers"),
+        ("1 2\n2 3 000", "line 2: has 3 columns, and another row has 2"),
+        ("1,2,7\n2,,8\n3,4,9", "line 2: expected two numbers"),
+        ("1\t2\t7\n2\t\t8", "line 2: expected two numbers"),
+        ("n/a,2,bad\n1,3,ok\n2,3,ok", "line 1: expected two numbers"),
+        ("row number freq psd\n0 1 2\n1 2 3", "line 1: give each column one name"),
         ("0.1x 2\n1 3\n2 3", "line 1: expected two numbers"),
         ("1 2\n2 3\nend", "line 3: expected two numbers"),
         ("f,psd\nn/a,2\n1,3\n2,3", "line 2: expected two numbers"),
@@ -98,3 +111,16 @@ def test_the_heading_gives_the_order_and_the_unit(saved, text):
 def test_what_is_ambiguous_is_refused(saved, text, message):
     with pytest.raises(InputError, match=f"my file.txt: .*{message}"):
         read_spectrum_table(saved(text))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "# l B P\n0 1\t0.5\n1\t\t2 3",
+        "l,B,P\n0,\t1,0.5,\n1,2,3;",
+        "0;1;0,5\n1;2;3",
+        '"0" "1" "5d-1"\n1 2 3',
+    ],
+)
+def test_columns_go_through_the_same_parser(saved, text):
+    np.testing.assert_array_equal(read_columns(saved(text), ""), [[0, 1], [1, 2], [0.5, 3]])
