@@ -1,9 +1,11 @@
 """What map-making needs to know of a way to divide the sky."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Protocol, Self
 
 from mpmap._core.arrays import Array
+from mpmap.parallel.communicator import Communicator
+from mpmap.pixels.fits import Cards, Column, Layout, Save
 
 
 class Pixelisation(Hashable, Protocol):
@@ -51,3 +53,15 @@ class Pixelisation(Hashable, Protocol):
 
     def refined(self) -> Self:
         """With each pixel divided in four."""
+
+    def write(
+        self,
+        save: Save,
+        pixels: Array,
+        columns: Sequence[Column],
+        layout: Layout,
+        cards: Cards,
+        comm: Communicator,
+    ) -> None:
+        """Have rank 0 `save` a FITS file of all ranks' `pixels`, which must not overlap. Other
+        pixels, and NaN, have no value. Rank 0's `cards` join the header. Collective."""

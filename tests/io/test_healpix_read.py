@@ -87,6 +87,35 @@ def test_loose_headers(tmp_path):
     assert_array_equal(file.maps, [range(12)])
 
 
+@pytest.mark.parametrize(
+    ("cards", "frame"),
+    [
+        ({"COORDSYS": "J2000", "POLCCONV": "UNKNOWN"}, "C"),
+        ({"COORDSYS": "none", "POLCCONV": "N/A"}, None),
+        ({"COORDSYS": "Galactic", "NOTE": "version: 2"}, "G"),
+    ],
+)
+def test_masks_that_healpy_opens(tmp_path, cards, frame):
+    others = [column(["patch"] * 12, "5A", "NAME"), column(np.ones(12, complex), "M", "Z")]
+    path = table(tmp_path / "m.fits", [column(), *others, column(range(1, 13), name="B")], **cards)
+    file = read_healpix(path, columns=1)
+    assert_array_equal(file.maps[0], healpy.read_map(path, nest=True))
+    assert file.frame == frame
+    if frame:
+        assert_array_equal(read_healpix(path).maps, [range(12), range(1, 13)])
+
+
+def test_cards_that_break_the_standard_are_passed_over(tmp_path):
+    path = table(tmp_path / "m.fits", [column()], OBSERVER="abcdefgh", NOTE="abcdefg")
+    data = (
+        path.read_bytes()
+        .replace(b"'abcdefgh'", b"'caf\xe9 \t''x")
+        .replace(b"'NESTED  '", b"NESTED    ")
+    )
+    path.write_bytes(data.replace(b"NOTE    = ", b"no te = '' "[:10]))
+    assert_array_equal(read_healpix(path).maps, [range(12)])
+
+
 def test_files_of_other_programs(shared):
     paths = [path for path in sorted(shared.glob("**/*.fits")) if len(fits.info(path, False)) > 1]
     assert len(paths) > 10
@@ -109,7 +138,7 @@ PARTIAL = {"INDXSCHM": "EXPLICIT"}
         ([column()], {"NSIDE": "fine"}, "NSIDE must be a whole number"),
         ([column(range(108))], {"NSIDE": 3}, "power of 2"),
         ([column()], {"COORDSYS": "HORIZON"}, "COORDSYS"),
-        ([column()], {"POLCCONV": "OTHER"}, "POLCCONV"),
+        ([column(), column(name="U")], {"POLCCONV": "OTHER"}, "POLCCONV"),
         ([column()], {"PIXTYPE": "CAR"}, "PIXTYPE"),
         ([column()], {"INDXSCHM": "IMPLICIT", "OBJECT": "PARTIAL"}, "IMPLICIT"),
         ([column(["a"] * 12, "1A")], {}, "real numbers"),

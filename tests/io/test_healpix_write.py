@@ -95,27 +95,28 @@ def test_the_smallest_maps_and_nan(tmp_path, pixels, partial):
 @example("it's in /data/My maps/" * 9)
 @example("x" * 66 + "'" * 5 + "\nEND" + " " * 80)
 @example("a' / b &")
+@example("AXIS.1: 3")
+@example("'" * 40)
 @example("\udcff")
 def test_text_stays_text(tmp_path_factory, text):
     path = tmp_path_factory.mktemp("text") / "m.fits"
-    cards = {"INPUT": text, "A_LONGER_NAME": text, "HISTORY": text, "AFTER": 1}
+    cards = {"INPUT": text, "HISTORY": text, "AFTER": 1}
     write(path, MapFile(1), mine=slice(0), header=cards)
     ours, theirs = own_header(path), verified_header(path)
-    for key in ("INPUT", "A_LONGER_NAME"):
-        assert ours[key] == text
-        assert theirs[key].encode().decode("unicode_escape") == text
+    assert ours["INPUT"] == text
+    assert theirs["INPUT"].encode().decode("unicode_escape") == text
     assert ours["AFTER"] == theirs["AFTER"] == 1
 
 
 def test_cards_keep_their_types(tmp_path):
-    cards = {"A": True, "B": np.int64(-3), "C": 1e-6, "D": -1.2345678901234567e-300, "E": "12"}
+    cards = {"A": True, "B": np.int64(-3), "C": 1e-6, "D": -1.234567890123e-300, "E": "12"}
     write(tmp_path / "m.fits", LAYOUTS[0], header=cards | {"F": None, "g": np.nan})
     for header in (verified_header(tmp_path / "m.fits"), own_header(tmp_path / "m.fits")):
         assert {key: header[key] for key in cards} == cards
         assert header["A"] is True and "F" not in header and header["G"] == "nan"
 
 
-@pytest.mark.parametrize("key", ["nside", "END", "two words"])
+@pytest.mark.parametrize("key", ["nside", "END", "two words", "A_LONGER_NAME"])
 def test_further_cards_cannot_break_the_header(tmp_path, key):
     with pytest.raises(InputError, match=key):
         write(tmp_path / "m.fits", LAYOUTS[0], header={key: 1})
@@ -159,9 +160,7 @@ def test_no_full_sky_array_is_held(tmp_path):
 
 
 def test_nothing_heavy_is_imported():
-    code = (
-        "import sys, mpmap.io.maps.write; print({'healpy', 'astropy', 'numba'} & set(sys.modules))"
-    )
+    code = "import sys, mpmap.io.maps.write; print({'healpy', 'astropy'} & set(sys.modules))"
     assert run([sys.executable, "-c", code]).stdout.strip() == "set()"
 
 

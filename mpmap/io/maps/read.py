@@ -1,10 +1,10 @@
-"""Reading HEALPix maps from FITS files, piece by piece and without importing astropy."""
+"""Reading HEALPix maps from FITS files, piece by piece."""
 
 import gzip
 import os
 import re
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import IO, Any
@@ -13,19 +13,13 @@ import numpy as np
 
 from mpmap._core.arrays import Array, joined
 from mpmap.errors import InputError
+from mpmap.pixels.fits import BLOCK, Cards, frame_of, read_header, whole_number, word
 from mpmap.pixels.healpix.numbering import ring_to_nested
-
-UNSEEN = -1.6375e30
-BLOCK = 2880  # bytes, to which FITS pads every header and table
-ESCAPED = "TEXTESC"  # the card which says that a header's text holds Python's backslash escapes
+from mpmap.pixels.healpix.table import UNSEEN
 
 _PIECE_BYTES = 1 << 22
 _TYPES = {"L": "S1", "B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
-_FRAMES = {"C": "C", "Q": "C", "EQU": "C", "CEL": "C", "ICR": "C", "FK5": "C"}
-_FRAMES |= {"E": "E", "ECL": "E", "G": "G", "GAL": "G"}
-_CARD = re.compile(r"(?:HIERARCH ([^=]+)=|(CONTINUE)|(.{8})=)\s*(?:'((?:[^']|'')*)'|([^/]*))")
-
-Header = Mapping[str, Any]
+_OTHER_BITS = {"A": 8, "X": 1, "C": 64, "M": 128, "P": 64, "Q": 128}  # of columns that are no maps
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,14 +82,12 @@ def _read(file: IO[bytes], columns: int | None, frame: str | None, zeros: bool) 
     header = _table_header(file)
     row, explicit = _row_type(header), _is_explicit(header)
     nside = _nside(header, row, explicit)
-    ordering = _word(header, "ORDERING")
+    ordering = word(header, "ORDERING")
     if ordering not in ("RING", "NESTED", "NEST"):
         raise InputError(f"its ORDERING must be RING or NESTED, and is {ordering or 'missing'}")
-    polconv = _word(header, "POLCCONV") or _word(header, "POLCONV") or "COSMO"
-    if polconv not in ("COSMO", "IAU"):
-        raise InputError(f"its POLCCONV must be COSMO or IAU, not '{polconv}'")
-    frame = frame or _frame(header)
-    numbers = range(1 + explicit, _count(header, "TFIELDS") + 1)[:columns]
+    frame = frame or frame_of(word(header, "COORDSYS"))
+    numbers = [int(name) for name in row.names or ()][explicit:][:columns]
+    polconv = _polconv(header) if len(numbers) > 1 else "COSMO"
     if not numbers:
         raise InputError("it holds pixel numbers but no map")
     found, values = [], []
@@ -110,12 +102,19 @@ def _read(file: IO[bytes], columns: int | None, frame: str | None, zeros: bool) 
     return HealpixFile(pixels, maps, nside, frame, units[0], polconv, names, units)
 
 
+def _polconv(header: Cards) -> str:
+    polconv = word(header, "POLCCONV") or word(header, "POLCONV")
+    if polconv not in ("COSMO", "IAU", "", "UNKNOWN"):
+        raise InputError(f"its POLCCONV must be COSMO or IAU, not '{polconv}'")
+    return "IAU" if polconv == "IAU" else "COSMO"
+
+
 def _pieces(
-    file: IO[bytes], header: Header, numbers: range, explicit: bool, zeros: bool
+    file: IO[bytes], header: Cards, numbers: list[int], explicit: bool, zeros: bool
 ) -> Iterator[tuple[Array, Array]]:
     """The file's own numbers (n) and the values (columns, n) of valid pixels, piece by piece."""
-    row, rows = _row_type(header), _count(header, "NAXIS2")
-    floats = [row[n - 1].base.kind == "f" for n in numbers]
+    row, rows = _row_type(header), whole_number(header, "NAXIS2")
+    floats = [row[str(n)].base.kind == "f" for n in numbers]
     deciding = floats if any(floats) else slice(None)
     step = max(_PIECE_BYTES // row.itemsize, 1)
     for start in range(0, rows, step):
@@ -131,7 +130,7 @@ def _pieces(
             yield pixels, maps[:, valid]
 
 
-def _values(table: Array, header: Header, number: int) -> Array:
+def _values(table: Array, header: Cards, number: int) -> Array:
     """One column as float64, with NaN where it has no value."""
     stored = table[str(number)].ravel()
     if stored.dtype.kind == "S":
@@ -146,7 +145,7 @@ def _values(table: Array, header: Header, number: int) -> Array:
     return values
 
 
-def _scaled(stored: Array, header: Header, number: int) -> Array:
+def _scaled(stored: Array, header: Cards, number: int) -> Array:
     scale, zero = header.get(f"TSCAL{number}", 1), header.get(f"TZERO{number}", 0)
     if isinstance(scale, str) or isinstance(zero, str):
         raise InputError(f"its TSCAL{number} or TZERO{number} is not a number")
@@ -175,41 +174,47 @@ def _in_order(pixels: Array, pieces: list[Array], columns: int) -> tuple[Array, 
     return pixels, maps
 
 
-def _row_type(header: Header) -> np.dtype[Any]:
-    """A row of the table, with the fields "1", "2", ..., each of shape (pixels in a row)."""
-    fields = []
-    for number in range(1, _count(header, "TFIELDS") + 1):
-        form = _word(header, f"TFORM{number}")
-        match = re.fullmatch(r"([1-9]\d{0,9})?([LBIJKED])", form)
-        if not match:
-            raise InputError(f"its column {number} does not hold real numbers (TFORM '{form}')")
-        fields.append((str(number), _TYPES[match[2]], (int(match[1] or 1),)))
-    if len({shape for _, _, shape in fields}) != 1:
-        raise InputError("its table has no columns, or columns of different lengths")
-    size = sum(np.dtype(kind).itemsize * shape[0] for _, kind, shape in fields)
-    if size != _count(header, "NAXIS1") or size >= 2**31:
+def _row_type(header: Cards) -> np.dtype[Any]:
+    """A row of the table. Its columns of real numbers are the fields "1", "2", ..., each of shape
+    (pixels in a row)."""
+    names, formats, offsets, size = [], [], [], 0
+    for number in range(1, whole_number(header, "TFIELDS") + 1):
+        form = word(header, f"TFORM{number}")
+        if not (match := re.fullmatch(r"(\d{0,10})(?:([LBIJKED])|([AXCMPQ]).*)", form)):
+            raise InputError(f"its column {number} has the unknown TFORM '{form}'")
+        repeat = int(match[1] or 1)
+        if match[2] and repeat:
+            names.append(str(number))
+            formats.append((_TYPES[match[2]], (repeat,)))
+            offsets.append(size)
+            size += np.dtype(_TYPES[match[2]]).itemsize * repeat
+        elif match[3]:
+            size += -(-_OTHER_BITS[match[3]] * repeat // 8)
+    if len({shape for _, shape in formats}) != 1:
+        raise InputError("its table has no columns of real numbers, or some of different lengths")
+    if size != whole_number(header, "NAXIS1") or size >= 2**31:
         raise InputError("its columns do not add up to NAXIS1, or to less than 2 GB a row")
-    return np.dtype(fields)
+    return np.dtype({"names": names, "formats": formats, "offsets": offsets, "itemsize": size})
 
 
-def _is_explicit(header: Header) -> bool:
+def _is_explicit(header: Cards) -> bool:
     """Whether the first column holds pixel numbers."""
-    scheme, extent = _word(header, "INDXSCHM"), _word(header, "OBJECT")
+    scheme, extent = word(header, "INDXSCHM"), word(header, "OBJECT")
     if scheme not in ("", "EXPLICIT", "IMPLICIT"):
         raise InputError(f"its INDXSCHM must be IMPLICIT or EXPLICIT, not '{scheme}'")
     if (scheme, extent) == ("IMPLICIT", "PARTIAL"):
         raise InputError("its OBJECT is PARTIAL, but its INDXSCHM is IMPLICIT")
-    named = not scheme and _word(header, "TTYPE1") == "PIXEL"
+    named = not scheme and word(header, "TTYPE1") == "PIXEL"
     explicit = scheme == "EXPLICIT" or extent == "PARTIAL" or named
-    if explicit and _word(header, "TFORM1")[-1] not in "BIJK":
+    if explicit and word(header, "TFORM1").lstrip("0123456789") not in tuple("BIJK"):
         raise InputError("it is a partial map, but its first column does not hold pixel numbers")
     return explicit
 
 
-def _nside(header: Header, row: np.dtype[Any], explicit: bool) -> int:
-    length = _count(header, "NAXIS2") * row[0].shape[0]
+def _nside(header: Cards, row: np.dtype[Any], explicit: bool) -> int:
+    length = whole_number(header, "NAXIS2") * row[0].shape[0]
     stated = explicit or "NSIDE" in header
-    nside = _count(header, "NSIDE") if stated else round((length / 12) ** 0.5)
+    nside = whole_number(header, "NSIDE") if stated else round((length / 12) ** 0.5)
     if not explicit and length != 12 * nside**2:
         sky = f"a full sky at NSIDE {nside}" if stated else "a full sky at any nside"
         raise InputError(f"its {length} values are not {sky}")
@@ -218,82 +223,22 @@ def _nside(header: Header, row: np.dtype[Any], explicit: bool) -> int:
     return nside
 
 
-def _frame(header: Header) -> str | None:
-    name = _word(header, "COORDSYS")
-    if name in ("", "UNKNOWN"):
-        return None
-    if name[:3] not in _FRAMES:
-        raise InputError(f"its COORDSYS '{name}' is none of C, E and G")
-    return _FRAMES[name[:3]]
-
-
-def _table_header(file: IO[bytes]) -> Header:
+def _table_header(file: Any) -> Cards:
     """The header of the first extension, leaving the file at its data."""
-    start = file.read(BLOCK)
-    if not start.startswith(b"SIMPLE  ="):
+    if not file.peek(9).startswith(b"SIMPLE  ="):
         raise InputError("it is not a FITS file")
-    primary = _header(file, start)
-    if axes := _count(primary, "NAXIS"):
-        size = abs(_count(primary, "BITPIX", -64)) // 8
+    primary = read_header(file)
+    if axes := whole_number(primary, "NAXIS"):
+        size = abs(whole_number(primary, "BITPIX", -64)) // 8
         for axis in range(axes):
-            size *= _count(primary, f"NAXIS{axis + 1}")
+            size *= whole_number(primary, f"NAXIS{axis + 1}")
         file.seek(min(size + -size % BLOCK, 2**62), os.SEEK_CUR)
-    start = file.read(BLOCK)
-    header = _header(file, start) if start.startswith(b"XTENSION=") else {}
-    if _word(header, "XTENSION") != "BINTABLE":
+    header = read_header(file) if file.peek(1)[:1] == b"X" else {}
+    if word(header, "XTENSION") != "BINTABLE":
         raise InputError("it holds no table of pixels")
-    if _word(header, "PIXTYPE") not in ("", "HEALPIX"):
+    if word(header, "PIXTYPE") not in ("", "HEALPIX"):
         raise InputError(f"its PIXTYPE is '{header['PIXTYPE']}'")
     return header
-
-
-def _header(file: IO[bytes], start: bytes) -> Header:
-    header: dict[str, Any] = {}
-    key = ""
-    for card in _cards(file, start):
-        if not (match := _CARD.match(card)) or card.startswith(("COMMENT ", "HISTORY ")):
-            continue
-        value = _literal(match[5]) if match[4] is None else match[4].replace("''", "'").rstrip()
-        if not match[2]:
-            key = (match[1] or match[3]).strip().upper()
-            header[key] = value
-        elif str(header.get(key)).endswith("&"):
-            header[key] = f"{header[key][:-1]}{value}"
-    if header.get(ESCAPED) is True:
-        texts = {k: v.encode("latin-1") for k, v in header.items() if isinstance(v, str)}
-        header |= {k: v.decode("unicode_escape", "replace") for k, v in texts.items()}
-    return header
-
-
-def _cards(file: IO[bytes], block: bytes) -> Iterator[str]:
-    block += _exactly(file, BLOCK - len(block))
-    while True:
-        for start in range(0, BLOCK, 80):
-            if block.startswith(b"END     ", start):
-                return
-            yield block[start : start + 80].decode("latin-1")
-        block = _exactly(file, BLOCK)
-
-
-def _literal(text: str) -> Any:
-    word = text.strip()
-    if re.fullmatch(r"[+-]?\d+", word, re.ASCII):
-        return int(word)
-    try:
-        return float(word.upper().replace("D", "E"))
-    except ValueError:
-        return {"T": True, "F": False}.get(word, word)
-
-
-def _word(header: Header, key: str) -> str:
-    return str(header.get(key, "")).strip().upper()
-
-
-def _count(header: Header, key: str, least: int = 0) -> int:
-    value = _literal(str(header.get(key, "missing")))
-    if isinstance(value, str) or not float(value).is_integer() or value < least:
-        raise InputError(f"its {key} must be a whole number, and is {value}")
-    return int(value)
 
 
 def _exactly(file: IO[bytes], size: int) -> bytes:

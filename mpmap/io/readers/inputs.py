@@ -9,11 +9,9 @@ import h5py
 from mpmap.errors import InputError
 from mpmap.io import hdf5
 from mpmap.io.atomic import reason
-from mpmap.io.readers.litebird import source as litebird
-from mpmap.io.readers.native import source as native
 from mpmap.io.readers.native.layout import MARK
 from mpmap.io.readers.options import ReadOptions
-from mpmap.io.readers.toast import source as toast
+from mpmap.io.readers.registry import format_names, format_of
 from mpmap.tod.source import Source
 
 _HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5")
@@ -76,12 +74,8 @@ def open_source(file: InputFile, options: ReadOptions) -> Source | None:
     if not file.explicit and not _could_be_data(file.path):
         return None
     with hdf5.opened(file.path) as content:
-        if native.recognises(content):
-            return native.NativeSource(content, file.path, options)
-        if toast.recognises(content):
-            return toast.ToastSource(content, file.path, options)
-        if litebird.recognises(content):
-            return litebird.LitebirdSource(content, file.path, options)
+        if kind := format_of(content):
+            return kind.open(content, file.path, options)
         if file.explicit:
             raise InputError(_why_foreign(content))
     return None
@@ -90,7 +84,7 @@ def open_source(file: InputFile, options: ReadOptions) -> Source | None:
 def no_data(inputs: Sequence[str]) -> InputError:
     """The error for inputs in which every file is a stray."""
     named = ", ".join(inputs[:3]) + (", ..." if len(inputs) > 3 else "")
-    return InputError(f"{named}: no file holds time-ordered data of TOAST, litebird_sim or mpmap")
+    return InputError(f"{named}: no file holds time-ordered data of {format_names()}")
 
 
 def _could_be_data(path: str) -> bool:
@@ -105,6 +99,6 @@ def _why_foreign(file: h5py.File) -> str:
     if "_axisman" in file.attrs:
         return "sotodlib's AxisManager files cannot be read; convert it with write_observation"
     return (
-        "this HDF5 file holds no time-ordered data in the format of TOAST, litebird_sim or mpmap "
+        f"this HDF5 file holds no time-ordered data in the format of {format_names()} "
         f"(whose files have the attribute '{MARK}')"
     )

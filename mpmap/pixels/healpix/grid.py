@@ -1,6 +1,7 @@
 """HEALPix as a Pixelisation."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -8,8 +9,11 @@ import numpy as np
 from ducc0.healpix import Healpix_Base
 
 from mpmap._core.arrays import Array, doubles
+from mpmap.parallel.communicator import Communicator
+from mpmap.pixels.fits import Cards, Column, Layout, Save
 from mpmap.pixels.healpix.kernel import pixel_offsets, project_quaternions
 from mpmap.pixels.healpix.numbering import levels_between, pixel_area
+from mpmap.pixels.healpix.table import write_table
 
 
 @dataclass(frozen=True)
@@ -56,3 +60,16 @@ class Healpix:
 
     def refined(self) -> Self:
         return replace(self, nside=2 * self.nside)
+
+    def write(
+        self,
+        save: Save,
+        pixels: Array,
+        columns: Sequence[Column],
+        layout: Layout,
+        cards: Cards,
+        comm: Communicator,
+    ) -> None:
+        write_table(
+            self.nside, save, pixels, columns, layout, {"COORDSYS": self.frame, **cards}, comm
+        )

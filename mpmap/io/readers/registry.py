@@ -1,0 +1,39 @@
+"""The formats of time-ordered data. A new one needs a folder here and a row in `FORMATS`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import h5py
+
+from mpmap.io.readers.litebird import source as litebird
+from mpmap.io.readers.native import source as native
+from mpmap.io.readers.options import ReadOptions
+from mpmap.io.readers.toast import source as toast
+from mpmap.tod.source import Source
+
+
+@dataclass(frozen=True)
+class Format:
+    name: str
+    """As messages give it."""
+    recognises: Callable[[h5py.File], bool]
+    """By content, and without a fault on any other HDF5 file."""
+    open: Callable[[h5py.File, str, ReadOptions], Source]
+    """From the open file and its path. It reads headers only, and keeps no handle."""
+
+
+FORMATS = [
+    Format("TOAST", toast.recognises, toast.ToastSource),
+    Format("litebird_sim", litebird.recognises, litebird.LitebirdSource),
+    Format("mpmap", native.recognises, native.NativeSource),
+]
+
+
+def format_of(file: h5py.File) -> Format | None:
+    """The last that recognises the file, since converted files may keep their old attributes."""
+    return next((kind for kind in reversed(FORMATS) if kind.recognises(file)), None)
+
+
+def format_names() -> str:
+    *others, last = (kind.name for kind in FORMATS)
+    return f"{', '.join(others)} or {last}"

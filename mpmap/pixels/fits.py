@@ -1,0 +1,197 @@
+"""What the FITS files of all pixelisations share: headers, and rows collected from the ranks.
+
+Headers are astropy's. Its import takes as long as writing small maps, so only the rank that holds
+a file pays for it, and only then. Data are streamed, so that no rank holds a whole map.
+"""
+
+import math
+import re
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import IO, Any
+
+import numpy as np
+
+from mpmap._core.arrays import Array
+from mpmap.errors import InputError
+from mpmap.parallel.communicator import Communicator
+
+BLOCK = 2880  # bytes, to which FITS pads every header and table
+RANGE = 1 << 16  # places in a file that rank 0 holds at a time
+_ESCAPED = "TEXTESC"  # the card which says that a header's text holds Python's backslash escapes
+# FITS drops a final space and takes a final & for a continuation. Astropy misreads a quote before
+# a slash or another quote, cuts a doubled one between cards, and takes "name: 1" for a record.
+_FRAGILE = re.compile(r"[ &]\Z|'(?= */|')|:(?= *[-+.\d]+([deDE][-+]?\d+)? *\Z)")
+_ONE_CARD = 24  # characters that fit on any card, even if all are quotes
+
+Cards = Mapping[str, Any]
+Save = Callable[[Iterable[bytes | memoryview]], None]
+"""Writes the pieces of one file. Only rank 0 calls it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """One map. Its name, unit and type must be the same on every rank, even one with no pixels."""
+
+    name: str
+    unit: str
+    values: Array
+    """(len(pixels)) float64 or int64."""
+
+    @property
+    def is_integer(self) -> bool:
+        return self.values.dtype.kind in "biu"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a file is ordered, where its pixelisation leaves a choice. `polconv` only labels."""
+
+    nest: bool = True
+    partial: bool = False
+    polconv: str = "COSMO"
+
+
+def header_bytes(cards: Cards, further: Cards | None = None) -> bytes:
+    """A header of numbers, booleans and text, with None left out.
+
+    FITS allows only printable ASCII, so other text gets backslash escapes, which `read_header`
+    undoes. `further` cards may not replace any of `cards`.
+    """
+    from astropy.io import fits
+
+    cards = dict(cards)
+    for key, value in (further or {}).items():
+        reserved = key.upper() in (*cards, "END", "CONTINUE", "HIERARCH", _ESCAPED)
+        if reserved or not re.fullmatch("[A-Za-z0-9_-]{1,8}", key):
+            raise InputError(f"'{key}' cannot be the name of a further FITS card")
+        cards[key.upper()] = value
+    header = fits.Header([(k, _storable(v)) for k, v in cards.items() if v is not None])
+    if any("\\" in str(value) for value in header.values()):
+        header[_ESCAPED] = True
+    if any(len(card.image) > card.length for card in header.cards):
+        header["LONGSTRN"] = "OGIP 1.0"
+    return header.tostring().encode("ascii")
+
+
+def _storable(value: Any) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, int | float) and abs(value) < (2**64 if type(value) is int else math.inf):
+        return value
+    text = _FRAGILE.sub(
+        lambda match: f"\\x{ord(match[0]):02x}", str(value).encode("unicode_escape").decode()
+    )
+    return text if len(text) <= _ONE_CARD else text.replace("'", "\\x27")
+
+
+def read_header(file: IO[bytes]) -> Cards:
+    """The cards of the header at which `file` stands. It is left at the data."""
+    from astropy.io import fits
+
+    cards = {}
+    with warnings.catch_warnings(action="ignore"):  # of cards that are not quite standard
+        try:
+            header = fits.Header.fromfile(file)
+        except (ValueError, OSError) as error:
+            if type(error) not in (ValueError, OSError) or getattr(error, "errno", None):
+                raise
+            raise InputError("it is truncated") from None
+        for card in header.cards:
+            try:
+                card.verify("silentfix+ignore")
+                value = card.rawvalue if card.field_specifier else card.value
+            except (fits.VerifyError, ValueError):
+                continue
+            if isinstance(value, str | int | float):
+                cards[card.rawkeyword.upper()] = value
+    if cards.get(_ESCAPED) is True:
+        texts = {k: v.encode("ascii", "replace") for k, v in cards.items() if isinstance(v, str)}
+        cards |= {k: v.decode("unicode_escape", "replace") for k, v in texts.items()}
+    return cards
+
+
+def word(cards: Cards, key: str) -> str:
+    """A card's value in capitals; empty if there is none."""
+    return str(cards.get(key, "")).strip().upper()
+
+
+def whole_number(cards: Cards, key: str, least: int = 0) -> int:
+    value = cards.get(key, "missing")
+    try:
+        if not isinstance(value, bool) and float(value).is_integer() and float(value) >= least:
+            return int(float(value))
+    except ValueError:
+        pass
+    raise InputError(f"its {key} must be a whole number, and is {value}")
+
+
+def frame_of(name: str) -> str | None:
+    """C, E or G from the many ways in which files name a frame; None if it is not known."""
+    if name in ("", "UNKNOWN", "UNDEFINED", "NONE", "N/A"):
+        return None
+    for frame, pattern in (
+        ("C", r"[CQ]|(EQU|CEL|ICR|FK5|RA.?DEC).*|J?2000(\.0*)?"),
+        ("E", "E|ECL.*"),
+        ("G", "G|GAL.*"),
+    ):
+        if re.fullmatch(pattern, name):
+            return frame
+    raise InputError(f"its COORDSYS '{name}' is none of C, E and G")
+
+
+def _big_endian(column: Column, values: Array, blank: float) -> Array:
+    """The FITS bytes of `values`, as int64 so that columns of both types share one array."""
+    if column.is_integer:
+        return values.astype(">i8").view(np.int64)
+    return np.where(np.isnan(values), np.float64(blank), values).astype(">f8").view(np.int64)
+
+
+def in_file_order(places: Array, columns: Iterable[Column], blank: float) -> Array:
+    """(n, 1 + columns) int64: ascending `places`, then their values' bytes, NaN as `blank`."""
+    order, columns = np.argsort(places, kind="stable"), list(columns)
+    rows = np.empty((len(places), 1 + len(columns)), np.int64)
+    rows[:, 0] = places[order]
+    for number, column in enumerate(columns, 1):
+        if column.values.shape != places.shape:
+            raise InputError(f"column {column.name} does not have one value for each pixel")
+        rows[:, number] = _big_endian(column, column.values[order], blank)
+    return rows
+
+
+def gathered(rows: Array, comm: Communicator) -> Iterator[Array]:
+    """On rank 0, all ranks' rows in order, one occupied range at a time; elsewhere, nothing."""
+    occupied, starts, sizes = np.unique(rows[:, 0] // RANGE, return_index=True, return_counts=True)
+    own = {int(r): rows[a : a + n] for r, a, n in zip(occupied, starts, sizes, strict=True)}
+    senders: dict[int, dict[int, int]] = {}
+    for rank, held in enumerate(comm.funnel([{r: len(part) for r, part in own.items()}])):
+        for number, size in held.items():
+            senders.setdefault(number, {})[rank] = size
+    for number in comm.broadcast(sorted(senders)):
+        if comm.rank:
+            comm.exchange({0: own[number]} if number in own else {}, {})
+            continue
+        width = rows.shape[1]
+        parts = {r: np.empty((n, width), np.int64) for r, n in senders[number].items() if r}
+        comm.exchange({}, parts)
+        merged = np.concatenate([own.get(number, rows[:0]), *parts.values()])
+        yield merged[np.argsort(merged[:, 0], kind="stable")] if parts else merged
+
+
+def distinct(rows: Array) -> Array:
+    if (rows[1:, 0] == rows[:-1, 0]).any():
+        raise InputError("a pixel to be written is given more than once")
+    return rows
+
+
+def filled(ranges: Iterable[Array], blank: Array, total: int) -> Iterator[memoryview]:
+    """The values of all `total` places, piece by piece, with the row `blank` for no value."""
+    empty, done = np.tile(blank, (RANGE, 1)), 0
+    for rows in map(distinct, ranges):
+        start = int(rows[0, 0]) // RANGE * RANGE
+        yield from (empty.data for _ in range(done, start, RANGE))
+        piece = empty[: total - start].copy()
+        piece[rows[:, 0] - start] = rows[:, 1:]
+        yield piece.data
+        done = start + RANGE
+    yield from (empty[: total - start].data for start in range(done, total, RANGE))
