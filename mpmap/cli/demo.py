@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from mpmap.parallel.communicator import Communicator
     from mpmap.parallel.progress import Progress
 
-_PICTURE, _SIMULATION = "residuals.png", "simulation"
+_PRESET, _PICTURE, _SIMULATION = "demo-smooth", "residuals.png", "simulation"
 _PRIORS = ("detector", "correlated")
 _MAPS = {
     "Binned": "detector/binned.fits",
@@ -43,8 +43,9 @@ def run(arguments: argparse.Namespace, comm: Communicator) -> int:
     if str(folder).startswith("-"):
         folder = folder.absolute()  # or mpmap map would take it for a flag
     OutputFolder(str(folder), (_PICTURE, report.NAME, *_PRIORS), comm).prepare(overwrite)
-    progress, config = Progress(comm, show=True), configure("demo", {})
-    progress.say(f"$ mpmap simulate --preset demo --out {shlex.quote(str(folder / _SIMULATION))}")
+    progress, config = Progress(comm, show=True), configure(_PRESET, {})
+    words = ["simulate", "--preset", _PRESET, "--out", str(folder / _SIMULATION)]
+    progress.say(f"$ mpmap {shlex.join(words)}")
     write_simulation(config, folder / _SIMULATION, comm, overwrite, progress)
     for prior in _PRIORS:
         words = ["map", str(folder / _SIMULATION / "tod"), "--out", str(folder / prior)]

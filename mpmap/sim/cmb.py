@@ -12,6 +12,7 @@ from mpmap._core.arrays import Array
 from mpmap._core.seeds import complex_normals, generator
 from mpmap.errors import InputError
 from mpmap.io.text import read_columns
+from mpmap.pixels.harmonics import Harmonics
 from mpmap.sim.config import SkyConfig
 
 
@@ -53,18 +54,18 @@ def ring_geometry(nside: int) -> dict[str, Array]:
 
 def draw_rings(config: SkyConfig, seed: int, realisation: int, rings: Array) -> Array:
     """(3, n): I, Q and U in K at the pixel centres of `rings`, one whole ring after another."""
-    alm, lmax = _draw_harmonics(config, seed, realisation)
+    sky = draw_harmonics(config, seed, realisation)
     geometry = {name: values[rings] for name, values in ring_geometry(config.nside).items()}
     ends = np.cumsum(geometry["nphi"])
     geometry["ringstart"] = ends - geometry["nphi"]
     maps = np.empty((3, int(ends[-1])))
-    sht.synthesis(alm=alm[:1], map=maps[:1], lmax=lmax, spin=0, **geometry)
-    sht.synthesis(alm=alm[1:], map=maps[1:], lmax=lmax, spin=2, **geometry)
+    sht.synthesis(alm=sky.alm[:1], map=maps[:1], lmax=sky.lmax, spin=0, **geometry)
+    sht.synthesis(alm=sky.alm[1:], map=maps[1:], lmax=sky.lmax, spin=2, **geometry)
     return maps
 
 
-def _draw_harmonics(config: SkyConfig, seed: int, realisation: int) -> tuple[Array, int]:
-    """The T, E and B coefficients (3, count) in healpy's order, beam included, and their lmax."""
+def draw_harmonics(config: SkyConfig, seed: int, realisation: int) -> Harmonics:
+    """A Gaussian sky in K, beam included."""
     spectra = cmb_spectra(config)
     tt, ee, bb, te = spectra / 2  # for each of the real and imaginary parts
     lmax = len(tt) - 1
@@ -83,7 +84,7 @@ def _draw_harmonics(config: SkyConfig, seed: int, realisation: int) -> tuple[Arr
         block *= own[:, m:]
         block[1] += from_temperature
         start += lmax + 1 - m
-    return alm, lmax
+    return Harmonics(alm, lmax)
 
 
 @functools.cache

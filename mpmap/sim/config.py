@@ -76,7 +76,8 @@ class FocalPlaneConfig:
 class SkyConfig:
     kind: Literal["none", "cmb", "file"] = setting("cmb", "what the sky holds")
     nside: int = setting(512, "of the sky; a file keeps its own", at_least=1, at_most=MAX_NSIDE)
-    lmax: int | None = setting(None, "cmb: by default 2 nside", at_least=2, at_most=4 * MAX_NSIDE)
+    smooth: bool = setting(False, "scan it at each sample's own position, and not by pixels")
+    lmax: int | None = setting(None, "by default 2 nside", at_least=2, at_most=4 * MAX_NSIDE)
     r: float = setting(0.1, "cmb: tensor-to-scalar ratio", at_least=0, at_most=1e6)
     lensing: bool = setting(True, "cmb: use the lensed spectra")
     fwhm: float = setting(10.0, "of the Gaussian beam, in arcminutes", at_least=0, at_most=10800)
@@ -130,6 +131,17 @@ class FlagsConfig:
 
 
 @dataclass(frozen=True, kw_only=True)
+class GainErrorsConfig:
+    detector: float = setting(0.0, "rms of ln(gain) over detectors", at_least=0, at_most=3)
+    observation: float = setting(
+        0.0, "rms of ln(gain) over one detector's observations", at_least=0, at_most=3
+    )
+
+    def __bool__(self) -> bool:
+        return bool(self.detector or self.observation)
+
+
+@dataclass(frozen=True, kw_only=True)
 class SimulationConfig:
     version: int = setting(VERSION, "of this layout of settings", at_least=1, at_most=VERSION)
     seed: int = setting(0, "of every random draw", at_least=0, below=2**63)
@@ -139,6 +151,7 @@ class SimulationConfig:
     noise: NoiseConfig = field(default_factory=NoiseConfig)
     atmosphere: AtmosphereConfig = field(default_factory=AtmosphereConfig)
     flags: FlagsConfig = field(default_factory=FlagsConfig)
+    gain_errors: GainErrorsConfig = field(default_factory=GainErrorsConfig)
 
     def __post_init__(self) -> None:
         if self.flags.turnarounds and self.scan.kind == "satellite":

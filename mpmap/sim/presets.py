@@ -37,6 +37,10 @@ _FENCE = {"kind": "fence", "passes": 2, "duration": 21600, "join": True}
 
 PRESETS = {
     "demo": Preset("16 detectors, 4 x 2400 s at 20 Hz, a common mode and flags, nside 256", _DEMO),
+    "demo-smooth": Preset(
+        "demo with a smooth sky, as mpmap demo maps it",
+        {**_DEMO, "sky": {"nside": 256, "fwhm": 30, "smooth": True}},
+    ),
     "paper": Preset("1 detector, 10 x 4320 s at 100 Hz, knee 0.2 Hz, slope 1.9, nside 512", {}),
     "array": Preset("paper with 32 detectors and 4 x 3600 s", _ARRAY),
     "flagged": Preset(

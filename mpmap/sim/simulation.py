@@ -3,7 +3,7 @@
 import functools
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,10 +21,13 @@ from mpmap.pointing.representations import Boresight, QuaternionPointing
 from mpmap.sim.config import SimulationConfig
 from mpmap.sim.flags import Glitches, LazyFlags, turnarounds
 from mpmap.sim.focal_plane import detector_names, detector_offsets
+from mpmap.sim.gains import draw_gain
 from mpmap.sim.scans import EPOCH, Sabre, Track, make_scan
 from mpmap.sim.screen import Screen
 from mpmap.sim.sky import draw_band, draw_sky, rings_between, sky_grid
+from mpmap.sim.smooth import smooth_sky
 from mpmap.tod.observation import Observation
+from mpmap.tod.scanning import Exposure, add_sky
 
 _BLOCK = 2**16  # samples projected at a time, so that the temporaries stay in the cache
 
@@ -56,6 +59,7 @@ class Simulation:
         # Blocks of detectors, asked for one after another, share these.
         self._track = functools.lru_cache(maxsize=1)(self._make_track)
         self._band = functools.lru_cache(maxsize=1)(functools.partial(draw_band, config.sky))
+        self._smooth = functools.lru_cache(maxsize=1)(functools.partial(smooth_sky, config.sky))
 
     @property
     def centre(self) -> tuple[float, float] | None:
@@ -79,7 +83,8 @@ class Simulation:
     ) -> Observation:
         """Observation `index` by the detectors `rows`, all by default, with the true noise model.
 
-        With neither `sky` nor `noise` it is pointing alone, and holds no (D, N) array.
+        The model does not know of gain errors. With neither `sky` nor `noise` it is pointing alone,
+        and holds no (D, N) array.
         """
         chosen = self._checked(index, rows)
         if noise or (sky and self.config.sky.kind != "none"):
@@ -92,6 +97,8 @@ class Simulation:
         if sky and self.config.sky.kind != "none":
             signal = signal if noise else np.zeros((len(chosen), self.samples))
             self._add_sky(signal, chosen, track.boresight, plate, realisation)
+        if self.config.gain_errors and signal.flags.writeable:
+            signal *= self.gains(index, chosen, realisation)[:, None]
         return Observation(
             signal=signal,
             sample_rate=self.config.scan.sample_rate,
@@ -102,14 +109,14 @@ class Simulation:
             flags=self._flags(index, names, track, lazy=not (sky or noise)),
             noise=None if self._screen else self._model(names),
             detectors=names,
-            name=f"{self.config.scan.kind}-{index:05d}",
+            name=self._name(index),
             start_time=EPOCH + self._scan.start(index),
             unit="K",
             coord=self.coord,
         )
 
     def noise(self, index: int, rows: Sequence[int] | None = None, realisation: int = 0) -> Array:
-        """(len(rows), N) in K: all that is not sky, the atmosphere and flagged spikes included."""
+        """(len(rows), N) in K: all that is not sky, with atmosphere and spikes, before any gain."""
         config, chosen = self.config, self._checked(index, rows)
         self._check_memory(len(chosen))
         if not config.noise.add:
@@ -133,8 +140,20 @@ class Simulation:
         return noise
 
     def sky(self, pixels: npt.ArrayLike, realisation: int = 0) -> Array:
-        """(3, len(pixels)): I, Q and U in K at NESTED pixels of `nside`, in the frame `coord`."""
+        """(3, len(pixels)): I, Q and U in K at NESTED pixels of `nside`, in the frame `coord`.
+
+        A smooth sky gives its mean over each pixel.
+        """
         return draw_sky(self.config.sky, self.config.seed, realisation, pixels)
+
+    def gains(self, index: int, rows: Sequence[int] | None = None, realisation: int = 0) -> Array:
+        """(len(rows)): the factors by which the signals of observation `index` are too large."""
+        names = [self.detectors[row] for row in self._checked(index, rows)]
+        key = (self.config.seed, realisation, self._name(index))
+        return np.array([draw_gain(self.config.gain_errors, *key, name) for name in names])
+
+    def _name(self, index: int) -> str:
+        return f"{self.config.scan.kind}-{index:05d}"
 
     def _checked(self, index: int, rows: Sequence[int] | None) -> list[int]:
         count = len(self.detectors)
@@ -211,19 +230,28 @@ class Simulation:
     def _add_sky(
         self, signal: Array, rows: list[int], attitude: Array, plate: Array | None, realisation: int
     ) -> None:
+        exposures = self._exposures(signal, rows, attitude, plate)
+        if self.config.sky.smooth:
+            add_sky(exposures, self._smooth(self.config.seed, realisation).at, None)
+            return
         # The rings are those of the whole focal plane: rounding in the synthesis depends on them.
         sines = np.hypot(attitude[:, 0], attitude[:, 1])
         north, south = 2 * np.arcsin(np.minimum([sines.min(), sines.max()], 1))
         reach = math.radians(self.config.focal_plane.radius)
         rings = rings_between(self.nside, north - reach, south + reach)
         band = self._band(self.config.seed, realisation, rings)
+        for samples, pointing, _ in exposures:
+            pixels, weights = pointing.project(Healpix(self.nside))
+            i, q, u = band.at(pixels)
+            samples += i + q * weights[:, 1] + u * weights[:, 2]
+            if not np.isfinite(samples).all():
+                raise InputError(f"the scan crosses pixels that {self.config.sky.file} lacks")
+
+    def _exposures(
+        self, signal: Array, rows: list[int], attitude: Array, plate: Array | None
+    ) -> Iterator[Exposure]:
         for start in range(0, self.samples, _BLOCK):
             span = slice(start, start + _BLOCK)
             boresight = Boresight(attitude[span], None if plate is None else plate[span], None)
             for stream, row in zip(signal, rows, strict=True):
-                pointing = QuaternionPointing(boresight, self._offsets[row])
-                pixels, weights = pointing.project(Healpix(self.nside))
-                i, q, u = band.at(pixels)
-                stream[span] += i + q * weights[:, 1] + u * weights[:, 2]
-                if not np.isfinite(stream[span]).all():
-                    raise InputError(f"the scan crosses pixels that {self.config.sky.file} lacks")
+                yield Exposure(stream[span], QuaternionPointing(boresight, self._offsets[row]))

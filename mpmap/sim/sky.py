@@ -11,6 +11,7 @@ from mpmap.pixels.healpix.numbering import checked_pixels, nested_to_ring
 from mpmap.sim.cmb import cmb_spectra, draw_rings, ring_geometry
 from mpmap.sim.config import SkyConfig
 from mpmap.sim.skyfile import SkyFile, read_sky
+from mpmap.sim.smooth import file_lmax, pixel_means, smooth_sky
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,8 @@ def sky_grid(config: SkyConfig) -> Healpix:
     """The sky's nside, and its frame if it has one. Any fault in its files is raised here."""
     if config.kind == "file":
         sky = read_sky(config)
+        if config.smooth:
+            file_lmax(config, sky)
         return Healpix(sky.nside, sky.frame)
     if config.kind == "cmb":
         cmb_spectra(config)
@@ -43,12 +46,14 @@ def draw_sky(config: SkyConfig, seed: int, realisation: int, pixels: npt.ArrayLi
     """(3, len(pixels)): I, Q and U in K and the COSMO convention, at NESTED pixels.
 
     A CMB sky holds the beam but no pixel window, and is the same, to rounding, whichever pixels are
-    asked for. A file gives NaN where it has no value.
+    asked for. A file gives NaN where it has no value. A smooth sky gives its mean over each pixel.
     """
     grid, wanted = sky_grid(config), np.asarray(pixels)
     if not wanted.size:
         return np.zeros((3, 0))
     wanted = checked_pixels(grid.nside, wanted)
+    if config.smooth:
+        return pixel_means(smooth_sky(config, seed, realisation), grid.nside, wanted)
     numbers = nested_to_ring(grid.nside, wanted)
     starts = ring_geometry(grid.nside)["ringstart"].astype(np.int64)
     first, last = np.searchsorted(starts, [numbers.min(), numbers.max()], side="right") - 1

@@ -11,7 +11,8 @@ from mpmap.analysis.montecarlo import MonteCarlo
 from mpmap.noise.draw import draw_noise
 from mpmap.noise.models import per_detector
 from mpmap.pipeline.mapper import Mapper
-from mpmap.sim.config import SkyConfig
+from mpmap.sim.config import SkyConfig, configure
+from mpmap.sim.simulation import Simulation
 from mpmap.sim.sky import draw_sky
 
 NSIDE, RATE, SAMPLES, NAMES = 4, 10.0, 400, ["a", "b", "c"]
@@ -182,3 +183,13 @@ def nameless_twins(comm):
 
 def test_nameless_observations_are_independent_on_any_ranks():
     on_ranks(nameless_twins, 2)
+
+
+def test_a_smooth_sky_and_gain_errors_are_those_of_the_simulator():
+    sky, errors = {"nside": 16, "smooth": True}, {"detector": 0.1, "observation": 0.05}
+    table = {"seed": 3, "sky": sky, "gain_errors": errors, "flags": {"glitches": 0.05}}
+    table |= {"scan": {"duration": 60, "sample_rate": 10}, "focal_plane": {"hwp_rate": 0.7}}
+    data = [Simulation(configure(None, table)).observation(1, realisation=2, noise=False)]
+    simulator = MonteCarlo(data, 16, sky=sky, gain_errors=errors, seed=3, method="bin")
+    made = simulator.realisation(2, "signal")["signal"]
+    np.testing.assert_allclose(made.maps, mpmap.make_map(data, 16, method="bin").maps, atol=1e-14)

@@ -253,3 +253,15 @@ def test_a_nameless_file_has_its_own_noise_however_it_is_spelt(tmp_path, monkeyp
         here(path, "--nside", 32, "--out", f"mc{n}", "--kinds", "noise", "--realisations", 1)
         maps.append(read_healpix(f"mc{n}/noise/000000.fits").maps)
     assert [np.array_equal(one, maps[1]) for one in maps] == [False, True, True, True]
+
+
+def test_a_folder_from_before_smooth_skies_and_gain_errors_continues(simulated, tmp_path):
+    assert here(*simulated, "--realisations", 1) == 0
+    path = tmp_path / "mc" / "montecarlo.json"
+    record = json.loads(path.read_text())
+    for key in ("sky.smooth", "gain_errors.detector", "gain_errors.observation"):
+        del record["settings"][key]
+    path.write_text(json.dumps(record))
+    assert here(*simulated, "--realisations", 2) == 0
+    with pytest.raises(mpmap.InputError, match=r"sky\.smooth is False there and True here"):
+        here(*simulated, "--realisations", 3, "--set", "sky.smooth=true")

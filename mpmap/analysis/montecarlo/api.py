@@ -13,7 +13,7 @@ from mpmap.errors import InputError, suggestion
 from mpmap.parallel.threads import serial_libraries
 from mpmap.pipeline.mapper import Mapper
 from mpmap.result import MapResult, gathered
-from mpmap.sim.config import SkyConfig
+from mpmap.sim.config import GainErrorsConfig, SkyConfig
 from mpmap.tod.observation import Observation
 
 
@@ -21,7 +21,9 @@ class MonteCarlo(MapMaker):
     """A MapMaker that also draws signals: noise of the observations' model, and a sky.
 
     `sky` holds the simulator's sky settings, such as {"fwhm": 30} or {"kind": "file", "file":
-    "sky.fits"}; by default it is a CMB at the map's nside. The option `seed` seeds every draw.
+    "sky.fits"}; by default it is a CMB at the map's nside, and {"smooth": True} scans it at each
+    sample's own position. `gain_errors` holds those settings likewise, such as {"detector": 0.1}.
+    The option `seed` seeds every draw.
     """
 
     def __init__(
@@ -30,6 +32,7 @@ class MonteCarlo(MapMaker):
         nside: int,
         *,
         sky: Mapping[str, Any] | None = None,
+        gain_errors: Mapping[str, float] | None = None,
         **options: Any,
     ) -> None:
         super().__init__(observations, nside, **options)
@@ -39,9 +42,11 @@ class MonteCarlo(MapMaker):
         _require_distinct_names(mapper)
         with mapper.context.comm.together():
             config = build(SkyConfig, {"nside": checked.nside, **(sky or {})}, "sky.")
+            errors = build(GainErrorsConfig, gain_errors or {}, "gain_errors.")
         keys = chunk_keys(mapper.dataset.chunks)
         noise = ModelNoise(checked.seed, checked.boundary == "periodic", keys)
-        self._realiser = Realiser(mapper, Recipe(noise, config, checked.seed, mapper.dataset.frame))
+        recipe = Recipe(noise, config, checked.seed, mapper.dataset.frame, errors)
+        self._realiser = Realiser(mapper, recipe)
 
     def realisation(self, number: int, kinds: Sequence[str] = KINDS) -> dict[str, MapResult]:
         """The maps of one realisation by kind: "signal", "noise" and their sum "total".

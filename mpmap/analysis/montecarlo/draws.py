@@ -17,10 +17,14 @@ from mpmap.noise.draw import draw_noise
 from mpmap.pixels.healpix.grid import Healpix
 from mpmap.sim.config import SkyConfig
 from mpmap.sim.sky import draw_sky, sky_grid
+from mpmap.sim.smooth import smooth_sky
+from mpmap.tod.scanning import scan_streams
 from mpmap.tod.streams import Block, Chunk, Stream, by_chunk, read_blocks
 
 NoiseDraw = Callable[[Sequence[Stream], int], list[Array]]
 """For streams and a realisation, the samples of each stream as a new array."""
+SkyDraw = Callable[[int], list[Array]]
+"""For a realisation, the samples of each stream in K; 0 if flagged or without pointing."""
 
 
 def chunk_keys(chunks: Iterable[Chunk]) -> dict[Chunk, Key]:
@@ -66,21 +70,29 @@ class ModelNoise:
         return drawn
 
 
-class SkyScanner:
-    """Skies as the streams see them: each sample takes the value of its pixel of the sky.
+def sky_scanner(
+    streams: Sequence[Stream], config: SkyConfig, seed: int, frame: str | None
+) -> SkyDraw:
+    """Skies as the streams see them. One with no frame of its own lies in `frame`.
 
-    A sky with no frame of its own lies in `frame`. The pointing is read again for each sky, since
-    holding it would double the memory of the set-up.
+    The pointing is read again for each sky, since holding it would double the memory of the set-up.
     """
+    own = sky_grid(config)
+    grid = Healpix(own.nside, own.frame or frame)
+    if grid.frame != frame:
+        _require_rotatable(streams, grid)
+    if not config.smooth:
+        return _PixelScanner(streams, config, seed, grid)
+    return lambda number: scan_streams(streams, smooth_sky(config, seed, number).at, grid.frame)
+
+
+class _PixelScanner:
+    """Each sample takes the value of its pixel of the sky."""
 
     def __init__(
-        self, streams: Sequence[Stream], config: SkyConfig, seed: int, frame: str | None
+        self, streams: Sequence[Stream], config: SkyConfig, seed: int, grid: Healpix
     ) -> None:
-        self._streams, self._config, self._seed = streams, config, seed
-        own = sky_grid(config)
-        self._grid = Healpix(own.nside, own.frame or frame)
-        if self._grid.frame != frame:
-            _require_rotatable(streams, self._grid)
+        self._streams, self._config, self._seed, self._grid = streams, config, seed, grid
         crossed = (np.unique(_runs(pixels)[0]) for _, pixels, _ in self._pointing())
         self._pixels = np.unique(joined(crossed, np.int64))
         self._pixels = self._pixels[self._pixels >= 0]
@@ -88,7 +100,6 @@ class SkyScanner:
             raise InputError(f"the sky {config.file} lacks {lacking} pixels that the scan crosses")
 
     def __call__(self, realisation: int) -> list[Array]:
-        """The samples of each stream, in K, and 0 where they are flagged or have no pointing."""
         signals = [np.empty(stream.chunk.samples) for stream in self._streams]
         sky = np.pad(self._sky(realisation).T, [(0, 1), (0, 0)])  # the last row is for no pixel
         for block, pixels, weights in self._pointing():

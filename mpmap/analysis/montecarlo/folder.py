@@ -23,6 +23,8 @@ from mpmap.result import MapResult
 RECORD, INPUTS = "montecarlo.json", "digest of the inputs"
 VERSION = 2  # to be raised whenever a seed comes to give other draws
 _MOST_NAMED = 3
+# Settings that earlier records lack, with the values that give those records' draws.
+_IMPLIED = {"sky.smooth": False, "gain_errors.detector": 0.0, "gain_errors.observation": 0.0}
 
 
 def check_folder(folder: Path, settings: Mapping[str, Any]) -> None:
@@ -80,7 +82,7 @@ def claim(path: Path, settings: Mapping[str, Any]) -> None:
         raise InputError(f"{path.parent}: is a file, and not a folder") from None
     except OSError as error:
         raise InputError(f"{path.parent}: cannot be written: {reason(error)}") from None
-    found = recorded(path)
+    wanted, found = _IMPLIED | wanted, _IMPLIED | recorded(path)
     keys = [key for key in wanted | found if found.get(key) != wanted.get(key)]
     # The digest covers some settings too, so it tells of the files only if nothing else differs.
     keys = [key for key in keys if key != INPUTS] or keys

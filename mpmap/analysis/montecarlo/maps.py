@@ -1,15 +1,16 @@
 """The maps of one realisation, with as few solves as linearity allows."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from mpmap._core.arrays import Array
-from mpmap.analysis.montecarlo.draws import NoiseDraw, SkyScanner
+from mpmap.analysis.montecarlo.draws import NoiseDraw, SkyDraw, sky_scanner
 from mpmap.errors import InputError
 from mpmap.options import MapOptions
 from mpmap.pipeline.mapper import Mapper
 from mpmap.result import MapResult
-from mpmap.sim.config import SkyConfig
+from mpmap.sim.config import GainErrorsConfig, SkyConfig
+from mpmap.sim.gains import draw_gain
 from mpmap.tod.units import is_temperature
 
 KINDS = ("signal", "noise", "total")
@@ -22,9 +23,10 @@ class Recipe:
     noise: NoiseDraw
     sky: SkyConfig
     seed: int
-    """Of the skies."""
+    """Of the skies and the gains."""
     frame: str | None
     """Of a sky that has none of its own."""
+    gain_errors: GainErrorsConfig = field(default_factory=GainErrorsConfig)
 
 
 def check_options(options: MapOptions) -> None:
@@ -39,8 +41,13 @@ class Realiser:
     """Maps realisations with the set-up of `mapper`. Everything is collective over its ranks."""
 
     def __init__(self, mapper: Mapper, recipe: Recipe) -> None:
+        if recipe.gain_errors and mapper.options.pair_difference:
+            raise InputError(
+                "a Monte Carlo cannot add gain errors to pair differences; "
+                "use mpmap simulate and mpmap map"
+            )
         self.mapper, self._recipe = mapper, recipe
-        self._scanner: SkyScanner | None = None
+        self._scanner: SkyDraw | None = None
         self._fixed_signal: MapResult | None = None
 
     def prepare(self, kinds: Collection[str]) -> None:
@@ -54,7 +61,7 @@ class Realiser:
                 "ask for the kind 'noise' alone"
             )
         with mapper.context.comm.together():
-            scanner = SkyScanner(mapper.streams, recipe.sky, recipe.seed, recipe.frame)
+            scanner = sky_scanner(mapper.streams, recipe.sky, recipe.seed, recipe.frame)
         self._scanner = scanner
 
     def maps(self, number: int, kinds: Collection[str]) -> dict[str, MapResult]:
@@ -73,13 +80,17 @@ class Realiser:
 
     def _signal_map(self, number: int) -> MapResult:
         result = self._fixed_signal or self._solve(self._sky, number)
-        if self._recipe.sky.kind != "cmb":
+        if self._recipe.sky.kind != "cmb" and not self._recipe.gain_errors:
             self._fixed_signal = result
         return result
 
     def _solve(self, draw: Callable[[int], list[Array]], number: int) -> MapResult:
         with self.mapper.context.comm.together():
             signals = draw(number)
+        if self._recipe.gain_errors:
+            key = (self._recipe.gain_errors, self._recipe.seed, number)
+            for signal, stream in zip(signals, self.mapper.streams, strict=True):
+                signal *= draw_gain(*key, stream.chunk.observation, stream.detector)
         return self.mapper.solve(signals).result
 
     def _sky(self, number: int) -> list[Array]:
