@@ -82,8 +82,8 @@ def read_spectrum_table(path: str | os.PathLike[str]) -> tuple[Array, Array]:
 def read_columns(path: str | os.PathLike[str], layout: str) -> Array:
     """(columns, rows) of a table of numbers. `layout` says in messages what it should hold."""
     _, rows = _table(path)
-    columns = range(max((len(row.cells) for row in rows), default=0))
-    return np.array([row.numbers(columns, f"numbers ({layout})") for row in rows], ndmin=2).T
+    values = [row.numbers(range(len(row.cells)), f"numbers ({layout})") for row in rows]
+    return np.array(values, ndmin=2).T
 
 
 def _read_text(name: str, errors: str) -> str:
@@ -144,14 +144,16 @@ def _table(path: str | os.PathLike[str]) -> tuple[list[_Line], list[_Line]]:
     # An empty cell is only spacing if all rows have as many values, and is otherwise a lost value.
     even = len({sum(map(bool, row.cells)) for row in rows}) == 1
     used = {k for row in rows for k, cell in enumerate(row.cells) if cell}
-    commas = not any("." in cell for row in rows for cell in row.cells if _NUMBER.fullmatch(cell))
+    points = any("." in cell for row in rows for cell in row.cells if _NUMBER.fullmatch(cell))
+    commas = not points and all(";" in row.text for row in rows)
     for row in rows:
         kept = [cell for k, cell in enumerate(row.cells) if cell or (k in used and not even)]
-        row.cells = [c.replace(",", ".") for c in kept] if commas and ";" in row.text else kept
+        row.cells = [c.replace(",", ".") for c in kept] if commas else kept
     width = min((len(row.cells) for row in rows), default=0)
     for row in rows:
-        if width > 1 and any(map(_NUMBER.fullmatch, row.cells[width:])):
-            raise row.fault(f"has {len(row.cells)} columns, and another row has {width}")
+        if any(map(_NUMBER.fullmatch, row.cells[width:])):
+            odd = row if len(rows[0].cells) == width else min(rows, key=lambda r: len(r.cells))
+            raise odd.fault(f"has {len(odd.cells)} columns, not {len(rows[0].cells)}")
     return above, rows
 
 

@@ -180,7 +180,7 @@ def test_a_beam_saved_on_windows(encoding, separator):
     assert read_beam("beam.txt").tolist() == [[1.0, 0.5]]
 
 
-@pytest.mark.parametrize("row", ["1 0,5", "1;0,5", "1,,0.5", "1 0.5 0.5", "1 0.5 #N/A", "l B"])
+@pytest.mark.parametrize("row", ["1 0,5", "1;0,5", "1,,", "1 0.5 0.5", "1 0.5 #N/A", "l B"])
 def test_a_faulty_row_of_a_beam_is_named(row):
     Path("beam.txt").write_text(f"0 1\n{row}\n")
     with pytest.raises(InputError, match="line 2"):
