@@ -105,8 +105,8 @@ class _Unfailing(io.FileIO):
 
 
 def label(node: h5py.HLObject, name: str = "") -> str:
-    """The path of an object, or of its member `name`, for a message."""
-    return f"{node.name}/{name}".strip("/")
+    """The path of an object, or of its member `name`, for a message. An array has no path."""
+    return f"{getattr(node, 'name', 'array')}/{name}".strip("/")
 
 
 def member(group: h5py.Group, name: str) -> Any:

@@ -6,9 +6,12 @@ import pickle
 import h5py
 import numpy as np
 import pytest
+from astropy.time import TIME_FORMATS, Time
+from astropy.utils import iers
 from scipy.spatial.transform import Rotation, Slerp
 
 from mpmap.errors import InputError
+from mpmap.io import hdf5
 from tests.io.reading import (
     assert_same,
     bin_sources,
@@ -221,3 +224,71 @@ def test_faults_are_named_with_the_file(second, tmp_path, change, message):
 def test_the_frame_is_ecliptic(second):
     with pytest.raises(InputError, match="in frame E, but input_coord is C"):
         source_of(second, input_coord="C")
+
+
+def test_a_start_that_is_a_julian_date(shared):
+    folder = shared / "peer-data/awkward/litebird_time_jd"
+    theirs = np.load(folder / "litebird.npz")
+    nside = round((theirs["map"].shape[1] / 12) ** 0.5)
+    maps = bin_sources(sources_in(folder / "tod"), nside, 1e-3, "E")[1]
+    solved = np.isfinite(maps[0])
+    assert solved.sum() > 50
+    np.testing.assert_allclose(maps[:, solved], theirs["map"][:, solved], 0, 1e-5 * np.nanstd(maps))
+
+
+def write_piece(path, index, start, spelt="2030-03-04T05:06:07.890", rank=0, detector="a"):
+    """Ten seconds of a simulation whose boresight has turned about z since the time `spelt`."""
+    with h5py.File(path, "w") as file:
+        file.attrs.update(mpi_rank=rank, mpi_size=2, local_index=index, global_index=index)
+        file["tod"] = np.zeros((1, 10))
+        entries = json.dumps([{"name": detector, "pol_angle_rad": 0}])
+        file["tod"].attrs.update(start_time=start, mjd_time=True, sampling_rate_hz=1.0)
+        file["tod"].attrs["detectors"] = entries
+        file[BORESIGHT] = Rotation.from_rotvec(np.outer(np.arange(200), [0, 0, 0.5])).as_quat()
+        file[BORESIGHT].attrs.update(start_time=spelt, sampling_rate_hz=1e-3)
+        file["rot_quaternion_0000"] = Rotation.from_rotvec([[0, np.pi / 2, 0]]).as_quat()
+        file.create_group(PLATE).attrs.update(ang_speed_radpsec=0.1, start_angle_rad=0.0)
+    return path
+
+
+def seconds_since_the_start(path):
+    x, y, _ = next(source_of(path).read([0], [(0, 1)])).pointing.directions(None)[:, 0]
+    return np.arctan2(y, x) / 5e-4
+
+
+def two_pieces(folder, form, scale="tai"):
+    start = Time("2030-03-04T05:06:07.890", scale=scale)
+    later = Time(start.jd1, start.jd2 + 1000 / 86400, format="jd", scale=scale)
+    start.format = form
+    times = (time.to_value("mjd", "str") for time in (start, later))
+    return [write_piece(folder / f"tod{i}.h5", i, t, str(start)) for i, t in enumerate(times)]
+
+
+@pytest.mark.filterwarnings("ignore:ERFA")
+@pytest.mark.parametrize("form", [name for name in TIME_FORMATS if name != "astropy_time"])
+def test_a_start_in_any_format_of_astropy(tmp_path, form):
+    with iers.conf.set_temp("auto_download", False):
+        paths = two_pieces(tmp_path, form)
+    np.testing.assert_allclose([seconds_since_the_start(p) for p in paths], [0, 1000], atol=1e-4)
+
+
+def test_without_the_first_file_only_an_unmistakable_start_is_taken(tmp_path):
+    first, second = two_pieces(tmp_path, "jd")
+    first.unlink()
+    assert seconds_since_the_start(second) == pytest.approx(1000, abs=1e-4)
+    first, second = two_pieces(tmp_path, "jyear_str")
+    first.unlink()
+    with pytest.raises(InputError, match="put the simulation's first file in this folder"):
+        source_of(second)
+
+
+@pytest.mark.parametrize(("names", "most"), [("tod{:04d}.h5", 1.5), ("{:x}-renamed-7.h5", 2.6)])
+def test_the_files_opened_grow_with_their_number(tmp_path, monkeypatch, names, most):
+    for number in range(40):
+        rank, index = divmod(number, 20)
+        start = str(62564.25 + index / 100)
+        write_piece(tmp_path / names.format(number), index, start, rank=rank, detector="ab"[rank])
+    opened, original = [], hdf5._open
+    monkeypatch.setattr(hdf5, "_open", lambda name: opened.append(name) or original(name))
+    assert len(sources_in(tmp_path)) == 40
+    assert len(opened) <= most * 40

@@ -1,8 +1,9 @@
 """Files that litebird_sim wrote with write_observations. Their version is known by content."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Any
 
 import h5py
@@ -12,19 +13,22 @@ from mpmap._core.arrays import Array, doubles
 from mpmap.errors import InputError
 from mpmap.io import hdf5
 from mpmap.io.readers.flags import RunLengths, either
-from mpmap.io.readers.litebird.time import Rotation, exact_time, plate_origin
+from mpmap.io.readers.litebird.dates import exact_time
+from mpmap.io.readers.litebird.detectors import (
+    FRAME,
+    Pointer,
+    from_angles,
+    from_quaternions,
+    noise_of,
+    response_of,
+)
+from mpmap.io.readers.litebird.time import plate_origin, stored_rotation
 from mpmap.io.readers.options import ReadOptions
-from mpmap.noise.models import DetectorNoise, OneOverF
-from mpmap.pointing import quaternions, representations
 from mpmap.tod.source import Header, Samples, detector_names
 from mpmap.tod.units import common_unit, is_temperature, to_standard
 
-_FRAME = "E"
 _BORESIGHT = "pointing_provider_rot_quaternion"
 _PLATE = "pointing_provider_hwp"
-
-# From a span and the plate's angle over it, the pointing of each detector asked for.
-_Pointer = Callable[[slice, Array | None], Iterator[representations.Pointing]]
 
 
 def recognises(file: h5py.File) -> bool:
@@ -59,21 +63,20 @@ class LitebirdSource:
         # Version 0.13 has no pol_angle_rad, and its plate's angle is twice the physical one.
         doubled = not all("pol_angle_rad" in entry for entry in entries)
         self._hwp = self._describe_plate(file, fields[0], rate, 0.5 if doubled else 1.0)
-        sign = 1 if self._hwp is None else -1
-        self._angles = [sign * _number(entry, "pol_angle_rad", 0.0) for entry in entries]
-        self._efficiencies = [_number(entry, "pol_efficiency", 1.0) for entry in entries]
+        self._responses = [response_of(entry, self._hwp is not None) for entry in entries]
+        self._starts: dict[object, Fraction] = {}
         has_noise = is_temperature(unit) and (options.noise_field or "").lower() != "none"
         self.header = Header(
             name=f"litebird-{float(self._start):.6f}".rstrip("0").rstrip("."),
             origin=path,
             format="litebird_sim",
             detectors=_names(file, entries),
-            noise=tuple(_noise(entry, rate) if has_noise else None for entry in entries),
+            noise=tuple(noise_of(entry, rate) if has_noise else None for entry in entries),
             samples=tod.shape[1],
             sample_rate=rate,
             start_time=float(self._start),
             unit=unit,
-            frame=options.frame(_FRAME),
+            frame=options.frame(FRAME),
             has_hwp=self._hwp is not None,
         )
         # So that faults show before a run begins.
@@ -118,50 +121,20 @@ class LitebirdSource:
         ]
         return [RunLengths(file, "global_flags", samples, options.shared_flag_mask), *own]
 
-    def _pointer(self, file: h5py.File, rows: Sequence[int]) -> _Pointer:
+    def _pointer(self, file: h5py.File, rows: Sequence[int]) -> Pointer:
         if "pointings" in file:
-            return self._from_angles(file, rows)
+            psi = hdf5.dataset(file, "psi", self._shape) if "psi" in file else None
+            angles = hdf5.dataset(file, "pointings", (*self._shape, 3 if psi is None else 2))
+            return from_angles(angles, psi, rows, self._responses)
         if _BORESIGHT in file:
             return self._from_quaternions(file, rows)
         raise InputError(f"it holds no pointing: '{_BORESIGHT}' and 'pointings' are both missing")
 
-    def _from_angles(self, file: h5py.File, rows: Sequence[int]) -> _Pointer:
-        psi = hdf5.dataset(file, "psi", self._shape) if "psi" in file else None
-        pointings = hdf5.dataset(file, "pointings", (*self._shape, 3 if psi is None else 2))
-
-        def pointer(span: slice, plate: Array | None) -> Iterator[representations.Pointing]:
-            turn = 0.0 if plate is None else 2 * plate
-            for row in rows:
-                angles = doubles(pointings[row, span])
-                chi = angles[:, 2] + turn + self._angles[row] if psi is None else psi[row, span]
-                weights = representations.stokes_weights(chi, self._efficiencies[row])
-                yield representations.Directions(angles[:, 0], angles[:, 1], weights, _FRAME)
-
-        return pointer
-
-    def _from_quaternions(self, file: h5py.File, rows: Sequence[int]) -> _Pointer:
-        clock = self._start, self.header.sample_rate, self.header.samples
-        telescope = Rotation(file, _BORESIGHT, *clock)
-        offsets = [Rotation(file, f"rot_quaternion_{row:04d}", *clock) for row in rows]
-
-        def pointer(span: slice, plate: Array | None) -> Iterator[representations.Pointing]:
-            attitude = telescope.at(span)
-            shared = representations.Boresight(attitude, plate, _FRAME)
-            for row, rotation in zip(rows, offsets, strict=True):
-                boresight, offset = shared, rotation.constant
-                if offset is None:
-                    own = quaternions.multiply(attitude, rotation.at(span))
-                    boresight, offset = (
-                        representations.Boresight(own, plate, _FRAME),
-                        quaternions.IDENTITY,
-                    )
-                # litebird_sim's orientation is a quarter turn less than the position angle.
-                angle = self._angles[row] - math.pi / 2
-                yield representations.QuaternionPointing(
-                    boresight, offset, angle, self._efficiencies[row]
-                )
-
-        return pointer
+    def _from_quaternions(self, file: h5py.File, rows: Sequence[int]) -> Pointer:
+        tod = file[next(iter(self._scales))]
+        names = [_BORESIGHT, *(f"rot_quaternion_{row:04d}" for row in rows)]
+        telescope, *offsets = (stored_rotation(file, name, tod, self._starts) for name in names)
+        return from_quaternions(telescope, offsets, [self._responses[row] for row in rows])
 
 
 def _signal(parts: Sequence[tuple[h5py.Dataset, float]], row: int, span: slice) -> Array:
@@ -199,18 +172,3 @@ def _names(file: h5py.File, entries: Sequence[dict[str, Any]]) -> tuple[str, ...
         numbers = hdf5.json_attribute(file, "det_idx", list)
     names = [entry.get("name") or str(numbers[row]) for row, entry in enumerate(entries)]
     return detector_names(names, len(names))
-
-
-def _number(entry: dict[str, Any], key: str, default: float) -> float:
-    value = default if entry.get(key) is None else entry[key]
-    if not isinstance(value, int | float) or not math.isfinite(value):
-        raise InputError(f"{key} of detector {entry.get('name')} is not a finite number: {value!r}")
-    return float(value)
-
-
-def _noise(entry: dict[str, Any], rate: float) -> DetectorNoise | None:
-    sigma = 1e-6 * _number(entry, "net_ukrts", 0.0) * math.sqrt(rate)
-    if sigma == 0:
-        return None
-    f_knee, f_min = 1e-3 * _number(entry, "fknee_mhz", 0.0), _number(entry, "fmin_hz", 0.0)
-    return DetectorNoise(OneOverF(sigma, f_knee, _number(entry, "alpha", 1.0), f_min))

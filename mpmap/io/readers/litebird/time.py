@@ -1,10 +1,8 @@
-"""Time in litebird_sim's files: starts, quaternions on a coarse grid, and the plate's origin."""
+"""Time in litebird_sim's files: quaternions on a coarse grid and the plate's origin."""
 
 import math
-import os
-import re
-from datetime import UTC, datetime
 from fractions import Fraction
+from typing import Any
 
 import h5py
 import numpy as np
@@ -12,49 +10,33 @@ import numpy as np
 from mpmap._core.arrays import Array, doubles
 from mpmap.errors import InputError
 from mpmap.io import hdf5
-
-_UNIX_EPOCH_MJD = 40587
-_DATE = re.compile(r"(\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d:\d\d)?)(\.\d+)?")
-
-
-def exact_time(node: h5py.Dataset, name: str = "start_time") -> Fraction:
-    """An attribute in seconds; an MJD or a date is counted from 1970.
-
-    It is exact because an MJD in double precision is good only to a microsecond.
-    """
-    value = hdf5.attribute(node, name)
-    is_mjd = (
-        hdf5.attribute(node, "mjd_time") if "mjd_time" in node.attrs else isinstance(value, str)
-    )
-    try:
-        if date := _DATE.fullmatch(str(value).strip()):
-            whole = datetime.fromisoformat(date[1]).replace(tzinfo=UTC).timestamp()
-            return int(whole) + Fraction(date[2] or 0)
-        return (Fraction(value) - _UNIX_EPOCH_MJD) * 86400 if is_mjd else Fraction(value)
-    except (ValueError, TypeError, OverflowError):
-        title = f"attribute '{name}' of '{hdf5.label(node)}'"
-        raise InputError(f"{title} is not a time: {value!r}") from None
+from mpmap.io.readers.litebird.dates import exact_time, quaternion_start
+from mpmap.io.readers.litebird.siblings import first_ranks_file
 
 
 class Rotation:
-    """A dataset of quaternions (M, 4), as seen at the samples of `tod`."""
+    """Quaternions (M, 4) at even times, as seen at the samples."""
 
-    def __init__(self, file: h5py.File, name: str, start: Fraction, rate: float, samples: int):
-        self._nodes = nodes = hdf5.dataset(file, name, (None, 4))
+    def __init__(self, nodes: Any, first: float = 0.0, step: float = 0.0) -> None:
+        """The first sample lies at the node `first`, and the next `step` nodes further."""
+        self._nodes, self._first, self._step = nodes, first, step
         self.constant = doubles(nodes[0]) if len(nodes) == 1 else None
-        if self.constant is not None:
-            return
-        node_rate = hdf5.number(nodes, "sampling_rate_hz", above=0)
-        # Positions are counted in nodes.
-        self._first, self._step = float(start - exact_time(nodes)) * node_rate, node_rate / rate
-        last = self._first + (samples - 1) * self._step
+
+    @classmethod
+    def covering(
+        cls, nodes: Any, node_rate: float, delay: float, rate: float, samples: int
+    ) -> "Rotation":
+        """For samples that start `delay` seconds after the first node."""
+        first, step = delay * node_rate, node_rate / rate
+        last = first + (samples - 1) * step
         # A date is written to the millisecond only.
         slack = 1e-3 * node_rate + 1e-6
-        if len(nodes) < 2 or self._first < -slack or last > len(nodes) - 1 + slack:
+        if len(nodes) < 2 or first < -slack or last > len(nodes) - 1 + slack:
             raise InputError(
-                f"'{name}' covers {(len(nodes) - 1) / node_rate:g} s, but the samples run from "
-                f"{self._first / node_rate:g} to {last / node_rate:g} s after its start"
+                f"'{hdf5.label(nodes)}' covers {(len(nodes) - 1) / node_rate:g} s, but the samples "
+                f"run from {delay:g} to {last / node_rate:g} s after its start"
             )
+        return cls(nodes, first, step)
 
     def at(self, span: slice) -> Array:
         """(n, 4), by slerp along the shorter arc."""
@@ -76,6 +58,21 @@ class Rotation:
         arc = np.repeat(arc, repeats)
         turned = (position - index) * arc
         return (np.sin(arc - turned) * before + np.sin(turned) * after).T
+
+
+def stored_rotation(
+    file: h5py.File, name: str, tod: h5py.Dataset, starts: dict[object, Fraction]
+) -> Rotation:
+    """The dataset `name`. `starts` keeps what each spelling of a start was found to mean."""
+    nodes = hdf5.dataset(file, name, (None, 4))
+    if len(nodes) == 1:
+        return Rotation(nodes)
+    node_rate, rate = (hdf5.number(node, "sampling_rate_hz", above=0) for node in (nodes, tod))
+    if (spelt := str(hdf5.attribute(nodes, "start_time"))) not in starts:
+        latest = (len(nodes) - 1) / node_rate - (tod.shape[1] - 1) / rate
+        starts[spelt] = quaternion_start(nodes, tod, latest)
+    delay = float(exact_time(tod) - starts[spelt])
+    return Rotation.covering(nodes, node_rate, delay, rate, tod.shape[1])
 
 
 def plate_origin(file: h5py.File, field: str, speed: float, choice: str | None) -> Fraction:
@@ -119,19 +116,7 @@ def _detectors(tod: h5py.Dataset) -> tuple[object, ...]:
 
 
 def _first_piece(file: h5py.File, field: str) -> tuple[Fraction, tuple[object, ...]] | None:
-    """The start and detectors of rank 0's file with this file's local index.
-
-    Rank 0's files have the lowest numbers, so the search ends early.
-    """
-    wanted = {key: hdf5.number(file, key) for key in ("local_index", "mpi_size")} | {"mpi_rank": 0}
-    folder, name = os.path.split(file.filename)
-    for other in sorted(os.listdir(folder or "."), key=lambda other: (len(other), other)):
-        path = os.path.join(folder, other)
-        if other.startswith(".") or not other.endswith(os.path.splitext(name)[1]):
-            continue
-        if os.path.isfile(path) and h5py.is_hdf5(path):
-            with hdf5.opened(path) as candidate:
-                if all(candidate.attrs.get(key) == value for key, value in wanted.items()):
-                    tod = hdf5.member(candidate, field)
-                    return exact_time(tod), _detectors(tod)
-    return None
+    """The start and detectors of rank 0's file with this file's local index."""
+    with first_ranks_file(file, hdf5.number(file, "local_index")) as first:
+        tod = None if first is None else hdf5.member(first, field)
+        return None if tod is None else (exact_time(tod), _detectors(tod))
