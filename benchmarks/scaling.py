@@ -20,7 +20,6 @@ from typing import Any
 from benchmarks import model
 from benchmarks.tables import Row, machine, report
 from benchmarks.workloads import simulated
-from mpmap.cli.data_options import DataOptions
 from mpmap.io.readers.options import ReadOptions
 from mpmap.options import MapOptions
 from mpmap.parallel import launch
@@ -28,7 +27,7 @@ from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.context import Context
 from mpmap.parallel.progress import Progress
 from mpmap.parallel.threads import Threads, serial_libraries
-from mpmap.pipeline.loading import load
+from mpmap.pipeline.data import Files
 from mpmap.pipeline.mapper import Mapper
 from mpmap.result import MapResult
 from mpmap.sim.config import configure
@@ -42,7 +41,7 @@ def map_files(folder: Path, nside: int, comm: Communicator) -> tuple[MapResult, 
     """This rank's share of the map of a folder, and the number of samples in the folder."""
     options, progress = MapOptions(nside=nside), Progress(comm)
     with progress.stage("reading"):
-        dataset = load(DataOptions(inputs=(str(folder),)), ReadOptions(), options, comm).dataset
+        dataset = Files.find([str(folder)], ReadOptions(), comm).dataset(options, comm)
     return Mapper(
         dataset, options, Context(comm, progress, Threads())
     ).solve().result, dataset.samples

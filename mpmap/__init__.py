@@ -7,26 +7,30 @@ line quick.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from mpmap._core.version import __version__ as __version__
+
 if TYPE_CHECKING:
-    from mpmap.api import MapMaker, estimate_noise, fill_gaps, make_map
-    from mpmap.errors import InputError
+    from mpmap.api import MapMaker, estimate_noise, fill_gaps, make_map, read
+    from mpmap.errors import InputError, Interrupted, MapWarning
     from mpmap.io.readers.native.writer import write_observation
     from mpmap.noise.models import CorrelatedNoise, OneOverF, TabulatedSpectrum
     from mpmap.result import MapResult
     from mpmap.tod.observation import Observation
 
-__version__ = "0.2.0"
 __all__ = [
     "CorrelatedNoise",
     "InputError",
+    "Interrupted",
     "MapMaker",
     "MapResult",
+    "MapWarning",
     "Observation",
     "OneOverF",
     "TabulatedSpectrum",
     "estimate_noise",
     "fill_gaps",
     "make_map",
+    "read",
     "write_observation",
 ]
 _HOMES = ("errors", "noise.models", "tod.observation", "result", "api", "io.readers.native.writer")

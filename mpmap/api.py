@@ -1,117 +1,210 @@
 """Map-making from Python."""
 
-from collections.abc import Iterable, Iterator, Sequence
+import os
+import warnings
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 
 from mpmap._core.arrays import Array
-from mpmap._core.settings import build
+from mpmap._core.settings import build, method_takes, part_of, takes
 from mpmap.binning.data import MapSpec
-from mpmap.errors import InputError
+from mpmap.errors import InputError, MapWarning
 from mpmap.estimators.filter import Filter
+from mpmap.io.readers.options import ReadOptions
 from mpmap.noise.models import CorrelatedNoise, NoiseModel
-from mpmap.options import MapOptions
+from mpmap.options import MapOptions, OutputOptions
 from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.context import Context
-from mpmap.parallel.launch import wrap
+from mpmap.parallel.launch import launched, wrap
 from mpmap.parallel.progress import Progress
 from mpmap.parallel.threads import Threads, serial_libraries
-from mpmap.pipeline import noise as estimation
-from mpmap.pipeline.mapper import Mapper, skies
+from mpmap.pipeline.arguments import MakerArguments, MapArguments, ReadArguments, agreed, ranks_of
+from mpmap.pipeline.data import Data, Files
+from mpmap.pipeline.gathering import gathered, reordered
+from mpmap.pipeline.job import Job
+from mpmap.pipeline.loading import load
+from mpmap.pipeline.noise_job import learn_noise
+from mpmap.pipeline.run import Run
+from mpmap.pipeline.writing import Products
 from mpmap.pixels.healpix.grid import Healpix
-from mpmap.pointing.mask import Mask
-from mpmap.result import MapResult, gathered
-from mpmap.tod.dataset import Dataset, from_observations
+from mpmap.result import MapResult
+from mpmap.tod.array_source import further_signal
+from mpmap.tod.dataset import from_observations
 from mpmap.tod.observation import Observation
+from mpmap.tod.preprocess.stage import through_stages
 from mpmap.tod.streams import by_chunk
 
 
-def make_map(
-    observations: Iterable[Observation],
-    nside: int,
-    *,
-    mask: npt.ArrayLike | None = None,
-    comm: Any = None,
-    progress: bool = False,
-    **options: Any,
-) -> MapResult:
-    """Map `observations` at `nside`. `options` are the fields of `MapOptions`.
+@takes(ReadArguments)
+def read(inputs: Any, *, comm: Any = None, **options: Any) -> Data:
+    """Files of time-ordered data, to be passed wherever observations are. Collective.
 
-    With an mpi4py `comm` the call is collective: each rank passes the observations that it holds,
-    which may be none, and every rank gets the whole result. `mask` is a full-sky array of any
-    nside, in the map's ordering and frame; samples where it is 0 are binned but not used to solve
-    for the offsets. Bad input raises InputError, on all ranks together.
+    Nothing is read until they are mapped, and each rank then reads only its own share.
+
+    Parameters
+    ----------
+    {parameters}
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, mpmap
+    >>> folder = pathlib.Path(tempfile.mkdtemp())
+    >>> scan = mpmap.Observation(
+    ...     signal=[1.0, 3.0], pixels=[2, 2], sample_rate=1.0, noise=mpmap.OneOverF(1.0)
+    ... )
+    >>> mpmap.write_observation(folder / "scan.h5", scan, nside=1)
+    >>> result = mpmap.make_map(mpmap.read([folder]), nside=1, method="bin")
+    >>> result.write(folder / "maps")
     """
-    return MapMaker(observations, nside, mask=mask, comm=comm, progress=progress, **options).solve()
+    with _collective(launched() if comm is None else wrap(comm)) as ranks:
+        with ranks.together():
+            paths = (
+                list(inputs) if np.iterable(inputs) and not isinstance(inputs, str) else [inputs]
+            )
+            if not paths or not all(isinstance(path, str | os.PathLike) and path for path in paths):
+                raise InputError(f"inputs must name files or folders, and not be {inputs!r}")
+        given = agreed(ReadArguments, {"inputs": list(map(os.fspath, paths)), **options}, ranks)
+        return Files.find(given.inputs, part_of(ReadOptions, given), ranks)
+
+
+@takes(MapArguments)
+def make_map(
+    observations: Any, nside: Any = None, *, comm: Any = None, **options: Any
+) -> MapResult:
+    """Make maps of time-ordered data. With `out` it does all that `mpmap map` does.
+
+    On several ranks the call is collective, and each must pass the same options. Bad input raises
+    InputError on all of them together, and doubtful data draw a MapWarning.
+
+    Parameters
+    ----------
+    {parameters}
+
+    Examples
+    --------
+    >>> import numpy as np, mpmap
+    >>> random, shape = np.random.default_rng(0), (2, 5000)
+    >>> scan = mpmap.Observation(
+    ...     signal=random.normal(size=shape),
+    ...     pixels=random.integers(0, 48, shape),
+    ...     psi=random.uniform(0, np.pi, shape),
+    ...     sample_rate=50.0,
+    ... )
+    >>> result = mpmap.make_map([scan], nside=2)
+    >>> result.stokes, result.maps.shape, result.converged
+    ('IQU', (3, 48), True)
+    """
+    with _collective(ranks_of(observations, comm)) as ranks:
+        given, context = _begin(MapArguments, observations, nside, options, ranks)
+        request = given.request(ranks)
+        if given.out is None:
+            outcome, products = Run(request, load(request, ranks), context).solve()
+            share = outcome.result
+        else:
+            job = Job(request, part_of(OutputOptions, given), context.progress, ranks)
+            share, products = job.run(given.interrupt or (lambda: False))
+        result = _delivered(share, products, given.gather)
+    _issue(result.warnings, ranks)
+    return result
 
 
 class MapMaker:
-    """The set-up of `make_map`, with the same arguments, kept for mapping many signals."""
+    """The set-up of `make_map`, kept for mapping many signals. Everything is collective.
 
+    Examples
+    --------
+    >>> import mpmap
+    >>> scan = mpmap.Observation(
+    ...     signal=[1.0, 3.0], pixels=[2, 2], sample_rate=1.0, noise=mpmap.OneOverF(1.0)
+    ... )
+    >>> maker = mpmap.MapMaker([scan], nside=1, method="bin")
+    >>> maker.solve().maps, maker.solve([[10.0, 20.0]]).maps
+    (array([[2.]]), array([[15.]]))
+    """
+
+    @method_takes(MakerArguments)
     def __init__(
-        self,
-        observations: Iterable[Observation],
-        nside: int,
-        *,
-        mask: npt.ArrayLike | None = None,
-        comm: Any = None,
-        progress: bool = False,
-        **options: Any,
+        self, observations: Any, nside: Any = None, *, comm: Any = None, **options: Any
     ) -> None:
-        with _collective(comm) as ranks:
-            dataset, checked, bits, context = _prepare(
-                observations, nside, mask, ranks, progress, options
-            )
-            self._mapper = Mapper(dataset, checked, context, bits)
+        """Read the data, learn their noise if need be, and set the solver up.
+
+        Parameters
+        ----------
+        {parameters}
+        """
+        with _collective(ranks_of(observations, comm)) as ranks:
+            given, context = _begin(MakerArguments, observations, nside, options, ranks)
+            request = given.request(ranks)
+            self._run, self._gather = Run(request, load(request, ranks), context), given.gather
+        self._mapper, self._issued = self._run.mapper, tuple(context.progress.warnings)
+        _issue(self._issued, ranks)
 
     def solve(self, signals: Sequence[npt.ArrayLike] | None = None) -> MapResult:
-        """Map the observations' own signals, or other `signals` of the same shapes and units.
+        """Map the observations' own signals, or others.
 
-        Those keep the pointing, flags and noise model. The first such call holds the pointing in
-        memory, at 37 bytes a sample. Collective.
+        Parameters
+        ----------
+        signals : list of arrays, optional
+            One for each of this rank's observations, of its shape and unit; or, for what `read`
+            returned, one for each file in the order of their paths. They keep the pointing, flags
+            and noise model. The first such call holds the pointing in memory.
         """
-        mapper = self._mapper
-        with _collective(mapper.context.comm) as comm:
-            with comm.together():
+        with _collective(self._mapper.context.comm) as ranks:
+            with ranks.together():
                 streams = None if signals is None else self._by_stream(signals)
-            return gathered(mapper.solve(streams).result, mapper.options.nest, comm)
+            outcome, products = self._run.solve(streams)
+            result = _delivered(outcome.result, products, self._gather)
+        _issue([text for text in result.warnings if text not in self._issued], ranks)
+        return result
 
     def _by_stream(self, signals: Sequence[npt.ArrayLike]) -> list[Array]:
-        sources = self._mapper.dataset.arrays
-        if self._mapper.options.pair_difference:
-            raise InputError("further signals cannot be mapped with pair_difference")
-        if len(signals) != len(sources):
-            raise InputError(f"there are {len(signals)} signals for {len(sources)} observations")
-        converted = {id(s): s.converted(signal) for s, signal in zip(sources, signals, strict=True)}
-        return [converted[id(s.source)][s.row, s.chunk.span] for s in self._mapper.streams]
+        dataset = self._mapper.dataset
+        if len(signals) != dataset.given:
+            raise InputError(f"there are {len(signals)} signals for {dataset.given} observations")
+        given = {id(s): further_signal(s.header, signals[i]) for i, s in dataset.sources.items()}
+        return through_stages(self._mapper.streams, lambda source: given[id(source)])
 
 
+@takes(MakerArguments)
 def estimate_noise(
-    observations: Iterable[Observation],
-    nside: int,
-    *,
-    mask: npt.ArrayLike | None = None,
-    comm: Any = None,
-    **options: Any,
+    observations: Any, nside: Any = None, *, comm: Any = None, **options: Any
 ) -> list[dict[str, Any]]:
-    """The noise model that `make_map` would estimate, for each chunk that this rank holds.
+    """The noise model of each chunk that this rank holds, learned from the data. Collective.
 
     Each has the keys "observation", "start_time", "detectors" (those that are not dead) and
-    "noise", which an Observation of those detectors accepts. Temperatures are in kelvin.
+    "noise", which an Observation of those detectors accepts: a CorrelatedNoise if `prior` is
+    "correlated", and else a list of spectra. Temperatures are in kelvin.
+
+    Parameters
+    ----------
+    {parameters}
+
+    Examples
+    --------
+    >>> import numpy as np, mpmap
+    >>> random = np.random.default_rng(0)
+    >>> noise, pixels = random.normal(0, 3, 20_000), random.integers(0, 12, 20_000)
+    >>> scan = mpmap.Observation(signal=noise, pixels=pixels, sample_rate=50.0)
+    >>> (chunk,) = mpmap.estimate_noise([scan], nside=1)
+    >>> round(chunk["noise"][0].sigma, 1)
+    3.0
     """
-    with _collective(comm) as ranks:
-        dataset, checked, bits, context = _prepare(observations, nside, mask, ranks, False, options)
-        sky = skies(dataset, checked, bits, context)[1]
-        streams = estimation.estimate_noise(dataset.streams, sky, checked, context).streams
+    with _collective(ranks_of(observations, comm)) as ranks:
+        given, context = _begin(MakerArguments, observations, nside, options, ranks)
+        request = given.request(ranks)
+        streams = learn_noise(load(request, ranks), request.options, context).streams
+    _issue(context.progress.warnings, ranks)
     found = []
     for rows in by_chunk(streams):
         chunk, models = streams[rows[0]].chunk, [streams[i].model for i in rows]
         own = [model.own for model in models]
         noise: NoiseModel = own
-        if checked.prior == "correlated":
+        if given.prior == "correlated":
             noise = CorrelatedNoise(own, np.array([m.couplings for m in models]), models[0].modes)
         detectors = [streams[i].detector for i in rows]
         names = {"observation": chunk.observation, "start_time": chunk.start_time}
@@ -131,16 +224,32 @@ def fill_gaps(
     """`signal` (D, N) or (N), with a constrained noise realisation where it is flagged or NaN.
 
     The realisation has each detector's spectrum and continues the samples around it, which are all
-    taken to be noise. With `seed=None` the gaps get its expectation instead.
+    taken to be noise.
+
+    Parameters
+    ----------
+    signal, flags : arrays
+        As in an Observation, like `noise` and `sample_rate`.
+    seed : int or None
+        With None the gaps get the realisation's expectation.
+    boundary : "open" or "periodic"
+
+    Examples
+    --------
+    >>> import numpy as np, mpmap
+    >>> ramp, walk = np.arange(100.0), mpmap.OneOverF(0.01, f_knee=50.0, alpha=2.0)
+    >>> mpmap.fill_gaps(ramp, abs(ramp - 50) < 2, walk, 1.0, seed=None)[49:52].round(1)
+    array([49., 50., 51.])
     """
     pixels = np.broadcast_to(0, np.shape(signal))
     data = Observation(
         signal=signal, pixels=pixels, flags=flags, noise=noise, sample_rate=sample_rate
     )
     choice = {"gap_fill": "mean"} if seed is None else {"gap_fill": "noise", "seed": seed}
-    options = {"method": "filter", "boundary": boundary, "tol": 1e-9, **choice}
-    with _collective(None) as comm:
-        dataset, checked, _, context = _prepare([data], 1, None, comm, False, options)
+    options = {"nside": 1, "method": "filter", "boundary": boundary, "tol": 1e-9, **choice}
+    with _collective(Communicator()) as comm:
+        checked, context = build(MapOptions, options), Context(comm, Progress(comm), Threads())
+        dataset = from_observations([data], checked, comm)
         if noise is None:
             raise InputError("filling gaps needs a noise model")
         method = Filter(dataset.streams, MapSpec(Healpix(1), "I", 0.0), checked, context)
@@ -154,24 +263,25 @@ def fill_gaps(
 
 
 @contextmanager
-def _collective(comm: Any) -> Iterator[Communicator]:
-    ranks = wrap(comm)
+def _collective(ranks: Communicator) -> Iterator[Communicator]:
     with ranks.guard(), serial_libraries():
         yield ranks
 
 
-def _prepare(
-    observations: Iterable[Observation],
-    nside: int,
-    mask: npt.ArrayLike | None,
-    comm: Communicator,
-    show: bool,
-    options: dict[str, Any],
-) -> tuple[Dataset, MapOptions, Mask | None, Context]:
-    with comm.together():
-        checked = build(MapOptions, {"nside": nside, **options})
-        bits = None if mask is None else Mask.from_map(mask, checked.nest)
-    if comm.total((checked, mask is None) != comm.broadcast((checked, mask is None))):
-        raise InputError("every rank must pass the same options")
-    context = Context(comm, Progress(comm, show), Threads(checked.threads))
-    return from_observations(observations, checked, comm), checked, bits, context
+def _begin(
+    kind: type[Any], observations: Any, nside: Any, options: dict[str, Any], comm: Communicator
+) -> tuple[Any, Context]:
+    first = {"observations": observations} | ({} if nside is None else {"nside": nside})
+    given = agreed(kind, first | options, comm)
+    return given, Context(comm, Progress(comm, given.progress, loud=False), Threads(given.threads))
+
+
+def _delivered(share: MapResult, products: Products, gather: bool) -> MapResult:
+    nest = products.options.nest
+    result = gathered(share, nest, products.comm) if gather else reordered(share, nest)
+    return replace(result, writer=replace(products, gathered=gather))
+
+
+def _issue(texts: Sequence[str], comm: Communicator) -> None:
+    for text in texts if comm.rank == 0 else ():
+        warnings.warn(text, MapWarning, stacklevel=3)

@@ -5,11 +5,48 @@ from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """The data, an option or the launch cannot be used. The message says which, and why."""
+    """The data, an option or the launch cannot be used. The message says which, and why.
+
+    It is raised on all ranks together, so each can catch it and go on.
+
+    Examples
+    --------
+    >>> import mpmap
+    >>> try:
+    ...     mpmap.make_map([], nside=100)
+    ... except mpmap.InputError as error:
+    ...     print(error)
+    option 'nside' must be a power of 2, not 100
+    """
+
+
+class MapWarning(UserWarning):
+    """Data were left out, or the map may be wrong. `MapResult.warnings` has the same texts.
+
+    It is issued on rank 0, once the collective work is over.
+
+    Examples
+    --------
+    >>> import warnings, mpmap
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", mpmap.MapWarning)  # stop at any of them
+    """
 
 
 class Interrupted(Exception):
-    """A signal asked the run to stop, and the solver's state has been saved."""
+    """The run was asked to stop, and the solver's state has been saved.
+
+    `make_map` raises it on all ranks once its `interrupt` has returned true on any.
+
+    Examples
+    --------
+    >>> import mpmap
+    >>> def map_in_time(data, deadline_has_passed):
+    ...     try:
+    ...         mpmap.make_map(data, 512, out="maps", resume=True, interrupt=deadline_has_passed)
+    ...     except mpmap.Interrupted:
+    ...         print("run this again to continue")
+    """
 
 
 def out_of_memory(error: MemoryError) -> str:

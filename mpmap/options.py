@@ -1,6 +1,7 @@
 """The options of map-making. Each is a keyword of `make_map`, a flag and a TOML key."""
 
-from dataclasses import MISSING, dataclass
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, MISSING, dataclass
 from typing import Literal
 
 from mpmap._core.settings import setting
@@ -9,9 +10,16 @@ from mpmap.errors import InputError
 MAX_NSIDE = 32768
 
 
-@dataclass(frozen=True, kw_only=True)
+NOISE_HELP = (
+    "auto (stored models, or else estimated), stored, estimate, a model that mpmap noise saved, "
+    "or a table of frequency and PSD"
+)
+
+
+@dataclass(frozen=True)
 class MapOptions:
     nside: int = setting(MISSING, "HEALPix resolution", "N", at_least=1, at_most=MAX_NSIDE)
+    _: KW_ONLY
     nest: bool = setting(True, "NESTED pixel ordering, or else RING")
     stokes: Literal["IQU", "I", "QU"] | None = setting(
         None, "what to map; by default all that the data can give"
@@ -35,7 +43,7 @@ class MapOptions:
     ground_bins: int = setting(
         0, "solve for ground pickup in this many bins of azimuth", "N", at_least=0, at_most=1000
     )
-    hwp_harmonics: tuple[int, ...] = setting(
+    hwp_harmonics: Sequence[int] = setting(
         (), "solve for these harmonics of the half-wave plate's angle", "N", at_least=1, at_most=64
     )
     destripe_nside: int | None = setting(
@@ -57,18 +65,18 @@ class MapOptions:
     chunk: float | None = setting(
         None, "cut observations into equal pieces no longer than this", "SECONDS", above=0
     )
-    detectors: tuple[str, ...] = setting((), "use only these; * and ? are wildcards", "NAME")
-    exclude: tuple[str, ...] = setting((), "leave these detectors out", "NAME")
+    detectors: Sequence[str] = setting((), "use only these; * and ? are wildcards", "NAME")
+    exclude: Sequence[str] = setting((), "leave these detectors out", "NAME")
     start: float | None = setting(None, "use samples from this time on", "SECONDS")
     stop: float | None = setting(None, "use samples before this time", "SECONDS")
     pair_difference: bool = setting(False, "map Q and U from the differences of detector pairs")
-    split: tuple[Literal["halves", "odd-even", "detectors"], ...] = setting(
+    split: Sequence[Literal["halves", "odd-even", "detectors"]] = setting(
         (), "also map these parts of the data, for null tests"
     )
     split_solve: Literal["joint", "independent"] = setting(
         "joint", "bin each part from the whole solution, or solve it on its own"
     )
-    detector_sets: tuple[str, ...] = setting(
+    detector_sets: Sequence[str] = setting(
         (), "the parts of the detectors split, each as names joined by commas", "NAMES"
     )
 
@@ -136,3 +144,42 @@ class MapOptions:
                 "option 'detector_sets' needs two or more sets, and split 'detectors'",
             ),
         ]
+
+
+@dataclass(frozen=True, kw_only=True)
+class OutputOptions:
+    out: str | None = setting(None, "the folder for the maps and checkpoints", "DIR")
+    overwrite: bool = setting(False, "replace results that are there")
+    partial: bool = setting(False, "write only the observed pixels, and not the whole sky")
+    save_offsets: bool = setting(False, "write the offsets and template amplitudes to offsets.h5")
+    save_cleaned: bool = setting(False, "write the cleaned time streams to cleaned.h5")
+    checkpoint_every: float = setting(600.0, "time between checkpoints", "SECONDS", at_least=0)
+    resume: bool = setting(False, "continue from the folder's checkpoint, if there is one")
+
+    @property
+    def folder(self) -> str:
+        """`out`, where it is needed."""
+        # Empty, it is usually an unset shell variable, and would mean the working directory.
+        if not self.out:
+            raise InputError(f"option 'out' is {'required' if self.out is None else 'empty'}")
+        return self.out
+
+    def check(self, options: MapOptions) -> None:
+        if self.save_offsets and options.method != "destripe":
+            raise InputError(f"save_offsets needs method 'destripe', not '{options.method}'")
+
+
+@dataclass(frozen=True, kw_only=True)
+class DataOptions:
+    """What a command is to map."""
+
+    inputs: Sequence[str] = setting((), "files, or folders to search", "INPUT")
+    noise: str = setting("auto", NOISE_HELP, "SOURCE")
+    mask: str | None = setting(
+        None, "a HEALPix map that is 0 where the sky must not be used to solve for noise", "FILE"
+    )
+
+
+def require_inputs(inputs: Sequence[str]) -> None:
+    if not inputs:
+        raise InputError("no input is given; name the files or folders of time-ordered data")

@@ -1,19 +1,60 @@
 """What map-making returns."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
-from mpmap._core.arrays import Array, joined
-from mpmap.parallel.communicator import Communicator
-from mpmap.pixels.healpix.numbering import nested_to_ring
+from mpmap._core.arrays import Array
+from mpmap._core.settings import build
+from mpmap.errors import InputError, suggestion
+from mpmap.options import OutputOptions
 from mpmap.tod.selection import LeftOut
+
+UNSEEN = -1.6375e30
+_ARRAYS = ("maps", "binned", "covariance", "hits", "rcond")
+
+
+class Writer(Protocol):
+    """What a result keeps of its run, so that it can be written."""
+
+    def write(self, result: "MapResult", output: OutputOptions) -> None: ...
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class MapResult:
-    """Maps of the components `stokes`, at ascending pixels in the ordering that was asked for."""
+    """Maps of the components `stokes`, at ascending pixels in the ordering that was asked for.
+
+    With `gather=False` the arrays hold only this rank's share of the pixels.
+
+    Attributes
+    ----------
+    pixels, maps, binned, covariance
+        The solved pixels (n), their values (len(stokes), n) with and without the noise removed,
+        and the upper triangle of their white-noise covariance.
+    observed, hits, rcond
+        Every pixel that was hit, with its samples and its ratio of eigenvalues.
+    converged, iterations, residuals
+        The solver's history.
+    warnings, left_out, invalid_samples
+        What may be wrong, and what took no part.
+    splits
+        The results of any splits, by name.
+
+    Examples
+    --------
+    >>> import mpmap
+    >>> data = mpmap.Observation(
+    ...     signal=[1.0, 3.0, 5.0], pixels=[2, 2, 7], sample_rate=1.0, noise=mpmap.OneOverF(1.0)
+    ... )
+    >>> result = mpmap.make_map([data], nside=1, method="bin")
+    >>> result.pixels, result.maps, result.hits
+    (array([2, 7]), array([[2., 5.]]), array([2, 1]))
+    >>> result.full_sky(fill=0.0)
+    array([[0., 0., 2., 0., 0., 0., 0., 5., 0., 0., 0., 0.]])
+    """
 
     pixels: Array
     """(n): the pixels that were solved."""
@@ -45,39 +86,45 @@ class MapResult:
     """The parts of each split, as "halves-1", and its null map, as "halves-null"."""
     stages: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     """Time, communication and memory of each stage, on the rank where each was largest."""
+    warnings: tuple[str, ...] = ()
+    writer: Writer | None = field(default=None, repr=False)
+    """Not public."""
 
     @property
     def iterations(self) -> int:
         return len(self.residuals)
 
+    def full_sky(self, name: str = "maps", fill: float = UNSEEN) -> Array:
+        """One of the arrays on the whole sky, with pixels along its last axis, as healpy takes it.
 
-def gathered(share: MapResult, nest: bool, comm: Communicator) -> MapResult:
-    """The whole result on every rank, from each rank's share of NESTED pixels. Collective."""
+        Parameters
+        ----------
+        name : "maps", "binned", "covariance", "hits" or "rcond"
+        fill : float
+            For pixels without a value, by default healpy's UNSEEN. Their hits are 0.
+        """
+        if name not in _ARRAYS or (values := getattr(self, name)) is None:
+            raise InputError(f"this result has no array '{name}'; {suggestion(name, _ARRAYS)}")
+        whole = np.full((*values.shape[:-1], 12 * self.nside**2), 0 if name == "hits" else fill)
+        whole = whole.astype(values.dtype, copy=False)
+        whole[..., self.observed if name in ("hits", "rcond") else self.pixels] = values
+        return whole
 
-    def collect(pixels: Array, columns: Sequence[Array]) -> list[Array]:
-        numbers = joined(comm.allgather(pixels), np.int64)
-        numbers = numbers if nest else nested_to_ring(share.nside, numbers)
-        whole = [numbers, *(np.concatenate(comm.allgather(c), axis=-1) for c in columns)]
-        if (np.diff(numbers) > 0).all():
-            return whole
-        order = np.argsort(numbers)
-        return [array.take(order, axis=-1) for array in whole]
+    def write(
+        self, folder: str | os.PathLike[str], *, partial: bool = False, overwrite: bool = False
+    ) -> None:
+        """Write what `mpmap map` writes, run.json included. Every rank that mapped must call it.
 
-    binned = [] if share.binned is None else [share.binned]
-    pixels, maps, covariance, *binned = collect(
-        share.pixels, [share.maps, share.covariance, *binned]
-    )
-    observed, hits, rcond = collect(share.observed, [share.hits, share.rcond])
-    return replace(
-        share,
-        pixels=pixels,
-        maps=maps,
-        binned=binned[0] if binned else None,
-        covariance=covariance,
-        observed=observed,
-        hits=hits,
-        rcond=rcond,
-        nest=nest,
-        left_out=tuple(item for items in comm.allgather(share.left_out) for item in items),
-        splits={name: gathered(part, nest, comm) for name, part in share.splits.items()},
-    )
+        Parameters
+        ----------
+        folder : path
+            It is made if need be, and receives all the files or none.
+        partial : bool
+            Write only the observed pixels.
+        overwrite : bool
+            Replace earlier results.
+        """
+        if self.writer is None:
+            raise InputError("only a whole result of make_map or MapMaker.solve can be written")
+        given = {"out": folder, "partial": partial, "overwrite": overwrite}
+        self.writer.write(self, build(OutputOptions, given))

@@ -18,8 +18,8 @@ import numba
 from llvmlite import binding
 from numba import types
 
-from mpmap import __version__
 from mpmap._core.arrays import Array
+from mpmap._core.version import __version__
 
 P = ParamSpec("P")
 R = TypeVar("R")

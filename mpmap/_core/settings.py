@@ -4,17 +4,30 @@ Keys and choices match in any letter case, and `-` stands for `_` in keys.
 """
 
 import dataclasses
+import inspect
 import math
 import numbers
 import operator
 import os
+import textwrap
 import types
-from collections.abc import Mapping
-from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
+from collections.abc import Callable, Mapping, Sequence
+from typing import (
+    Any,
+    Concatenate,
+    Literal,
+    ParamSpec,
+    TypeVar,
+    Union,
+    get_args,
+    get_origin,
+    get_type_hints,
+)
 
 from mpmap.errors import InputError, suggestion
 
 T = TypeVar("T")
+P = ParamSpec("P")
 
 _BOUNDS = {
     "above": operator.gt,
@@ -24,11 +37,15 @@ _BOUNDS = {
 }
 
 
-def setting(default: Any, text: str, metavar: str | None = None, **bounds: float) -> Any:
-    """A field with its help text and any of the bounds above, below, at_least and at_most."""
-    return dataclasses.field(
-        default=default, metadata={"help": text, "metavar": metavar, "bounds": bounds}
-    )
+def setting(
+    default: Any, text: str, metavar: str | None = None, as_given: bool = False, **bounds: float
+) -> Any:
+    """A field with its help text and any of the bounds above, below, at_least and at_most.
+
+    Its value is converted to the type of its annotation, unless it is to stay `as_given`.
+    """
+    metadata = {"help": text, "metavar": metavar, "as_given": as_given, "bounds": bounds}
+    return dataclasses.field(default=default, metadata=metadata)
 
 
 def normalise_keys(table: Mapping[str, Any]) -> dict[str, Any]:
@@ -50,7 +67,8 @@ def build(kind: type[T], table: Mapping[str, Any], prefix: str = "") -> T:
     for name, value in values.items():
         if name not in fields:
             raise InputError(f"unknown option '{prefix}{name}'; {suggestion(name, fields)}")
-        values[name] = _convert(value, hints[name], prefix + name)
+        if not fields[name].metadata.get("as_given"):
+            values[name] = _convert(value, hints[name], prefix + name)
         _check_bounds(values[name], fields[name].metadata.get("bounds", {}), prefix + name)
     for name, field in fields.items():
         if name not in values and field.default is field.default_factory is dataclasses.MISSING:
@@ -65,11 +83,61 @@ def without_none(hint: Any) -> Any:
     return hint
 
 
+def is_list(hint: Any) -> bool:
+    return get_origin(hint) in (tuple, Sequence)
+
+
+def part_of(kind: type[T], whole: Any) -> T:
+    """The fields of `whole` that it has from the dataclass `kind`."""
+    fields = dataclasses.fields(kind)  # type: ignore[arg-type]
+    return kind(**{field.name: getattr(whole, field.name) for field in fields})
+
+
+def takes(kind: Callable[P, Any]) -> Callable[[Callable[..., T]], Callable[P, T]]:
+    """Give a function the parameters of the dataclass `kind`, for editors and for `help`."""
+    return lambda function: _described(function, kind, [])
+
+
+def method_takes(
+    kind: Callable[P, Any],
+) -> Callable[[Callable[..., T]], Callable[Concatenate[Any, P], T]]:
+    """`takes`, for a method."""
+    own = inspect.Parameter("self", inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    return lambda function: _described(function, kind, [own])
+
+
+def _described(function: Any, kind: Any, first: list[inspect.Parameter]) -> Any:
+    """The line `{parameters}` of the docstring becomes the fields' help texts."""
+    parameters = inspect.signature(kind).parameters
+    bare = [one.replace(annotation=one.empty) for one in parameters.values()]
+    function.__signature__ = inspect.signature(function).replace(parameters=first + bare)
+    about = {field.name: field.metadata for field in dataclasses.fields(kind)}
+    lines = []
+    for name, one in parameters.items():
+        default = "" if one.default is one.empty else f", default {one.default!r}"
+        kind_of = "object" if about[name]["as_given"] else _in_words(one.annotation)
+        lines.append(f"{name} : {kind_of}{default}")
+        lines.append(textwrap.indent(textwrap.fill(about[name]["help"], 88), "    "))
+    function.__doc__ = (inspect.getdoc(function) or "").replace("{parameters}", "\n".join(lines))
+    return function
+
+
+def _in_words(hint: Any) -> str:
+    hint = without_none(hint)
+    if is_list(hint):
+        return f"list of {_in_words(get_args(hint)[0])}"
+    if get_origin(hint) is Literal:
+        return " or ".join(map(repr, get_args(hint)))
+    return "object" if hint is Any else hint.__name__
+
+
 def _convert(value: Any, hint: Any, name: str) -> Any:
     if value is None and without_none(hint) is not hint:
         return None
     hint = without_none(hint)
-    if get_origin(hint) is tuple:
+    if hint is Any:
+        return value
+    if is_list(hint):
         items = value if isinstance(value, list | tuple) else [value]
         return tuple(_convert(item, get_args(hint)[0], name) for item in items)
     if get_origin(hint) is Literal:

@@ -200,11 +200,11 @@ class Accumulator:
         self._rows = _grown(self._rows, submaps * _SUBMAP, most_submaps * _SUBMAP)
         self._seen = _grown(self._seen, pixels, pixels + samples)
         self._sums = _grown(self._sums, pixels, pixels + samples)
-        if not self._pages or (self._keep_cells and cells + samples > OpenPage.CAPACITY):
-            self._pages.append(OpenPage())
-        elif self._keep_cells:
-            return
-        self._counts[[_CELLS, _RUNS]] = 0
+        if not self._keep_cells:
+            self._counts[[_CELLS, _RUNS]] = cells = 0
+        if not self._pages or cells + samples > self._pages[-1].capacity:
+            self._pages.append(OpenPage(samples))
+            self._counts[[_CELLS, _RUNS]] = 0
 
 
 def _grown(array: Array, used: int, needed: int) -> Array:

@@ -112,10 +112,11 @@ class OpenPage:
 
     CAPACITY = 1 << 19  # memory that is never written to costs nothing
 
-    def __init__(self) -> None:
+    def __init__(self, needed: int) -> None:
         self.cells = self.runs = 0
-        pixels, hits, columns, ends = (np.empty(self.CAPACITY, np.uint32) for _ in range(4))
-        weights, signal = np.empty(3 * self.CAPACITY + 1), np.empty(self.CAPACITY)
+        self.capacity = max(self.CAPACITY, needed)
+        pixels, hits, columns, ends = (np.empty(self.capacity, np.uint32) for _ in range(4))
+        weights, signal = np.empty(3 * self.capacity + 1), np.empty(self.capacity)
         self.arrays = (pixels, weights, hits, signal, columns, ends)
 
     def close(self, rows: Array, solved: Array, hits: Array, signal: Array) -> Page:

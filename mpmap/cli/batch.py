@@ -11,7 +11,7 @@ import sys
 from collections.abc import Sequence
 from types import FrameType
 
-from mpmap.cli.main import BAD_INPUT, FAILED, INTERRUPTED, NOT_CONVERGED
+from mpmap.cli.status import BAD_INPUT, FAILED, INTERRUPTED, NOT_CONVERGED
 
 RESUMABLE = ("map", "montecarlo")
 # A job whose set-up outlasts its time limit would otherwise spend the allocation in a loop.

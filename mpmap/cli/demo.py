@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 from mpmap.cli import map as map_command
 from mpmap.cli import report
-from mpmap.cli.main import parse
+from mpmap.cli.parsing import parse_command
 
 if TYPE_CHECKING:
     from mpmap.parallel.communicator import Communicator
@@ -58,11 +58,11 @@ def run(arguments: argparse.Namespace, comm: Communicator) -> int:
 
 
 def _map(words: list[str], progress: Progress, comm: Communicator) -> int:
-    from mpmap.pipeline.job import make_maps
-
     progress.say(f"$ mpmap {shlex.join(words)}")
     # The demo cannot be resumed, so signals keep their usual effect.
-    return make_maps(map_command.settings(parse(words)), lambda: False, comm)
+    return map_command.execute(
+        map_command.settings(parse_command(map_command, words)), lambda: False, comm
+    )
 
 
 def _show(folder: Path) -> None:

@@ -5,7 +5,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, Literal, get_args, get_origin, get_type_hints
 
-from mpmap._core.settings import build, normalise_keys, without_none
+from mpmap._core.settings import build, is_list, normalise_keys, without_none
 from mpmap.errors import InputError, suggestion
 
 CONFIG_VERSION = 1
@@ -51,7 +51,7 @@ def _describe(field: dataclasses.Field[Any], hint: Any, default: Any) -> dict[st
     if hint is bool:
         return {"help": text, "action": argparse.BooleanOptionalAction}
     details: dict[str, Any] = {"help": text, "metavar": field.metadata["metavar"]}
-    if get_origin(hint) is tuple:
+    if is_list(hint):
         hint = get_args(hint)[0]
         details |= {"nargs": "*"} if field.name == "inputs" else {"nargs": "+", "action": "extend"}
     if get_origin(hint) is Literal:

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from mpmap._core.settings import setting
-from mpmap.cli.data_options import require_inputs
 from mpmap.cli.flags import add_settings, read_settings
 from mpmap.io.readers.options import ReadOptions
+from mpmap.options import require_inputs
 
 if TYPE_CHECKING:
     from mpmap.parallel.communicator import Communicator

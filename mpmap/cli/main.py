@@ -12,13 +12,14 @@ import atexit
 import gc
 import importlib
 import os
-import re
 import sys
 import time
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NoReturn
 
-from mpmap import __version__
+from mpmap._core.version import __version__
+from mpmap.cli.parsing import Parser, parse_command
+from mpmap.cli.status import BAD_INPUT, FAILED, INTERRUPTED
 from mpmap.errors import InputError, Interrupted, out_of_memory, suggestion
 
 if TYPE_CHECKING:
@@ -35,32 +36,13 @@ COMMANDS = {
     "submit": "run a command as a SLURM job",
     "demo": "simulate a small scan, map it and draw the residuals",
 }
-FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 75
-
-
-class Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message} (see {self.prog} --help)")
 
 
 def parse(words: Sequence[str]) -> argparse.Namespace:
     """The arguments of a command line, with its subcommand's `run` among them."""
     if not words or words[0] not in COMMANDS:
         _explain(words)
-    module = importlib.import_module(f"mpmap.cli.{words[0]}")
-    parser = Parser(prog=f"mpmap {words[0]}", description=module.__doc__, allow_abbrev=False)
-    module.add_arguments(parser)
-    arguments, unknown = parser.parse_known_args(words[1:])
-    if parser.get_default("inputs") is not None:
-        # argparse takes only the first run of positional arguments.
-        while unknown and not unknown[0].startswith("-"):
-            arguments.inputs = [*arguments.inputs, unknown.pop(0)]
-    if unknown:
-        flags = ["--help", *re.findall(r"(?<=[\[ ])--[\w-]+", parser.format_usage())]
-        hint = suggestion(unknown[0].partition("=")[0], flags)
-        parser.error(f"unknown argument '{unknown[0]}'" + f"; {hint}" * unknown[0].startswith("-"))
-    arguments.run = module.run
-    return arguments
+    return parse_command(importlib.import_module(f"mpmap.cli.{words[0]}"), words)
 
 
 def _explain(words: Sequence[str]) -> NoReturn:

@@ -9,14 +9,15 @@ from __future__ import annotations
 import argparse
 from collections.abc import Sequence
 from dataclasses import MISSING, dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mpmap._core.settings import setting
-from mpmap.cli.data_options import DataOptions, add_data_arguments
+from mpmap.cli.data_options import add_data_arguments
 from mpmap.cli.flags import add_settings, read_settings
 from mpmap.errors import InputError
 from mpmap.io.readers.options import ReadOptions
-from mpmap.options import MapOptions
+from mpmap.options import DataOptions, MapOptions, OutputOptions, require_inputs
 
 if TYPE_CHECKING:
     from mpmap.io.runs.noise_file import ChunkNoise
@@ -33,22 +34,24 @@ class NoiseOutput:
 
 
 @dataclass(frozen=True)
-class Settings:
+class NoiseCommand:
     output: NoiseOutput
     data: DataOptions
     options: MapOptions
     reading: ReadOptions
 
     def __post_init__(self) -> None:
-        self.data.require_inputs()
+        require_inputs(self.data.inputs)
         if self.data.noise.lower() not in ("auto", "estimate"):
             raise InputError(
                 f"mpmap noise always estimates, so noise cannot be '{self.data.noise}'"
             )
 
 
-def settings(arguments: argparse.Namespace) -> Settings:
-    return Settings(*read_settings(arguments, NoiseOutput, DataOptions, MapOptions, ReadOptions))
+def settings(arguments: argparse.Namespace) -> NoiseCommand:
+    return NoiseCommand(
+        *read_settings(arguments, NoiseOutput, DataOptions, MapOptions, ReadOptions)
+    )
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -58,36 +61,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace, comm: Communicator) -> int:
     from mpmap.analysis.noise_plots import save_noise_plot
-    from mpmap.io.runs.folder import OutputFolder
-    from mpmap.io.runs.noise_file import SAVED, write_noise
-    from mpmap.parallel.context import Context
+    from mpmap.io.runs.noise_file import SAVED
     from mpmap.parallel.progress import Progress
-    from mpmap.parallel.threads import Threads
-    from mpmap.pipeline.loading import load
-    from mpmap.pipeline.mapper import skies
-    from mpmap.pipeline.noise import estimate_noise
+    from mpmap.pipeline.loading import Request
+    from mpmap.pipeline.noise_job import save_noise
 
     chosen = comm.on_first(lambda: settings(arguments))
-    output, options = chosen.output, chosen.options
-    loaded = load(chosen.data, chosen.reading, options, comm)
-    folder = OutputFolder(output.out, (SAVED, _PLOT), comm)
-    folder.spare(loaded.files)
-    folder.prepare(output.overwrite)
-    job = Context(comm, Progress(comm, show=not output.quiet), Threads(options.threads))
-    dataset = loaded.dataset
-    found = estimate_noise(
-        dataset.streams, skies(dataset, options, loaded.mask, job)[1], options, job
-    )
-    with folder.replacing(SAVED) as staging:
-        write_noise(staging / SAVED, found.chunks, found.left_out, dataset.unit, comm)
-        comm.on_first(lambda: save_noise_plot(staging / SAVED, staging / _PLOT))
-    for item in comm.funnel(found.left_out):
-        job.progress.warn(
-            f"detector {item.detector} of {item.observation} is left out: {item.reason}"
-        )
-    for line in comm.funnel(_summaries(found.chunks, dataset.unit)):
-        job.progress.say(line)
-    job.progress.say(f"use it with: mpmap map --noise {folder.path / SAVED}")
+    output, progress = chosen.output, Progress(comm, show=not chosen.output.quiet)
+    request = Request.of(chosen.data, chosen.options, chosen.reading, comm)
+    folder = OutputOptions(out=output.out, overwrite=output.overwrite)
+    fits, unit = save_noise(request, folder, {_PLOT: save_noise_plot}, progress, comm)
+    for line in comm.funnel(_summaries(fits, unit)):
+        progress.say(line)
+    progress.say(f"use it with: mpmap map --noise {Path(output.out, SAVED)}")
     return 0
 
 

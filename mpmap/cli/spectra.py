@@ -75,7 +75,7 @@ def run(arguments: argparse.Namespace, comm: Communicator) -> int:
 
 
 def _write_products(paths: list[str], settings: SpectraSettings) -> None:
-    from mpmap import __version__
+    from mpmap._core.version import __version__
     from mpmap.analysis.spectra import SpectrumEstimator, read_spectra, write_spectra
     from mpmap.analysis.spectra.defaults import WindowChoice, choose_bins, choose_windows
     from mpmap.analysis.spectra.files import noise_bias, observed_by_all, read_beam, read_map

@@ -4,7 +4,7 @@ import os
 import signal
 from types import FrameType
 
-from mpmap.cli.main import INTERRUPTED
+from mpmap.cli.status import INTERRUPTED
 
 
 class StopRequest:

@@ -13,7 +13,7 @@ import subprocess
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from mpmap.cli.main import parse
+from mpmap.cli.parsing import parse_command
 from mpmap.cli.submit_script import Request, script
 from mpmap.errors import InputError
 
@@ -55,7 +55,8 @@ def _check_words(words: Sequence[str]) -> None:
 
 def _checked_threads(words: Sequence[str]) -> int:
     """The threads of a rank. A wrong option is refused now, and not after hours in the queue."""
-    chosen = importlib.import_module(f"mpmap.cli.{words[0]}").settings(parse(words))
+    module = importlib.import_module(f"mpmap.cli.{words[0]}")
+    chosen = module.settings(parse_command(module, words))
     return 1 if words[0] == "simulate" else chosen.options.threads
 
 

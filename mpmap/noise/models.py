@@ -23,6 +23,20 @@ class OneOverF:
     `sigma` is the white noise of one sample, in the unit of the signal. With `f_min` the spectrum
     levels off, as in TOAST: S(f) = sigma^2 / rate x (f^alpha + f_knee^alpha) / (f^alpha +
     f_min^alpha).
+
+    Parameters
+    ----------
+    sigma : float
+    f_knee : float, in Hz
+    alpha : float, the slope
+    f_min : float, in Hz
+
+    Examples
+    --------
+    >>> import numpy as np, mpmap
+    >>> noise = mpmap.OneOverF(sigma=2.0, f_knee=0.1, alpha=2.0)
+    >>> noise.excess(np.array([0.1, 0.05]))  # equal to the white variance at the knee
+    array([ 4., 16.])
     """
 
     sigma: float
@@ -58,6 +72,18 @@ class TabulatedSpectrum:
     variance of one sample is psd x `sample_rate`: half the usual one-sided density. `sigma`
     defaults to the level of the table's top octave. Below the table, the slope of its first
     decade continues.
+
+    Parameters
+    ----------
+    frequency, psd : arrays of one length
+    sample_rate : float, in Hz
+    sigma : float, optional
+
+    Examples
+    --------
+    >>> import mpmap
+    >>> mpmap.TabulatedSpectrum([0.01, 1.0, 50.0], [9.0, 0.05, 0.04], sample_rate=100.0).sigma
+    2.0
     """
 
     frequency: Array
@@ -101,6 +127,18 @@ class CorrelatedNoise:
     Detector d sees mode j times `couplings[d, j]`, shape (detectors, k). Only the correlated part
     of a mode's spectrum counts: white noise is never shared. `detectors` is one spectrum for all,
     or one for each.
+
+    Parameters
+    ----------
+    detectors : a spectrum, or a list of them
+    couplings : real array (detectors, k)
+    modes : a spectrum, or a list of k
+
+    Examples
+    --------
+    >>> import numpy as np, mpmap
+    >>> atmosphere = mpmap.OneOverF(1.0, f_knee=2.0, alpha=11 / 3)
+    >>> noise = mpmap.CorrelatedNoise(mpmap.OneOverF(1.0), np.ones((16, 1)), atmosphere)
     """
 
     detectors: Spectrum | Sequence[Spectrum]
@@ -143,9 +181,11 @@ def per_detector(model: NoiseModel, detectors: int) -> list[DetectorNoise]:
     if not isinstance(model, CorrelatedNoise):
         return [DetectorNoise(own) for own in _spectra(model, detectors, "detectors")]
     try:
+        if np.iscomplexobj(model.couplings):
+            raise TypeError
         couplings = np.array(model.couplings, dtype=np.float64)
     except (TypeError, ValueError):
-        raise InputError("noise couplings must be an array of numbers") from None
+        raise InputError("noise couplings must be an array of real numbers") from None
     if couplings.ndim == 1:
         couplings = couplings[:, None]
     if couplings.ndim != 2 or len(couplings) != detectors or not np.isfinite(couplings).all():
@@ -177,11 +217,15 @@ def _level(name: str, value: object) -> float:
 def _table(frequency: npt.ArrayLike, psd: npt.ArrayLike) -> tuple[Array, Array]:
     """The rows at positive frequency, checked and copied."""
     try:
+        if np.iscomplexobj(frequency) or np.iscomplexobj(psd):
+            raise TypeError
         table = np.array([frequency, psd], dtype=np.float64)
     except (TypeError, ValueError):
         table = np.empty(0)
     if table.ndim != 2:
-        raise InputError("a spectrum's frequency and psd must be numbers, in rows of one length")
+        raise InputError(
+            "a spectrum's frequency and psd must be real numbers, in rows of one length"
+        )
     if not (np.diff(table[0]) > 0).all() or (table[0] < 0).any():
         raise InputError("a spectrum's frequencies must increase and not be negative")
     table = table[:, table[0] > 0]

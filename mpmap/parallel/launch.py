@@ -54,6 +54,12 @@ def world() -> Communicator:
     return comm
 
 
+def launched() -> Communicator:
+    """`world`, but without starting MPI in a process that no launcher has started."""
+    known = any(name in os.environ for name in (*_TASK_COUNTS, "PMIX_NAMESPACE"))
+    return world() if known else Communicator()
+
+
 def _wheel_would_abort() -> bool:
     """Whether the mpich wheel's library has met a PMIx launcher. If not, MPI may be started here.
 

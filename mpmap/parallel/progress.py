@@ -35,10 +35,13 @@ def peak_memory() -> int:
 class Progress:
     """Records costs. With `show`, rank 0 also draws a bar on a terminal or prints lines to a log.
 
-    Only `summary` is collective.
+    Warnings are kept, and printed at once if they are `loud`. Only `summary` is collective.
     """
 
-    def __init__(self, comm: Communicator, show: bool = False) -> None:
+    def __init__(self, comm: Communicator, show: bool = False, loud: bool = True) -> None:
+        self.warnings: list[str] = []
+        """Those of rank 0 count, so it must be given each one."""
+        self._loud = loud
         self.costs: dict[str, Cost] = {}
         self._comm = comm
         self._show = show and comm.rank == 0
@@ -96,8 +99,11 @@ class Progress:
             self._printed = time.monotonic()
 
     def warn(self, line: str) -> None:
-        """Like `say`, but even if progress is not shown."""
-        if self._comm.rank == 0:
+        """Like `say`, but even if progress is not shown, and only once."""
+        if line in self.warnings:
+            return
+        self.warnings.append(line)
+        if self._loud and self._comm.rank == 0:
             self._close_bar()
             print(f"mpmap: warning: {line}", file=sys.stderr, flush=True)
 

@@ -1,187 +1,128 @@
-"""The work of `mpmap map`: read, solve with checkpoints, write, and say what happened."""
+"""A run with a folder: guard what is there, solve with checkpoints, and write the products."""
 
-import json
-import time
+import functools
 from collections.abc import Callable
-from dataclasses import asdict
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
-from mpmap.cli import report
-from mpmap.cli.main import NOT_CONVERGED
-from mpmap.cli.map import Settings
 from mpmap.errors import InputError
-from mpmap.io.maps import products
-from mpmap.io.maps import write as fits
-from mpmap.io.runs import record, stream_files
-from mpmap.io.runs.checkpoints import CheckpointFolder
+from mpmap.io.runs import record
+from mpmap.io.runs.checkpoints import CheckpointFolder, saved_fingerprints
 from mpmap.io.runs.folder import OutputFolder
-from mpmap.io.runs.noise_file import ESTIMATED, write_noise
+from mpmap.io.runs.noise_file import ESTIMATED
+from mpmap.options import OutputOptions
 from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.context import Context
-from mpmap.parallel.progress import Progress, peak_memory
+from mpmap.parallel.progress import Progress
 from mpmap.parallel.threads import Threads
-from mpmap.pipeline.detector_cuts import scatter_over_model
-from mpmap.pipeline.loading import Loaded, load
-from mpmap.pipeline.mapper import Mapper, Outcome, cleaner
+from mpmap.pipeline import writing
+from mpmap.pipeline.fingerprint import as_released
+from mpmap.pipeline.loading import Request, identify, load
+from mpmap.pipeline.run import Run
+from mpmap.pipeline.writing import Products
+from mpmap.result import MapResult
 
-# A report of the earlier maps goes with them, since it would pass for one of the new.
-_PATTERNS = (*products.PATTERNS, record.NAME, "offsets.h5", "cleaned.h5", ESTIMATED, report.NAME)
-_MOST_WARNINGS, _MOST_MISFIT = 5, 30
 
+class Job:
+    """Making it reads the headers, and changes nothing on the disk. Everything is collective."""
 
-def make_maps(settings: Settings, stopping: Callable[[], bool], comm: Communicator) -> int:
-    output, options = settings.output, settings.options
-    started, idle_memory = time.perf_counter(), peak_memory()
-    progress = Progress(comm, show=not output.quiet)
-    folder = OutputFolder(output.out, _PATTERNS, comm)
-    with progress.stage("headers"):
-        loaded = load(settings.data, settings.reading, options, comm)
-    dataset = loaded.dataset
-    earlier = _earlier_run(folder, loaded, comm) if output.resume else None
-    if earlier and _is_finished(earlier, settings):
-        progress.say(f"{folder.path} already holds the finished maps")
-        return 0
-    layout = products.layout_of(options, dataset.frame, output.partial)
-    columns = products.column_count(options, dataset.stokes)
-    comm.on_first(lambda: fits.check_size(layout, columns, folder.path))
-    folder.spare([*loaded.files, *filter(None, [loaded.noise_file])], _unwritten(settings, loaded))
-    folder.prepare(
-        output.overwrite or bool(earlier) or (output.resume and folder.was_interrupted())
-    )
-    checkpoints = _checkpoints(settings, loaded, stopping, progress, comm)
+    def __init__(
+        self, request: Request, output: OutputOptions, progress: Progress, comm: Communicator
+    ) -> None:
+        output.check(request.options)
+        self._output, self._progress, self._comm = output, progress, comm
+        self._folder = OutputFolder(output.folder, writing.PATTERNS, comm)
+        self._checkpoints = self._folder.path / "checkpoints"
+        self._earlier: dict[str, Any] = {}
+        with progress.stage("headers"):
+            self._load(request)
+            if output.resume:
+                self._find_earlier()
 
-    streams = sum(dataset.chunks.values())
-    progress.say(
-        f"mapping {dataset.samples:,} samples in {streams:,} streams on {comm.size} "
-        f"rank{'s' * (comm.size > 1)}, by method {options.method}"
-    )
-    _doubt_the_unit(loaded, progress, comm)
-    context = Context(comm, progress, Threads(options.threads), checkpoints)
-    mapper = Mapper(dataset, options, context, loaded.mask, loaded.estimate)
-    outcome = mapper.solve()
-    stopping()  # a late signal lets the writing finish
-    with folder.replacing(record.NAME) as staging:
-        with progress.stage("writing"):
-            _write(staging, mapper, outcome, settings)
-        about = record.describe(dataset, mapper.streams, outcome.result, comm) | {
-            "settings": _flat(settings),
-            "fingerprint": loaded.fingerprint,
-            "noise": "estimated" if mapper.estimated else "given",
-            "resumed_from": checkpoints.resumed,
-            "stages": progress.summary(),
-            "seconds": time.perf_counter() - started,
-            "idle_memory_bytes": idle_memory,
+    @property
+    def is_finished(self) -> bool:
+        """Whether the run is to be resumed, and its folder already holds all that it would."""
+        wanted = vars(self._output) | {"tol": self._request.options.tol}
+        same = ("tol", "partial", "save_offsets", "save_cleaned")
+        return (
+            bool(self._earlier)
+            and has_converged(self._earlier)
+            and all(self._earlier["settings"][key] == wanted[key] for key in same)
+        )
+
+    def run(self, stopping: Callable[[], bool]) -> tuple[MapResult, Products]:
+        """This rank's share of the maps, once they are written."""
+        output, progress, comm = self._output, self._progress, self._comm
+        self._prepare_folder()
+        checkpoints = self._open_checkpoints(stopping)
+        context = Context(comm, progress, Threads(self._request.options.threads), checkpoints)
+        run = Run(self._request, self._loaded, context)
+        outcome, products = run.solve()
+        stopping()  # a late signal lets the writing finish
+        products = products.noting(fingerprint=self._fingerprint, resumed_from=checkpoints.resumed)
+        streams = functools.partial(writing.write_streams, run.mapper, outcome, output)
+        about = products.write_share(outcome.result, self._folder, output, progress, streams)
+        if has_converged(about):  # or else it can be resumed, with a higher max_iterations
+            checkpoints.clear()
+        progress.say(
+            f"solved {about['data']['solved_pixels']:,} of {about['data']['observed_pixels']:,} "
+            f"observed pixels in {about['iterations']} iterations and {about['seconds']:.1f} s, "
+            f"with the noise {about['noise']}; the maps are in {self._folder.path}"
+        )
+        return outcome.result, products
+
+    def _load(self, request: Request) -> None:
+        self._request, self._loaded = request, load(request, self._comm)
+        self._fingerprint = identify(request, self._loaded, self._comm)
+
+    def _find_earlier(self) -> None:
+        """The record in the folder, if it is of this run. One of 0.2.0 keeps its defaults."""
+        request, comm = self._request, self._comm
+        try:
+            earlier = comm.on_first(lambda: record.read_record(self._folder.path))
+        except InputError:
+            earlier = {}
+        saved = comm.on_first(lambda: saved_fingerprints(self._checkpoints))
+        found = set(saved.values()) or {earlier.get("fingerprint")}
+        if found != {None} and self._fingerprint not in found:
+            released = replace(request, options=as_released(request.options))
+            if identify(released, self._loaded, comm) in found:
+                self._progress.say("continuing with the defaults of mpmap 0.2.0, as the run began")
+                self._load(released)
+        self._earlier = earlier if earlier.get("fingerprint") == self._fingerprint else {}
+
+    def _prepare_folder(self) -> None:
+        output, loaded, folder = self._output, self._loaded, self._folder
+        dataset = loaded.dataset
+        writing.check_space(
+            self._request.options, dataset.frame, dataset.stokes, output, self._comm
+        )
+        possible = {
+            ESTIMATED: loaded.estimate is not False,
+            writing.OFFSETS: output.save_offsets,
+            writing.CLEANED: output.save_cleaned,
         }
-        comm.on_first(lambda: record.write_record(staging, about))
-    if _converged(about):  # or else --resume can go on, with a higher max_iterations
-        checkpoints.clear()
-    return _conclude(about, folder.path, progress)
+        unwritten = [name for name, written in possible.items() if not written]
+        folder.spare([*loaded.files, *filter(None, [loaded.noise_file])], unwritten)
+        continued = bool(self._earlier) or (output.resume and folder.was_interrupted())
+        folder.prepare(output.overwrite or continued)
 
-
-def _doubt_the_unit(loaded: Loaded, progress: Progress, comm: Communicator) -> None:
-    """A spectrum table records no unit, and a wrong one would show only in the covariance."""
-    if loaded.noise_file is not None:
-        ratio = comm.on_first(lambda: scatter_over_model(loaded.dataset.streams))
-        if not 1 / _MOST_MISFIT < ratio < _MOST_MISFIT:
-            unit = loaded.dataset.unit or "the data's own unit"
-            progress.warn(
-                f"the data scatter {ratio:.1g} times as much as the white noise of "
-                f"{loaded.noise_file}; check that it is in ({unit})^2 s"
+    def _open_checkpoints(self, stopping: Callable[[], bool]) -> CheckpointFolder:
+        output, path, comm = self._output, self._checkpoints, self._comm
+        checkpoints = CheckpointFolder(
+            path, self._fingerprint, output.checkpoint_every, stopping, self._progress, comm
+        )
+        if output.resume:
+            checkpoints.check()
+        elif output.overwrite:
+            checkpoints.clear()
+        elif comm.on_first(lambda: any(path.glob("*.zip"))):
+            raise InputError(
+                f"{path} holds an unfinished run; give --resume, or --overwrite to restart"
             )
+        return checkpoints
 
 
-def _unwritten(settings: Settings, loaded: Loaded) -> list[str]:
-    """The optional products that this run is sure not to write."""
-    possible = {
-        ESTIMATED: loaded.estimate is not False,
-        "offsets.h5": settings.output.save_offsets,
-        "cleaned.h5": settings.output.save_cleaned,
-    }
-    return [name for name, written in possible.items() if not written]
-
-
-def _flat(settings: Settings) -> dict[str, Any]:
-    return {key: value for group in asdict(settings).values() for key, value in group.items()}
-
-
-def _earlier_run(folder: OutputFolder, loaded: Loaded, comm: Communicator) -> dict[str, Any] | None:
-    """The record in the folder, if it is of these inputs and settings."""
-    try:
-        earlier = comm.on_first(lambda: record.read_record(folder.path))
-    except InputError:
-        return None
-    return earlier if earlier.get("fingerprint") == loaded.fingerprint else None
-
-
-def _is_finished(earlier: dict[str, Any], settings: Settings) -> bool:
-    now = json.loads(json.dumps(_flat(settings)))
-    same = ("tol", "partial", "save_offsets", "save_cleaned")
-    return _converged(earlier) and all(earlier["settings"][key] == now[key] for key in same)
-
-
-def _converged(about: dict[str, Any]) -> bool:
+def has_converged(about: dict[str, Any]) -> bool:
+    """Whether every solve of a run's record has."""
     return all(solve["converged"] for solve in (about, *about["splits"].values()))
-
-
-def _checkpoints(
-    settings: Settings,
-    loaded: Loaded,
-    stopping: Callable[[], bool],
-    progress: Progress,
-    comm: Communicator,
-) -> CheckpointFolder:
-    output = settings.output
-    path, seconds = Path(output.out, "checkpoints"), output.checkpoint_every
-    checkpoints = CheckpointFolder(path, loaded.fingerprint, seconds, stopping, progress, comm)
-    if output.resume:
-        checkpoints.check()
-    elif output.overwrite:
-        checkpoints.clear()
-    elif comm.on_first(lambda: any(path.glob("*.zip"))):
-        raise InputError(
-            f"{path} holds an unfinished run; give --resume, or --overwrite to restart"
-        )
-    return checkpoints
-
-
-def _write(folder: Path, mapper: Mapper, outcome: Outcome, settings: Settings) -> None:
-    comm, output, options = mapper.context.comm, settings.output, settings.options
-    unit = mapper.dataset.unit
-    products.write_maps(folder, outcome.result, options, output.partial, comm)
-    if mapper.estimated:
-        write_noise(folder / ESTIMATED, mapper.fits, mapper.left_out, unit, comm)
-    attributes = {"unit": unit, "converged": outcome.result.converged}
-    if output.save_offsets and (amplitudes := outcome.solution.amplitudes):
-        records = stream_files.amplitude_records(mapper.streams, amplitudes, outcome.monopole)
-        described = attributes | {"baseline": options.baseline, "basis": options.basis}
-        stream_files.write_records(folder / "offsets.h5", "offsets", described, records, comm)
-    if output.save_cleaned:
-        records = stream_files.cleaned_records(mapper.streams, cleaner(outcome))
-        stream_files.write_records(folder / "cleaned.h5", "cleaned", attributes, records, comm)
-
-
-def _conclude(about: dict[str, Any], folder: Path, progress: Progress) -> int:
-    data = about["data"]
-    if data["invalid_samples"]:
-        progress.warn(
-            f"{data['invalid_samples']:,} unflagged samples are NaN or infinite, and were flagged"
-        )
-    for item in about["left_out"][:_MOST_WARNINGS]:
-        progress.warn("detector {detector} of {observation} is left out: {reason}".format(**item))
-    if (more := data["left_out_count"] - _MOST_WARNINGS) > 0:
-        progress.warn(f"{more:,} more are left out; see {folder / record.NAME}")
-    progress.say(
-        f"solved {data['solved_pixels']:,} of {data['observed_pixels']:,} observed pixels in "
-        f"{about['iterations']} iterations and {about['seconds']:.1f} s, with the noise "
-        f"{about['noise']}; the maps are in {folder}"
-    )
-    for name, solve in {"the map": about, **about["splits"]}.items():
-        if not solve["converged"]:
-            last = [None, *solve["residuals"]][-1] or float("nan")
-            progress.warn(
-                f"{name} has not converged: after {solve['iterations']} iterations the residual is "
-                f"{last:.2g}, and tol is {about['settings']['tol']:g}"
-            )
-            return NOT_CONVERGED
-    return 0

@@ -1,31 +1,56 @@
-"""From a command's options to a data set with its noise model and mask."""
+"""From a request to a data set with its noise model and mask."""
 
 import functools
-import hashlib
-import json
 import os
+import zlib
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 import h5py
 
-from mpmap.cli.data_options import DataOptions
 from mpmap.errors import InputError, suggestion
 from mpmap.io.maps.read import read_healpix
-from mpmap.io.readers.inputs import find_files, no_data, open_source
 from mpmap.io.readers.options import ReadOptions
 from mpmap.io.runs.noise_file import ESTIMATED, SAVED, with_saved_noise
 from mpmap.io.text import read_spectrum_table
 from mpmap.noise.models import DetectorNoise, TabulatedSpectrum
-from mpmap.options import MapOptions
+from mpmap.options import DataOptions, MapOptions
 from mpmap.parallel.communicator import Communicator
+from mpmap.pipeline.data import Data, Files
+from mpmap.pipeline.fingerprint import ADJUSTABLE, checksum, fingerprint, recorded
 from mpmap.pixels.healpix.grid import Healpix
 from mpmap.pointing.mask import Mask
-from mpmap.tod.dataset import Dataset, from_sources
+from mpmap.tod.dataset import Dataset
 
 _ESTIMATE = {"auto": None, "stored": False, "estimate": True}
-# A solve can be continued with other values of these.
-_ADJUSTABLE = ("tol", "max_iterations", "threads")
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is to be mapped, and how."""
+
+    data: Data
+    options: MapOptions
+    noise: str = "auto"
+    """One of the words above, or the path of a model."""
+    mask: Any = None
+    """A path, or a full-sky array."""
+
+    @classmethod
+    def of(
+        cls, data: DataOptions, options: MapOptions, reading: ReadOptions, comm: Communicator
+    ) -> "Request":
+        """That of a command. Collective."""
+        return cls(Files.find(data.inputs, reading, comm), options, data.noise, data.mask)
+
+    def settings(self) -> dict[str, Any]:
+        """As a run's record lists them."""
+        mask = self.mask if self.mask is None or isinstance(self.mask, str) else "an array"
+        data: dict[str, Any] = {"inputs": [], "noise": self.noise, "mask": mask}
+        if isinstance(self.data, Files):
+            data |= {"inputs": list(self.data.inputs), **asdict(self.data.reading)}
+        return data | asdict(self.options)
 
 
 @dataclass(frozen=True)
@@ -34,26 +59,17 @@ class Loaded:
     mask: Mask | None
     estimate: bool | None
     """As `Mapper` takes it."""
-    fingerprint: str
-    """Of the settings, and of the names, sizes and times of all files that the map depends on."""
     files: Sequence[str] = ()
     """Those of the data, and any others that were named as inputs."""
     noise_file: str | None = None
 
 
-def load(
-    data: DataOptions, reading: ReadOptions, options: MapOptions, comm: Communicator
-) -> Loaded:
-    """Read the files' headers and deal their streams to the ranks. Collective."""
-    data.require_inputs()
-    files = comm.on_first(lambda: find_files(data.inputs))
-    openers = [functools.partial(open_source, file, reading) for file in files]
-    dataset = from_sources(openers, options, comm)
-    if dataset is None:
-        raise no_data(data.inputs)
-    mask = read_mask(data, comm)
-    word = data.noise.strip().lower()
-    noise = None if word in _ESTIMATE else comm.on_first(lambda: _noise_path(data.noise))
+def load(request: Request, comm: Communicator) -> Loaded:
+    """Read the headers, the mask and any noise model, and deal the streams. Collective."""
+    data, word = request.data, request.noise.strip().lower()
+    dataset = data.dataset(request.options, comm)
+    mask = read_mask(request.mask, request.options.nest, comm)
+    noise = None if word in _ESTIMATE else comm.on_first(lambda: _noise_path(request.noise))
     with comm.together():
         if noise is not None:
             dataset = _with_noise(dataset, noise)
@@ -63,23 +79,40 @@ def load(
                 raise InputError(
                     f"{origin}: no noise model is stored for detector {stream.detector}"
                 )
-    paths = [*dataset.origins, *filter(None, (noise, data.mask))]
-    settings = {
-        k: v for k, v in (asdict(options) | asdict(reading)).items() if k not in _ADJUSTABLE
-    }
-    fingerprint = comm.on_first(lambda: _fingerprint(paths, [settings, noise is None and word]))
-    inputs = [*dataset.origins, *(file.path for file in files if file.explicit)]
-    return Loaded(dataset, mask, _ESTIMATE.get(word, False), fingerprint, inputs, noise)
+    files = []
+    if isinstance(data, Files):
+        files = [*dataset.origins, *(file.path for file in data.files if file.explicit)]
+    return Loaded(dataset, mask, _ESTIMATE.get(word, False), files, noise)
 
 
-def read_mask(data: DataOptions, comm: Communicator) -> Mask | None:
-    """Collective."""
+def identify(request: Request, loaded: Loaded, comm: Communicator) -> str:
+    """The fingerprint of all that the map depends on. Collective."""
+    settings = recorded(request.options, ADJUSTABLE)
+    paths = [path for path in (loaded.noise_file, request.mask) if isinstance(path, str)]
+    if isinstance(request.data, Files):
+        settings, paths = (
+            settings | recorded(request.data.reading),
+            [*loaded.dataset.origins, *paths],
+        )
+    else:
+        settings["arrays"] = checksum(loaded.dataset.streams, comm)
+    if loaded.mask is not None and not isinstance(request.mask, str):
+        settings["mask"] = zlib.crc32(loaded.mask.bits.data)
+    word = loaded.noise_file is None and request.noise.strip().lower()
+    return comm.on_first(lambda: fingerprint(paths, [settings, word]))
+
+
+def read_mask(mask: Any, nest: bool, comm: Communicator) -> Mask | None:
+    """From a path or an array. Collective."""
 
     def read(path: str) -> Mask:
         file = read_healpix(path, columns=1)
         return Mask.from_pixels(Healpix(file.nside, file.frame), file.pixels, file.maps[0])
 
-    return comm.on_first(lambda: None if data.mask is None else read(data.mask))
+    if isinstance(mask, str):
+        return comm.on_first(lambda: read(mask))
+    with comm.together():
+        return None if mask is None else Mask.from_map(mask, nest)
 
 
 def _noise_path(given: str) -> str:
@@ -101,8 +134,3 @@ def _with_noise(dataset: Dataset, path: str) -> Dataset:
     model = functools.cache(lambda rate: DetectorNoise(TabulatedSpectrum(*table, rate)))
     streams = [replace(s, noise=model(s.chunk.sample_rate)) for s in dataset.streams]
     return replace(dataset, streams=streams)
-
-
-def _fingerprint(paths: list[str], settings: object) -> str:
-    files = [(os.path.basename(p), (s := os.stat(p)).st_size, s.st_mtime_ns) for p in paths]
-    return hashlib.sha256(json.dumps([files, settings], sort_keys=True).encode()).hexdigest()

@@ -4,13 +4,11 @@ from collections import Counter, defaultdict
 
 import numpy as np
 
-from mpmap.cli.map import Settings
-from mpmap.io.maps import products
-from mpmap.io.maps import write as fits
-from mpmap.options import MapOptions
+from mpmap.options import MapOptions, OutputOptions
 from mpmap.parallel.communicator import Communicator
 from mpmap.pipeline import memory
-from mpmap.pipeline.loading import load
+from mpmap.pipeline.loading import Request, load
+from mpmap.pipeline.writing import check_space
 from mpmap.pixels.healpix.grid import Healpix
 from mpmap.tod import dealing
 from mpmap.tod.dataset import Dataset
@@ -20,18 +18,14 @@ _INTERPRETER = 250e6
 _RANKS_SHOWN = 8
 
 
-def show_plan(settings: Settings, comm: Communicator) -> int:
-    options, output = settings.options, settings.output
-    dataset = load(settings.data, settings.reading, options, comm).dataset
-    files = products.layout_of(options, dataset.frame, output.partial)
-    columns = products.column_count(options, dataset.stokes)
-    comm.on_first(lambda: fits.check_size(files, columns, output.out))
+def plan(request: Request, output: OutputOptions, ranks: int, comm: Communicator) -> str:
+    """What a run on `ranks` would hold. Collective."""
+    options, dataset = request.options, load(request, comm).dataset
+    check_space(options, dataset.frame, dataset.stokes, output, comm)
     with comm.together():
         probe = _samples_a_cell(dataset, options)
     compression = next(found for found in comm.allgather(probe) if found)
-    if comm.rank == 0:
-        print("\n".join(_lines(dataset, options, output.plan_ranks or comm.size, compression)))
-    return 0
+    return comm.on_first(lambda: "\n".join(_lines(dataset, options, ranks, compression)))
 
 
 def _samples_a_cell(dataset: Dataset, options: MapOptions) -> float | None:

@@ -13,7 +13,6 @@ _TIGHTEST = 1e-14
 _NEAR_ROUNDING = 100  # a residual that stalls within this factor of rounding has converged
 _DIVERGED = 1e4
 _DRIFT = 1e4 * float(np.finfo(float).eps)
-_VERIFIED = 1e-9  # below this, a stiff prior's rounding errors can hide the true residual
 
 
 @dataclass(frozen=True)
@@ -68,8 +67,15 @@ def solve(
     reached = least <= target or (least <= limit and not out_of_steps)
     if reached and history and not _DRIFT * len(history) * goal.bound * system.norm(best) < target:
         true = system.norm(_residual(system, rhs, best, residual))
-        reached = true <= max(2 * target, limit, _VERIFIED * scale)
+        if true > max(target, limit):
+            history[-1] = true / scale
+            reached = true <= target + _NEAR_ROUNDING * _rounding(system, rhs, best, residual)
     return best, Convergence(bool(reached and scale < np.inf), tuple(history))
+
+
+def _rounding(system: System, rhs: Array, x: Array, residual: Array) -> float:
+    """The error in computing the `residual` of x, from computing it again with other roundings."""
+    return system.norm(_residual(system, 0.7 * rhs, 0.7 * x) / 0.7 - residual)
 
 
 def _residual(system: System, rhs: Array, x: Array, out: Array | None = None) -> Array:

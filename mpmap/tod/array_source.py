@@ -57,16 +57,6 @@ class ArraySource:
                     azimuth,
                 )
 
-    def converted(self, signal: Any) -> Array:
-        """Another signal of the observation's shape and unit, as (D, N) in the header's unit."""
-        try:
-            array, shape = np.atleast_2d(_numeric("signal", signal)), self.arrays["signal"].shape
-            if array.shape != shape:
-                raise InputError(f"the further signal has shape {array.shape}, not {shape}")
-        except InputError as error:
-            raise InputError(f"{self.header.origin}: {error}") from None
-        return array if self._scale == 1 else self._scale * doubles(array)
-
     def _flags(self, row: int, span: slice) -> Array | None:
         flags = self.arrays.get("flags")
         if flags is None:
@@ -128,12 +118,24 @@ class ArraySource:
             sample_rate=float(given.sample_rate),
             start_time=float(given.start_time),
             unit=unit,
+            scale=self._scale,
             frame=frame,
             has_hwp="hwp_angle" in self.arrays,
             has_azimuth="azimuth" in self.arrays,
             polarised=bool({"weights", "psi", "boresight"} & set(self.arrays)),
             nside=nside if "pixels" in self.arrays else None,
         )
+
+
+def further_signal(header: Header, signal: Any) -> Array:
+    """Another signal of a source's shape and stored unit, as (D, N) in the header's unit."""
+    try:
+        array = np.atleast_2d(_numeric("signal", signal))
+        if array.shape != (shape := (len(header.detectors), header.samples)):
+            raise InputError(f"the further signal has shape {array.shape}, not {shape}")
+    except InputError as error:
+        raise InputError(f"{header.origin}: {error}") from None
+    return array if header.scale == 1 else header.scale * doubles(array)
 
 
 def _checked_arrays(observation: Observation) -> dict[str, Any]:

@@ -1,9 +1,10 @@
 """A data set: this rank's streams, and the little that every rank knows about all of them."""
 
+import os
 import zlib
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from mpmap.errors import InputError
 from mpmap.options import MapOptions
@@ -31,8 +32,10 @@ class Dataset:
     stokes: str
     origins: Sequence[str]
     """Every file, or other source, that holds some of it."""
-    arrays: Sequence[ArraySource] = ()
-    """This rank's observations, if they were given as arrays."""
+    sources: Mapping[int, Source] = field(default_factory=dict)
+    """This rank's, before any stage, each under its place in what the caller gave."""
+    given: int = 0
+    """The number of those places: this rank's observations, or the files of all ranks."""
 
     @property
     def samples(self) -> int:
@@ -46,6 +49,8 @@ def from_observations(
     """The data set in which each rank keeps the observations that it holds. Collective."""
     with comm.together():
         listed = [observations] if isinstance(observations, Observation) else observations
+        if isinstance(listed, str | os.PathLike):
+            raise InputError(f"expected Observations; read files with mpmap.read({str(listed)!r})")
         if not isinstance(listed, Iterable):
             raise InputError(f"expected a list of Observations, not {type(listed).__name__}")
         where = f" of rank {comm.rank}" if comm.size > 1 else ""
@@ -53,6 +58,12 @@ def from_observations(
             ArraySource(observation, f"observation {i}{where}", options.nside, options.nest)
             for i, observation in enumerate(listed)
         ]
+    return from_held(sources, options, comm)
+
+
+def from_held(sources: Sequence[Source], options: MapOptions, comm: Communicator) -> Dataset:
+    """The data set in which each rank keeps the sources that it holds. Collective."""
+    with comm.together():
         selections = [Selection(source, options) for source in sources]
     gathered = comm.allgather([selection.entry for selection in selections])
     entries = [entry for group in gathered for entry in group]
@@ -60,7 +71,8 @@ def from_observations(
     portions = _cut(entries, options)
     streams = [s for p in portions if p.source in held for s in _streams(held[p.source], p)]
     left_out = [item for selection in selections for item in selection.left_out]
-    return replace(_describe(streams, left_out, entries, portions, options), arrays=sources)
+    dataset = _describe(streams, left_out, entries, portions, options)
+    return replace(dataset, sources=dict(enumerate(sources)), given=len(sources))
 
 
 def from_sources(
@@ -72,10 +84,12 @@ def from_sources(
     so does this.
     """
     opened: dict[int, Selection] = {}
+    sources: dict[int, Source] = {}
     found, left_out = {}, []
     with comm.together():
         for number in range(comm.rank, len(openers), comm.size):
             if (source := openers[number]()) is not None:
+                sources[number] = source
                 opened[number] = selection = Selection(source, options)
                 found[number] = selection.entry
                 left_out += selection.left_out
@@ -94,9 +108,11 @@ def from_sources(
                     source = openers[number]()
                     if source is None:
                         raise InputError(f"{found[number].header.origin} changed while it was read")
-                    opened[number] = Selection(source, options)
+                    sources[number], opened[number] = source, Selection(source, options)
                 streams += _streams(opened[number], portion)
-    return _describe(streams, left_out, entries, portions, options)
+    places = {place: sources[n] for place, n in enumerate(numbers) if n in sources}
+    dataset = _describe(streams, left_out, entries, portions, options)
+    return replace(dataset, sources=places, given=len(numbers))
 
 
 def _streams(selection: Selection, portion: dealing.Portion) -> list[Stream]:

@@ -14,6 +14,30 @@ class Observation:
     Say where the detectors look with `pixels`, with `theta` and `phi`, or with `boresight` and
     `focal_plane`. The first two need `weights` or `psi` to map polarisation. Arrays are checked
     when they are used, so that all ranks can fail together.
+
+    Parameters
+    ----------
+    signal : (D, N) of any real type
+    sample_rate : in Hz
+    pixels, or theta and phi : (D, N)
+    boresight, focal_plane : quaternions (N, 4) and (D, 4), in place of those
+    weights : (D, N, 3), or psi : (D, N), with hwp_angle : (N) and efficiency : (D)
+    flags : (N) or (D, N), true where a sample is left out
+    azimuth : (N), for the ground template
+    noise : a noise model, or None to have it estimated
+    detectors, name, start_time, unit, coord : what the data are
+
+    Examples
+    --------
+    >>> import numpy as np, mpmap
+    >>> time = np.arange(6000) / 100
+    >>> scan = mpmap.Observation(
+    ...     signal=np.zeros(6000),
+    ...     theta=1.0 + 1e-3 * time,
+    ...     phi=0.05 * np.sin(time),
+    ...     sample_rate=100.0,
+    ...     unit="uK_CMB",
+    ... )
     """
 
     signal: Any

@@ -34,6 +34,8 @@ class Header:
     """The index and time of each sample that does not follow on from the one before."""
     unit: str = ""
     """Of the signal as it is read. Temperatures are always converted to K or K_CMB."""
+    scale: float = 1.0
+    """From the unit in which the signal is stored to `unit`."""
     frame: str | None = None
     has_hwp: bool = False
     has_azimuth: bool = False

@@ -122,7 +122,7 @@ from mpi4py import MPI
 from mpmap.cli.main import main
 from mpmap.pipeline.mapper import Mapper
 
-def fail(self):
+def fail(self, signals):
     raise {}("planted")
 
 if MPI.COMM_WORLD.rank == 1:
@@ -144,7 +144,7 @@ def test_an_exception_on_one_rank_ends_the_job(tod, tmp_path, error, message):
 
 
 def test_running_out_of_memory_alone(mpmap, tod, tmp_path, monkeypatch):
-    monkeypatch.setattr("mpmap.pipeline.mapper.Mapper.solve", lambda self: np.empty(2**58))
+    monkeypatch.setattr("mpmap.pipeline.mapper.Mapper.solve", lambda *_: np.empty(2**58))
     done = mpmap("map", tod, "--nside", 16, "--out", tmp_path, "--quiet", status=1)
     assert done.stderr.startswith("mpmap: ran out of memory") and done.stderr.count("\n") == 1
 

@@ -24,7 +24,8 @@ OWN_PAGES = {
 }
 HELP = """
 import contextlib, sys
-from mpmap.cli.main import COMMANDS, main
+from mpmap.cli.main import COMMANDS
+from mpmap.cli.main import main
 
 for words in [[], *([name] for name in COMMANDS)]:
     with contextlib.suppress(SystemExit):

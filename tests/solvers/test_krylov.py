@@ -72,4 +72,17 @@ def test_the_true_residual_is_computed_unless_a_bound_rules_out_drift(bound, che
 
     goal = Goal(1e-6, 200, bound=bound)
     _, convergence = solve(replace(system, apply=apply), pcg, b.copy(), goal)
-    assert convergence.residuals[-1] < 1e-6 and convergence.converged != checked
+    assert (convergence.residuals[-1] > 1e-6) == checked != convergence.converged
+
+
+def test_a_tight_tolerance_is_held_against_the_true_residual():
+    matrix, _, system, b = problem(3, 20)
+    errors = iter([1e-10])
+
+    def apply(x, out):
+        out[:] = matrix @ x + next(errors, 0.0)
+
+    x, convergence = solve(replace(system, apply=apply), pcg, b.copy(), Goal(1e-13, 200))
+    true = np.linalg.norm(b - matrix @ x) / np.linalg.norm(b)
+    assert 1e-11 < true < 1e-9 and not convergence.converged
+    assert convergence.residuals[-1] == pytest.approx(true, rel=1e-3)

@@ -63,7 +63,7 @@ def test_further_signals_get_the_gains_but_not_the_subtractions(monkeypatch, blo
 
     assert np.allclose(signals_of(streams), (expected(real) - levels[:, None]) / gains[:, None])
     assert np.allclose(through_stages(streams, lambda _: other), expected(other) / gains[:, None])
-    assert underlying(streams[1]) == (dataset.arrays[0], [1, 3])
+    assert underlying(streams[1]) == (dataset.sources[0], [1, 3])
 
 
 def test_wrapped_neighbours_are_still_read_together():

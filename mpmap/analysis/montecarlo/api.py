@@ -11,8 +11,9 @@ from mpmap.analysis.montecarlo.maps import KINDS, Realiser, Recipe, check_option
 from mpmap.api import MapMaker
 from mpmap.errors import InputError, suggestion
 from mpmap.parallel.threads import serial_libraries
+from mpmap.pipeline.gathering import gathered
 from mpmap.pipeline.mapper import Mapper
-from mpmap.result import MapResult, gathered
+from mpmap.result import MapResult
 from mpmap.sim.config import GainErrorsConfig, SkyConfig
 from mpmap.tod.observation import Observation
 

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from mpmap import __version__
+from mpmap._core.version import __version__
 from mpmap.analysis.montecarlo.maps import KINDS
 from mpmap.errors import InputError
 from mpmap.io.atomic import atomic, reason

@@ -5,25 +5,27 @@ so `together` on the whole job can wrap what communicates within a group.
 """
 
 import hashlib
+import json
+import os
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 from mpmap.analysis.montecarlo import folder
 from mpmap.analysis.montecarlo.draws import ModelNoise, chunk_keys, index_keys
 from mpmap.analysis.montecarlo.maps import KINDS, Realiser, Recipe, check_options
+from mpmap.analysis.montecarlo.options import MonteCarloJob
 from mpmap.analysis.montecarlo.simulated import SimulatedNoise, simulated_dataset
-from mpmap.cli.main import NOT_CONVERGED
-from mpmap.cli.montecarlo import Settings
 from mpmap.errors import InputError, Interrupted
 from mpmap.io.atomic import reason
 from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.context import Context
 from mpmap.parallel.progress import Progress
 from mpmap.parallel.threads import Threads
-from mpmap.pipeline.loading import Loaded, load, read_mask
+from mpmap.pipeline.fingerprint import as_released, recorded
+from mpmap.pipeline.loading import Loaded, Request, identify, load, read_mask
 from mpmap.pipeline.mapper import Mapper
 from mpmap.sim.simulation import Simulation
 
@@ -31,18 +33,22 @@ from mpmap.sim.simulation import Simulation
 _ADJUSTABLE = ("max_iterations", "threads")
 
 
-def make_realisations(settings: Settings, stopping: Callable[[], bool], comm: Communicator) -> int:
+def make_realisations(
+    settings: MonteCarloJob, stopping: Callable[[], bool], comm: Communicator
+) -> bool:
+    """Whether every solve has converged."""
     job, out = settings.job, Path(settings.job.out)
     check_options(settings.options)
     size = min(job.group_size or comm.size, comm.size)
     groups, place = -(-comm.size // size), comm.rank // size
     group, progress = comm.split(place), Progress(comm, show=not job.quiet)
     version = comm.on_first(lambda: folder.version_of(out))
+    settings = comm.on_first(lambda: _continuing(settings, out))
     with comm.together():
-        loaded, recipe = _load(settings, version, group)
+        loaded, recipe, digest = _load(settings, version, group)
     kinds = [kind for kind in KINDS if kind in (job.kinds or KINDS)]
     numbers = range(job.first, job.first + job.realisations)
-    described = comm.on_first(lambda: _describe(settings, loaded))
+    described = comm.on_first(lambda: _describe(settings, digest))
     comm.on_first(lambda: folder.check_folder(out, described))
     pending = comm.on_first(lambda: folder.missing(out, numbers, kinds))
     progress.say(
@@ -62,13 +68,16 @@ def make_realisations(settings: Settings, stopping: Callable[[], bool], comm: Co
     return _conclude(left, [text for text in comm.allgather(failure) if text], out, progress)
 
 
-def _load(settings: Settings, version: int, group: Communicator) -> tuple[Loaded, Recipe]:
+def _load(settings: MonteCarloJob, version: int, group: Communicator) -> tuple[Loaded, Recipe, str]:
+    """The data, what is drawn, and what stands for the inputs in the folder's record."""
     options, config = settings.options, settings.config
     if not settings.job.is_simulated:
-        loaded = load(settings.data, settings.reading, options, group)
+        request = Request.of(settings.data, options, settings.reading, group)
+        loaded = load(request, group)
         keys = (index_keys if version == 1 else chunk_keys)(loaded.dataset.chunks)
         noise = ModelNoise(config.seed, options.boundary == "periodic", keys)
-        return loaded, Recipe(noise, config.sky, config.seed, loaded.dataset.frame)
+        recipe = Recipe(noise, config.sky, config.seed, loaded.dataset.frame)
+        return loaded, recipe, identify(request, loaded, group)[:16]
     with group.together():
         simulation = Simulation(config)
     air = config.atmosphere.kind
@@ -76,14 +85,23 @@ def _load(settings: Settings, version: int, group: Communicator) -> tuple[Loaded
     estimate = unmodelled or settings.data.noise.lower() == "estimate"
     dataset = simulated_dataset(simulation, options, estimate, group)
     recipe = Recipe(SimulatedNoise(simulation), config.sky, config.seed, simulation.coord)
-    return Loaded(
-        dataset, read_mask(settings.data, group), estimate, "estimated" if estimate else "given"
-    ), recipe
+    loaded = Loaded(dataset, read_mask(settings.data.mask, options.nest, group), estimate)
+    return loaded, recipe, "estimated" if estimate else "given"
 
 
-def _describe(settings: Settings, loaded: Loaded) -> dict[str, Any]:
+def _continuing(settings: MonteCarloJob, out: Path) -> MonteCarloJob:
+    """`settings`, with the defaults of 0.2.0 if the folder was begun with those."""
+    if not os.path.exists(out / folder.RECORD):
+        return settings
+    found, released = folder.recorded(out / folder.RECORD), as_released(settings.options)
+    wanted = json.loads(json.dumps(recorded(released, _ADJUSTABLE)))
+    begun = {name: value for name, value in found.items() if hasattr(released, name)}
+    return replace(settings, options=released) if begun == wanted else settings
+
+
+def _describe(settings: MonteCarloJob, digest: str) -> dict[str, Any]:
     """All that the maps depend on, as flat settings."""
-    described = {k: v for k, v in asdict(settings.options).items() if k not in _ADJUSTABLE}
+    described = recorded(settings.options, _ADJUSTABLE)
     for name, table in asdict(settings.config).items():
         if isinstance(table, dict) and (name == "sky" or settings.job.is_simulated):
             described |= {f"{name}.{key}": value for key, value in table.items()}
@@ -91,8 +109,8 @@ def _describe(settings: Settings, loaded: Loaded) -> dict[str, Any]:
     for key in ("sky.file", "sky.spectra", "mask"):
         described[key] = described[key] and _digest(described[key])
     if settings.job.is_simulated:
-        return described | {"noise model": loaded.fingerprint}
-    return described | asdict(settings.reading) | {folder.INPUTS: loaded.fingerprint[:16]}
+        return described | {"noise model": digest}
+    return described | recorded(settings.reading) | {folder.INPUTS: digest}
 
 
 def _digest(path: str) -> str:
@@ -104,7 +122,7 @@ def _digest(path: str) -> str:
 
 
 def _set_up(
-    settings: Settings,
+    settings: MonteCarloJob,
     loaded: Loaded,
     recipe: Recipe,
     wanted: Mapping[int, list[str]],
@@ -120,7 +138,7 @@ def _set_up(
 def _work(
     realiser: Realiser,
     wanted: Mapping[int, list[str]],
-    settings: Settings,
+    settings: MonteCarloJob,
     stopping: Callable[[], bool],
 ) -> tuple[int, str | None]:
     """How many of its realisations a group has made, and the solve that failed, if one did."""
@@ -138,13 +156,13 @@ def _work(
     return len(wanted), None
 
 
-def _conclude(left: int, failures: list[str], out: Path, progress: Progress) -> int:
+def _conclude(left: int, failures: list[str], out: Path, progress: Progress) -> bool:
     if failures:
         progress.warn(f"{failures[0]}, and {left:,} are missing; raise max_iterations to continue")
-        return NOT_CONVERGED
+        return False
     if left:
         raise Interrupted(
             f"stopped by a signal with {left:,} realisations missing; run it again to continue"
         )
     progress.say(f"the maps are in {out}")
-    return 0
+    return True

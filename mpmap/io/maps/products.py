@@ -5,8 +5,8 @@ from itertools import combinations_with_replacement
 from pathlib import Path
 from typing import Any
 
-from mpmap import __version__
 from mpmap._core.arrays import Array
+from mpmap._core.version import __version__
 from mpmap.io.maps.write import Column, MapFile, write_healpix
 from mpmap.options import MapOptions
 from mpmap.parallel.communicator import Communicator

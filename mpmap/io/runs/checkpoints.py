@@ -69,17 +69,8 @@ class CheckpointFolder:
             for path in self._folder.glob(".partial-*") if self._comm.rank == 0 else ():
                 with contextlib.suppress(OSError):
                     path.unlink()
-            for path in sorted(self._folder.glob("*.zip")) if self._comm.rank == 0 else ():
-                try:
-                    with zipfile.ZipFile(path) as file:
-                        about = json.loads(file.read("about.json"))
-                    version, fingerprint = about["version"], about.get("fingerprint")
-                except _DAMAGE:
-                    continue
-                if version != VERSION:
-                    raise InputError(
-                        f"{path}: its version is {version}; this mpmap reads {VERSION}"
-                    )
+            saved = saved_fingerprints(self._folder) if self._comm.rank == 0 else {}
+            for path, fingerprint in saved.items():
                 if fingerprint != self._fingerprint:
                     raise InputError(
                         f"{path}: it was saved for other inputs or settings; restore them, or "
@@ -145,6 +136,21 @@ class CheckpointFolder:
                     if latest.exists() and latest not in self._damaged:
                         os.replace(latest, previous)
         self._damaged.discard(latest)
+
+
+def saved_fingerprints(folder: Path) -> dict[Path, str | None]:
+    """Of each checkpoint that can be read. One from a later mpmap is refused."""
+    found = {}
+    for path in sorted(folder.glob("*.zip")):
+        try:
+            with zipfile.ZipFile(path) as file:
+                about = json.loads(file.read("about.json"))
+            version, found[path] = about["version"], about.get("fingerprint")
+        except _DAMAGE:
+            continue
+        if version != VERSION:
+            raise InputError(f"{path}: its version is {version}; this mpmap reads {VERSION}")
+    return found
 
 
 def _map_in(x: Array, unknowns: Unknowns, space: PixelSpace) -> Array:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mpmap import __version__
+from mpmap._core.version import __version__
 from mpmap.errors import InputError
 from mpmap.io.atomic import atomic, reason
 from mpmap.parallel.communicator import Communicator
@@ -19,6 +19,7 @@ from mpmap.tod.dataset import Dataset
 from mpmap.tod.streams import Stream
 
 NAME, VERSION = "run.json", 1
+REPORT = "report.html"
 MOST_LISTED = 1000
 _MODELS_SHOWN = 8
 _LIBRARIES = ("numpy", "numba", "pyfftw", "h5py", "mpi4py")
@@ -28,8 +29,8 @@ def describe(
     dataset: Dataset, streams: Sequence[Stream], share: MapResult, comm: Communicator
 ) -> dict[str, Any]:
     """The part of the record that follows from the data and the result. Collective."""
-    cut = np.isin(share.observed, share.pixels, assume_unique=True, invert=True)
-    local = [len(share.observed), len(share.pixels), share.hits.sum(), share.hits[cut].sum()]
+    in_cut = share.hits.sum() - share.hits[np.searchsorted(share.observed, share.pixels)].sum()
+    local = [len(share.observed), len(share.pixels), share.hits.sum(), in_cut]
     observed, solved, hits, cut_hits, left_out = comm.sum(
         np.array([*local, len(share.left_out)])
     ).tolist()
@@ -37,12 +38,6 @@ def describe(
     for items in comm.funnel([share.left_out[:MOST_LISTED]]):
         listed += map(asdict, items[: MOST_LISTED - len(listed)])
     return {
-        "version": VERSION,
-        "versions": {
-            "mpmap": __version__,
-            "python": platform.python_version(),
-            **{name: metadata.version(name) for name in _LIBRARIES},
-        },
         "ranks": comm.size,
         **_convergence(share),
         "splits": {name: _convergence(part) for name, part in share.splits.items()},
@@ -61,7 +56,7 @@ def describe(
             "solved_pixels": solved,
             "left_out_count": left_out,
         },
-        "left_out": listed,
+        "left_out": comm.broadcast(listed),
         "noise_examples": [_model(s) for s in streams[:: -(-len(streams) // _MODELS_SHOWN) or 1]],
     }
 
@@ -80,8 +75,11 @@ def _model(stream: Stream) -> dict[str, Any]:
 
 
 def write_record(folder: Path, record: Mapping[str, Any]) -> None:
+    versions = {"mpmap": __version__, "python": platform.python_version()}
+    versions |= {name: metadata.version(name) for name in _LIBRARIES}
+    whole = {"version": VERSION, "versions": versions, **record}
     with atomic(folder / NAME) as temporary:
-        temporary.write_text(json.dumps(record, indent=1) + "\n", encoding="utf-8")
+        temporary.write_text(json.dumps(whole, indent=1) + "\n", encoding="utf-8")
 
 
 def read_record(folder: Path) -> dict[str, Any]:

@@ -130,7 +130,7 @@ def through_stages(streams: Sequence[Stream], signal_of: Callable[[Source], Any]
     the stages' linear parts act: the real data's gains apply, and their steps are not subtracted.
     No file is read. The results may be views, and may hold anything where the stream is flagged.
 
-        given = {id(s): s.converted(signal) for s, signal in zip(dataset.arrays, signals)}
+        given = {id(s): further_signal(s.header, signals[i]) for i, s in dataset.sources.items()}
         mapper.solve(through_stages(mapper.streams, lambda source: given[id(source)]))
     """
     signals: dict[int, Any] = {}

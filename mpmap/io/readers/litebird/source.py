@@ -76,6 +76,7 @@ class LitebirdSource:
             sample_rate=rate,
             start_time=float(self._start),
             unit=unit,
+            scale=next(iter(self._scales.values())),
             frame=options.frame(FRAME),
             has_hwp=self._hwp is not None,
         )

@@ -29,8 +29,21 @@ def write_observation(
 ) -> None:
     """Write one observation, whole or not at all. Not collective.
 
-    `nside` and `nest` describe its `pixels`. `times` (N), in seconds, is needed only where the
-    samples jump in time, and replaces the observation's `start_time`.
+    Parameters
+    ----------
+    path, observation
+        The HDF5 file, which is replaced only with `overwrite`, and what it receives.
+    nside, nest
+        What the observation's `pixels` refer to.
+    times : (N) in seconds
+        Needed only where the samples jump in time. It replaces the observation's `start_time`.
+
+    Examples
+    --------
+    >>> import tempfile, mpmap
+    >>> scan = mpmap.Observation(signal=[1.0, 3.0], pixels=[2, 2], sample_rate=1.0)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     mpmap.write_observation(f"{folder}/scan.h5", scan, nside=64)
     """
     name = os.fspath(path)
     source = ArraySource(observation, name, nside, nest)

@@ -61,6 +61,7 @@ class ToastSource:
             start_time=float(times[0]) if len(times) else 0.0,
             jumps=find_jumps(times, rate),
             unit=unit,
+            scale=self._scale,
             frame=options.frame(None) or "C",
             has_hwp=fields.plate is not None,
             has_azimuth=fields.azimuth is not None,

@@ -1,0 +1,3 @@
+"""Exit statuses."""
+
+FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 75

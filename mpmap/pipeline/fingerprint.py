@@ -1,0 +1,68 @@
+"""What a checkpoint or a finished run must have in common with the run that continues it."""
+
+import hashlib
+import json
+import os
+import zlib
+from collections.abc import Collection, Sequence
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+
+from mpmap._core.arrays import doubles
+from mpmap.io.readers.options import ReadOptions
+from mpmap.options import MapOptions
+from mpmap.parallel.communicator import Communicator
+from mpmap.pixels.healpix.grid import Healpix
+from mpmap.tod.streams import Stream, names_of, read_blocks
+
+ADJUSTABLE = ("tol", "max_iterations", "threads")
+"""A solve can be continued with other values of these."""
+
+# The options of 0.2.0. It recorded no others, so they count only when they change its behaviour.
+_RELEASED = """nside nest stokes coord polconv rcond method baseline prior boundary basis order
+ground_bins hwp_harmonics destripe_nside gap_fill seed modes solver tol max_iterations threads chunk
+detectors exclude start stop pair_difference split split_solve detector_sets input_coord
+input_polconv signal_field noise_field boresight_field hwp_field shared_flag_mask detector_flag_mask
+view hwp_start""".split()  # noqa: SIM905
+_OLD_DEFAULTS: dict[str, Any] = {}
+"""The values that give 0.2.0's behaviour, where today's defaults do not."""
+
+
+def as_released(options: MapOptions) -> MapOptions:
+    """What the same flags meant to 0.2.0."""
+    unnamed = (f.name for f in fields(options) if getattr(options, f.name) == f.default)
+    return replace(options, **{n: _OLD_DEFAULTS[n] for n in unnamed if n in _OLD_DEFAULTS})
+
+
+def recorded(options: MapOptions | ReadOptions, without: Collection[str] = ()) -> dict[str, Any]:
+    """The options as flat settings, which equal 0.2.0's for a run that it could have made."""
+    values = ((field, getattr(options, field.name)) for field in fields(options))
+    return {
+        field.name: value
+        for field, value in values
+        if field.name not in without
+        and (field.name in _RELEASED or value != _OLD_DEFAULTS.get(field.name, field.default))
+    }
+
+
+def fingerprint(paths: Sequence[str], settings: object) -> str:
+    """Of `settings`, and of the names, sizes and times of the files."""
+    files = [(os.path.basename(p), (s := os.stat(p)).st_size, s.st_mtime_ns) for p in paths]
+    return hashlib.sha256(json.dumps([files, settings], sort_keys=True).encode()).hexdigest()
+
+
+def checksum(streams: Sequence[Stream], comm: Communicator) -> int:
+    """Of data that lie in no file, the same however they are shared out. Collective."""
+    frequency, sums = np.array([1e-3, 0.1]), []
+    for name, stream in zip(names_of(streams), streams, strict=True):
+        model = stream.noise and (stream.noise.sigma, stream.noise.excess(frequency).tolist())
+        sums.append(zlib.crc32(ascii((name, stream.chunk.sample_rate, model)).encode()))
+    with comm.together():
+        for block in read_blocks(streams):
+            grid = Healpix(streams[block.stream].source.header.nside or 8192)
+            samples = block.samples
+            for array in (doubles(samples.signal), block.flags, *samples.pointing.project(grid)):
+                sums[block.stream] = zlib.crc32(array.data, sums[block.stream])
+    return int(comm.sum(np.array([sum(sums)], np.int64))[0])

@@ -1,0 +1,56 @@
+"""Between a rank's share of NESTED pixels, as mapping leaves them, and what callers get."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mpmap._core.arrays import Array, joined
+from mpmap.parallel.communicator import Communicator
+from mpmap.pixels.healpix.numbering import nested_to_ring, ring_to_nested
+from mpmap.result import MapResult
+
+
+def gathered(share: MapResult, nest: bool, comm: Communicator) -> MapResult:
+    """The result of all ranks of `comm` on each of them, in the ordering asked for. Collective."""
+
+    def collect(pixels: Array, columns: Sequence[Array]) -> list[Array]:
+        numbers = joined(comm.allgather(pixels), np.int64)
+        if nest != share.nest and len(numbers):
+            numbers = (ring_to_nested if nest else nested_to_ring)(share.nside, numbers)
+        whole = [numbers, *(np.concatenate(comm.allgather(c), axis=-1) for c in columns)]
+        if (np.diff(numbers) > 0).all():
+            return whole
+        order = np.argsort(numbers)
+        return [array.take(order, axis=-1) for array in whole]
+
+    binned = [] if share.binned is None else [share.binned]
+    pixels, maps, covariance, *binned = collect(
+        share.pixels, [share.maps, share.covariance, *binned]
+    )
+    observed, hits, rcond = collect(share.observed, [share.hits, share.rcond])
+    return replace(
+        share,
+        pixels=pixels,
+        maps=maps,
+        binned=binned[0] if binned else None,
+        covariance=covariance,
+        observed=observed,
+        hits=hits,
+        rcond=rcond,
+        nest=nest,
+        left_out=tuple(item for items in comm.allgather(share.left_out) for item in items),
+        splits={name: gathered(part, nest, comm) for name, part in share.splits.items()},
+    )
+
+
+def reordered(share: MapResult, nest: bool) -> MapResult:
+    """This rank's pixels alone, in the ordering asked for."""
+    return share if nest == share.nest else gathered(share, nest, Communicator())
+
+
+def emptied(result: MapResult) -> MapResult:
+    """The share of a rank that owns no pixel."""
+    arrays = {k: v[..., :0] for k, v in vars(result).items() if isinstance(v, np.ndarray)}
+    splits = {name: emptied(part) for name, part in result.splits.items()}
+    return replace(result, **arrays, splits=splits)  # type: ignore[arg-type]

@@ -1,0 +1,46 @@
+"""A run that stops once it has learned the noise."""
+
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+
+from mpmap.io.runs.folder import OutputFolder
+from mpmap.io.runs.noise_file import SAVED, ChunkNoise, write_noise
+from mpmap.options import MapOptions, OutputOptions
+from mpmap.parallel.communicator import Communicator
+from mpmap.parallel.context import Context
+from mpmap.parallel.progress import Progress
+from mpmap.parallel.threads import Threads
+from mpmap.pipeline.loading import Loaded, Request, load
+from mpmap.pipeline.mapper import skies
+from mpmap.pipeline.noise import Estimate, estimate_noise
+
+
+def learn_noise(loaded: Loaded, options: MapOptions, context: Context) -> Estimate:
+    """The model that mapping would estimate. Collective."""
+    sky = skies(loaded.dataset, options, loaded.mask, context)[1]
+    found = estimate_noise(loaded.dataset.streams, sky, options, context)
+    for item in context.comm.funnel(found.left_out):
+        context.progress.warn(
+            f"detector {item.detector} of {item.observation} is left out: {item.reason}"
+        )
+    return found
+
+
+def save_noise(
+    request: Request,
+    output: OutputOptions,
+    plots: Mapping[str, Callable[[Path, Path], None]],
+    progress: Progress,
+    comm: Communicator,
+) -> tuple[Sequence[ChunkNoise], str]:
+    """Write the model, and `plots` of it by name. Returns this rank's part of it, and its unit."""
+    loaded = load(request, comm)
+    folder = OutputFolder(output.folder, (SAVED, *plots), comm)
+    folder.spare(loaded.files)
+    folder.prepare(output.overwrite)
+    context = Context(comm, progress, Threads(request.options.threads))
+    found = learn_noise(loaded, request.options, context)
+    with folder.replacing(SAVED) as staging:
+        write_noise(staging / SAVED, found.chunks, found.left_out, loaded.dataset.unit, comm)
+        comm.on_first(lambda: [draw(staging / SAVED, staging / n) for n, draw in plots.items()])
+    return found.chunks, loaded.dataset.unit

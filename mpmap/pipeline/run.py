@@ -1,0 +1,92 @@
+"""One run of map-making, from loaded data to a result that knows what happened."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from mpmap._core.arrays import Array
+from mpmap.io.runs import record
+from mpmap.parallel.context import Context
+from mpmap.parallel.progress import Progress, peak_memory
+from mpmap.pipeline.detector_cuts import scatter_over_model
+from mpmap.pipeline.loading import Loaded, Request
+from mpmap.pipeline.mapper import Mapper, Outcome
+from mpmap.pipeline.writing import Products
+
+_MOST_WARNINGS, _MOST_MISFIT = 5, 30
+
+
+class Run:
+    """Sets a request up, and then solves it for any number of signals. Everything is collective."""
+
+    def __init__(self, request: Request, loaded: Loaded, context: Context) -> None:
+        self._settings, self._context = request.settings(), context
+        self._inputs = [*loaded.files, *filter(None, [loaded.noise_file])]
+        self._idle_memory, started = peak_memory(), time.perf_counter()
+        dataset, ranks = loaded.dataset, context.comm.size
+        context.progress.say(
+            f"mapping {dataset.samples:,} samples in {sum(dataset.chunks.values()):,} streams on "
+            f"{ranks} rank{'s' * (ranks > 1)}"
+        )
+        _doubt_the_unit(loaded, context)
+        self.mapper = Mapper(dataset, request.options, context, loaded.mask, loaded.estimate)
+        self._seconds, self._warned = time.perf_counter() - started, len(context.progress.warnings)
+
+    def solve(self, signals: Sequence[Array] | None = None) -> tuple[Outcome, Products]:
+        """As `Mapper.solve`, with the warnings given and the rest of the products."""
+        mapper, comm, progress = self.mapper, self._context.comm, self._context.progress
+        del progress.warnings[self._warned :]  # those of an earlier solve
+        started = time.perf_counter()
+        outcome = mapper.solve(signals)
+        about = record.describe(mapper.dataset, mapper.streams, outcome.result, comm)
+        _warn(about, mapper.options.tol, mapper.options.max_iterations, progress)
+        about |= {
+            "settings": self._settings,
+            "noise": "estimated" if mapper.estimated else "given",
+            "warnings": comm.broadcast(list(progress.warnings)),
+            "resumed_from": {},
+            "seconds": self._seconds + time.perf_counter() - started,
+            "idle_memory_bytes": self._idle_memory,
+        }
+        noise = (mapper.fits, mapper.left_out) if mapper.estimated else None
+        result = replace(outcome.result, warnings=tuple(about["warnings"]))
+        products = Products(about, mapper.options, noise, self._inputs, comm)
+        return replace(outcome, result=result), products
+
+
+def _doubt_the_unit(loaded: Loaded, context: Context) -> None:
+    """A spectrum table records no unit, and a wrong one would show only in the covariance."""
+    if loaded.noise_file is not None:
+        ratio = context.comm.on_first(lambda: scatter_over_model(loaded.dataset.streams))
+        if not 1 / _MOST_MISFIT < ratio < _MOST_MISFIT:
+            unit = loaded.dataset.unit or "the data's own unit"
+            context.progress.warn(
+                f"the data scatter {ratio:.1g} times as much as the white noise of "
+                f"{loaded.noise_file}; check that it is in ({unit})^2 s"
+            )
+
+
+def _warn(about: dict[str, Any], tol: float, most: int, progress: Progress) -> None:
+    data = about["data"]
+    if data["invalid_samples"]:
+        progress.warn(
+            f"{data['invalid_samples']:,} unflagged samples are NaN or infinite, and were flagged"
+        )
+    for item in about["left_out"][:_MOST_WARNINGS]:
+        progress.warn("detector {detector} of {observation} is left out: {reason}".format(**item))
+    if (more := data["left_out_count"] - _MOST_WARNINGS) > 0:
+        progress.warn(f"{more:,} more are left out; see left_out in {record.NAME} or the result")
+    for name, solve in {"the map": about, **about["splits"]}.items():
+        if not solve["converged"]:
+            last = [None, *solve["residuals"]][-1] or float("nan")
+            advice = (
+                "raise max_iterations, with resume if there is a checkpoint"
+                if solve["iterations"] >= most
+                else "more would not help, so raise tol, or check the data and their noise model"
+            )
+            progress.warn(
+                f"{name} has not converged: after {solve['iterations']} iterations the residual is "
+                f"{last:.2g}, and tol is {tol:g}; {advice}"
+            )
+            return

@@ -1,0 +1,105 @@
+"""Writing a run's products, all together or not at all."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from mpmap.io.maps import products
+from mpmap.io.maps.write import check_size
+from mpmap.io.runs import record, stream_files
+from mpmap.io.runs.folder import OutputFolder
+from mpmap.io.runs.noise_file import ESTIMATED, ChunkNoise, write_noise
+from mpmap.options import MapOptions, OutputOptions
+from mpmap.parallel.communicator import Communicator
+from mpmap.parallel.progress import Progress
+from mpmap.pipeline.gathering import emptied, reordered
+from mpmap.pipeline.mapper import Mapper, Outcome, cleaner
+from mpmap.result import MapResult
+from mpmap.tod.selection import LeftOut
+
+OFFSETS, CLEANED = "offsets.h5", "cleaned.h5"
+# A report of the earlier maps goes with them, since it would pass for one of the new.
+PATTERNS = (*products.PATTERNS, record.NAME, OFFSETS, CLEANED, ESTIMATED, record.REPORT)
+
+
+def check_space(
+    options: MapOptions, frame: str | None, stokes: str, output: OutputOptions, comm: Communicator
+) -> None:
+    """Refuse maps that are too large for their folder. Collective."""
+    layout = products.layout_of(options, frame, output.partial)
+    columns = products.column_count(options, stokes)
+    comm.on_first(lambda: check_size(layout, columns, output.out or "."))
+
+
+@dataclass(frozen=True)
+class Products:
+    """What a run writes besides its result. It is small, so that a result can keep it."""
+
+    about: dict[str, Any]
+    """The run's record, up to the end of the solve."""
+    options: MapOptions
+    noise: tuple[Sequence[ChunkNoise], Sequence[LeftOut]] | None
+    """This rank's part of the model, if it was estimated."""
+    inputs: Sequence[str]
+    comm: Communicator
+    gathered: bool = False
+    """Whether every rank's result has all the pixels."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy stands alone, since a communicator cannot be stored."""
+        noise = self.noise if self.comm.size == 1 else None
+        return Products, (self.about, self.options, noise, self.inputs, Communicator())
+
+    def write(self, result: MapResult, output: OutputOptions) -> None:
+        """`MapResult.write`."""
+        comm = self.comm
+        with comm.guard():
+            folder = OutputFolder(output.folder, PATTERNS, comm)
+            check_space(self.options, result.coord, result.stokes, output, comm)
+            folder.spare(self.inputs, [OFFSETS, CLEANED, *[ESTIMATED] * (self.noise is None)])
+            folder.prepare(output.overwrite)
+            share = emptied(result) if self.gathered and comm.rank else result
+            self.write_share(reordered(share, nest=True), folder, output, Progress(comm))
+
+    def write_share(
+        self,
+        share: MapResult,
+        folder: OutputFolder,
+        output: OutputOptions,
+        progress: Progress,
+        further: Callable[[Path], None] | None = None,
+    ) -> dict[str, Any]:
+        """Write this rank's NESTED pixels and `further` files; return the record. Collective."""
+        comm, started = self.comm, time.perf_counter()
+        with folder.replacing(record.NAME) as staging:
+            with progress.stage("writing"):
+                products.write_maps(staging, share, self.options, output.partial, comm)
+                if self.noise is not None:
+                    write_noise(staging / ESTIMATED, *self.noise, share.unit, comm)
+                if further is not None:
+                    further(staging)
+            about = self.about | {
+                "settings": asdict(output) | self.about["settings"],
+                "stages": dict(share.stages) | progress.summary(),
+                "seconds": self.about["seconds"] + time.perf_counter() - started,
+            }
+            comm.on_first(lambda: record.write_record(staging, about))
+        return about
+
+    def noting(self, **entries: Any) -> "Products":
+        return replace(self, about=self.about | entries)
+
+
+def write_streams(mapper: Mapper, outcome: Outcome, output: OutputOptions, folder: Path) -> None:
+    """The offsets and the cleaned streams, if they are asked for. Collective."""
+    comm, options = mapper.context.comm, mapper.options
+    attributes = {"unit": mapper.dataset.unit, "converged": outcome.result.converged}
+    if output.save_offsets and (amplitudes := outcome.solution.amplitudes):
+        records = stream_files.amplitude_records(mapper.streams, amplitudes, outcome.monopole)
+        described = attributes | {"baseline": options.baseline, "basis": options.basis}
+        stream_files.write_records(folder / OFFSETS, "offsets", described, records, comm)
+    if output.save_cleaned:
+        records = stream_files.cleaned_records(mapper.streams, cleaner(outcome))
+        stream_files.write_records(folder / CLEANED, "cleaned", attributes, records, comm)
