@@ -60,7 +60,9 @@ class SpectraSettings:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("map", metavar="MAP", help="a HEALPix FITS file of I, Q and U, or of I")
+    parser.add_argument(
+        "map", metavar="MAP", help="a HEALPix FITS file of I, Q and U, of I, or of Q and U"
+    )
     parser.add_argument("other", metavar="MAP2", nargs="?", help="a second map, to cross with")
     add_settings(parser, SpectraSettings)
 
@@ -111,6 +113,8 @@ def _write_products(paths: list[str], settings: SpectraSettings) -> None:
     notes = {"mpmap": __version__, "maps": paths, "window": description}
     write_spectra(table, spectra, notes | {"settings": asdict(settings)})
     plot_spectra(picture, spectra)
+    for path, file in zip(paths, maps, strict=True):
+        print(f"{path}: columns {', '.join(file.names)}")
     print(f"window: {description}")
     print(f"wrote {len(spectra.bins)} bins up to l = {spectra.bins.lmax} to {table}, and {picture}")
 

@@ -22,6 +22,14 @@ class Pixelisation(Hashable, Protocol):
     def count(self) -> int: ...
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        """Of an array that holds a whole map."""
+
+    @property
+    def products(self) -> tuple[str, ...]:
+        """The further maps that its users expect of a run: any of ivar, wmap and weights."""
+
+    @property
     def resolution(self) -> float:
         """The root of a typical pixel's area, in radians."""
 
@@ -53,6 +61,12 @@ class Pixelisation(Hashable, Protocol):
 
     def refined(self) -> Self:
         """With each pixel divided in four."""
+
+    def to_rows(self, pixels: Array) -> Array:
+        """Their places in a flattened array whose rows run along the latitude, as RING's do."""
+
+    def from_rows(self, numbers: Array) -> Array:
+        """The inverse of `to_rows`."""
 
     def write(
         self,

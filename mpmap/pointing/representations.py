@@ -15,9 +15,9 @@ import numpy as np
 from mpmap._core.arrays import Array, doubles
 from mpmap.errors import InputError
 from mpmap.pixels.healpix.grid import Healpix
-from mpmap.pixels.healpix.kernel import hwp_phases
 from mpmap.pixels.healpix.numbering import levels_between, ring_to_nested
 from mpmap.pixels.protocol import Pixelisation
+from mpmap.pixels.tiles import hwp_phases
 from mpmap.pointing import quaternions
 
 

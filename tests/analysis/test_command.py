@@ -9,6 +9,7 @@ import healpy as hp
 import matplotlib
 import numpy as np
 import pytest
+from astropy.io import fits
 
 from mpmap.analysis.spectra import (
     Bins,
@@ -19,7 +20,7 @@ from mpmap.analysis.spectra import (
     mask_window,
     read_spectra,
 )
-from mpmap.analysis.spectra.files import read_beam
+from mpmap.analysis.spectra.files import read_beam, read_map
 from mpmap.cli import spectra as command
 from mpmap.errors import InputError
 from mpmap.parallel.communicator import Communicator
@@ -194,3 +195,43 @@ def test_a_compressed_beam(name):
     Path(name).write_bytes(Path(name).read_bytes()[:-9])
     with pytest.raises(InputError, match="truncated or damaged"):
         read_beam(name)
+
+
+COUNTS = np.arange(len(PIXELS)) % 7 + 1.0
+
+
+@pytest.mark.parametrize(
+    ("names", "maps", "rows"),
+    [
+        ("TEMPERATURE N_OBS", [A[0], COUNTS], [0]),
+        ("I_STOKES HITS II_COV", [A[0], COUNTS, B[0]], [0]),
+        ("Q_STOKES U_STOKES", A[1:], [1, 2]),
+        ("Q U HITS", [*A[1:], COUNTS], [1, 2]),
+        ("I HITS I_RMS U_POLARISATION Q-POL", [A[0], COUNTS, B[0], A[2], A[1]], [0, 1, 2]),
+        ("COLUMN_1 COLUMN_2 COLUMN_3 COLUMN_4", [*A, COUNTS], [0, 1, 2]),
+    ],
+)
+def test_columns_are_chosen_by_name(names, maps, rows):
+    write("c.fits", maps, column_names=names.split())
+    np.testing.assert_array_equal(read_map("c.fits").maps, A * np.isin(range(3), rows)[:, None])
+
+
+@pytest.mark.parametrize(
+    ("names", "maps", "cause"),
+    [
+        (None, [A[0], COUNTS, B[0]], "holds counts"),
+        (["II", "IQ", "IU"], A, "must hold I"),
+        (["T", "Q"], A[:2], "must hold I"),
+    ],
+)
+def test_columns_that_are_no_maps_are_refused(names, maps, cause):
+    write("c.fits", maps, column_names=names)
+    with pytest.raises(InputError, match=cause):
+        read_map("c.fits")
+
+
+def test_a_car_map_is_told_where_to_go():
+    cards = fits.Header({"CTYPE1": "RA---CAR", "CTYPE2": "DEC--CAR"})
+    fits.writeto("car.fits", np.ones((3, 4, 5)), cards)
+    with pytest.raises(InputError, match=r"car\.fits.*--nside.*pspy"):
+        spectra("car.fits")

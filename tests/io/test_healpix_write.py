@@ -16,7 +16,7 @@ from launching import on_ranks, run
 from numpy.testing import assert_array_equal
 
 from mpmap.errors import InputError
-from mpmap.io.maps.read import UNSEEN, _table_header, read_healpix
+from mpmap.io.maps.read import UNSEEN, _map_header, read_healpix
 from mpmap.io.maps.write import Column, MapFile, check_size, write_healpix
 from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.launch import wrap
@@ -42,7 +42,7 @@ def write(path, layout, comm=None, mine=slice(None), header=None):
 
 def own_header(path):
     with open(path, "rb") as file:
-        return _table_header(file)
+        return _map_header(file)
 
 
 def verified_header(path):

@@ -1,6 +1,7 @@
 """The maps, masks and beams of `mpmap spectra`, read and checked against one another."""
 
 import functools
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -14,27 +15,57 @@ from mpmap.io.maps.read import HealpixFile, read_healpix
 from mpmap.io.text import read_columns
 from mpmap.tod.units import common_unit, to_standard
 
+_FOR_CAR = (
+    ". mpmap spectra works on HEALPix only: make the map with --nside, or give the CAR map to "
+    "pspy or NaMaster"
+)
+_STATISTIC = re.compile(r"HIT|OBS|COUNT|COV|VAR|RMS|SIGMA|ERR|WEIGHT|MASK|RCOND|^[IQU]{2}$")
+_POLARISED = r"(STOKES[ _-]?|POL[A-Z]*[ _-]?)?{0}([ _-].*|POL.*|STOKES|MAP)?"
+_UNNAMED = re.compile(r"(C|COL|COLUMN|UNKNOWN|FIELD|MAP|SIGNAL|DATA)?[ _-]?\d*")
+
 
 def read_map(path: str, like: HealpixFile | None = None) -> HealpixFile:
     """I, Q and U in the COSMO convention, where all three have a value, in the unit of `like`.
 
-    A file of I alone has Q = U = 0.
+    Whichever the file lacks are 0.
     """
-    file = read_healpix(path, columns=3)
-    if len(file.maps) == 2:
-        raise InputError(f"{path} has two columns; it must hold I, or I, Q and U")
+    file = read_healpix(path, columns=_stokes_columns, advice=_FOR_CAR)
+    rows = {1: [0], 2: [1, 2], 3: [0, 1, 2]}[len(file.maps)]
     whole = np.isfinite(file.maps).all(axis=0)
     maps = np.zeros((3, whole.sum()))
-    maps[: len(file.maps)] = file.maps[:, whole]
+    maps[rows] = file.maps[:, whole]
+    for row, name in zip(rows, file.names, strict=True):
+        if row and _are_counts(maps[row]):  # healpy names any further columns Q and U
+            raise InputError(f"column {name} of {path} holds counts, and not polarisation")
     if file.polconv == "IAU":
         maps[2] *= -1
     if like is not None:
         _check_grid(path, file, like)
     unit = like.unit if like is not None and like.unit else file.unit
-    for column, own in enumerate(file.units):
+    for column, own in zip(rows, file.units, strict=True):
         if own and unit:
             maps[column] *= _conversion(path, own, unit)
     return replace(file, pixels=file.pixels[whole], maps=maps, unit=unit, polconv="COSMO")
+
+
+def _stokes_columns(names: Sequence[str]) -> list[int]:
+    """The positions of I, of Q and U, or of all three."""
+    names = [name.strip().upper() for name in names]
+    maps = [k for k, name in enumerate(names) if not _STATISTIC.search(name)]
+    q, u = ([k for k in maps if re.fullmatch(_POLARISED.format(c), names[k])] for c in "QU")
+    intensity = [k for k in maps if k not in q + u][:1]
+    if q and u:
+        named = [k for k in intensity if k < q[0] or re.match(r"I|T|STOKES.?I", names[k])]
+        return [*named, q[0], u[0]]
+    if len(names) > 2 and all(_UNNAMED.fullmatch(name) for name in names[1:3]):
+        return [0, 1, 2]
+    if q or u or not intensity or (len(names) == 2 and _UNNAMED.fullmatch(names[1])):
+        raise InputError(f"its columns are {', '.join(names)}; it must hold I, or Q and U, or all")
+    return intensity
+
+
+def _are_counts(values: Array) -> bool:
+    return bool(len(values) and values.min() >= 0 < np.ptp(values) and not (values % 1).any())
 
 
 def observed_by_all(maps: list[HealpixFile]) -> Array:
@@ -47,7 +78,7 @@ def observed_by_all(maps: list[HealpixFile]) -> Array:
 
 def read_mask(path: str, like: HealpixFile, observed: Array) -> Array:
     """Those of the `observed` pixels where the file's first column is positive."""
-    file = read_healpix(path, columns=1)
+    file = read_healpix(path, columns=1, advice=_FOR_CAR)
     _check_grid(path, file, like)
     kept = np.intersect1d(file.pixels[file.maps[0] > 0], observed)
     if not len(kept):

@@ -12,7 +12,12 @@ from mpmap._core.arrays import Array, doubles
 from mpmap.parallel.communicator import Communicator
 from mpmap.pixels.fits import Cards, Column, Layout, Save
 from mpmap.pixels.healpix.kernel import pixel_offsets, project_quaternions
-from mpmap.pixels.healpix.numbering import levels_between, pixel_area
+from mpmap.pixels.healpix.numbering import (
+    levels_between,
+    nested_to_ring,
+    pixel_area,
+    ring_to_nested,
+)
 from mpmap.pixels.healpix.table import write_table
 
 
@@ -22,6 +27,12 @@ class Healpix:
 
     nside: int
     frame: str | None = None
+
+    products = ()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.count,)
 
     @property
     def count(self) -> int:
@@ -60,6 +71,12 @@ class Healpix:
 
     def refined(self) -> Self:
         return replace(self, nside=2 * self.nside)
+
+    def to_rows(self, pixels: Array) -> Array:
+        return nested_to_ring(self.nside, pixels) if len(pixels) else pixels
+
+    def from_rows(self, numbers: Array) -> Array:
+        return ring_to_nested(self.nside, numbers) if len(numbers) else numbers
 
     def write(
         self,

@@ -1,0 +1,1 @@
+"""The plate carrée projection (CAR), as pixell and sotodlib use it."""

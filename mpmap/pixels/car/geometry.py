@@ -1,0 +1,76 @@
+"""CAR grids from a FITS header, from pixell's (shape, wcs), or from a resolution."""
+
+import math
+from typing import Any
+
+from mpmap.errors import InputError
+from mpmap.pixels.car.grid import AXES, Car
+from mpmap.pixels.fits import Cards, frame_of, whole_number, word
+
+MAX_SIDE = 2**18
+
+
+def whole_sky(arcmin: float, frame: str | None) -> Car:
+    """pixell's default, Fejér's first rule: edges at the poles, and a centre at longitude 0."""
+    step = arcmin / 60
+    width, height = (math.ceil(span / step - 1e-6) for span in (360, 180))
+    return Car(width, height, 0.0, (width // 2 + 1.0, 90 / step + 0.5), (-step, step), frame)
+
+
+def from_cards(cards: Cards) -> Car:
+    """The grid of an image's header."""
+    axes = word(cards, "CTYPE1"), word(cards, "CTYPE2")
+    if axes not in AXES.values():
+        raise InputError(
+            f"its axes must be RA---CAR and DEC--CAR, or their Galactic or ecliptic "
+            f"counterparts, and are {' and '.join(axis or 'unnamed' for axis in axes)}"
+        )
+    frame: str | None = next(name for name, pair in AXES.items() if pair == axes)
+    if frame == "C" and "COORDSYS" in cards:  # pixell labels every map as equatorial
+        frame = frame_of(word(cards, "COORDSYS"))
+    if frame == "C" and word(cards, "RADESYS") not in ("", "ICRS", "FK5"):
+        raise InputError(f"its RADESYS must be ICRS, not {word(cards, 'RADESYS')}")
+    if any(
+        word(cards, key) not in ("", "DEG", "DEGREE", "DEGREES") for key in ("CUNIT1", "CUNIT2")
+    ):
+        raise InputError("its CUNIT1 and CUNIT2 must be deg")
+    turned = ("CRVAL2", "CROTA2", "LONPOLE", "PC1_2", "PC2_1", "CD1_2", "CD2_1")
+    for key in turned:
+        if _number(cards, key, 0.0) % 360:
+            raise InputError(f"its {key} must be 0, or its rows do not follow the latitude")
+    width, height = (whole_number(cards, key, 1) for key in ("NAXIS1", "NAXIS2"))
+    if max(width, height) > MAX_SIDE:
+        raise InputError(f"it has {width} x {height} pixels, and the limit is {MAX_SIDE} a side")
+    crpix = _number(cards, "CRPIX1", 0.0), _number(cards, "CRPIX2", 0.0)
+    cdelt = _step(cards, 1), _step(cards, 2)
+    return Car(width, height, _number(cards, "CRVAL1", 0.0), crpix, cdelt, frame)
+
+
+def from_pixell(geometry: Any) -> Car:
+    """The grid of a pair (shape, wcs), or of a map that has both as attributes."""
+    try:
+        shape, wcs = (geometry.shape, geometry.wcs) if hasattr(geometry, "wcs") else geometry
+        cards = dict(wcs.to_header()) | {"NAXIS1": shape[-1], "NAXIS2": shape[-2]}
+        for key in ("CRVAL", "CRPIX", "CDELT"):  # to_header rounds them
+            values = getattr(wcs.wcs, key.lower())
+            cards |= {f"{key}{n + 1}": float(values[n]) for n in (0, 1)}
+    except (AttributeError, TypeError, ValueError, LookupError):
+        raise InputError(
+            f"it must be a FITS file or pixell's (shape, wcs), not {type(geometry).__name__}"
+        ) from None
+    return from_cards(cards)
+
+
+def _number(cards: Cards, key: str, default: float) -> float:
+    value = cards.get(key, default)
+    if isinstance(value, str) or not math.isfinite(value):
+        raise InputError(f"its {key} must be a number, not {value!r}")
+    return float(value)
+
+
+def _step(cards: Cards, axis: int) -> float:
+    scaled = _number(cards, f"CDELT{axis}", 1.0) * _number(cards, f"PC{axis}_{axis}", 1.0)
+    step = _number(cards, f"CD{axis}_{axis}", scaled)
+    if not 1e-9 < abs(step) <= 360:
+        raise InputError(f"its pixels cannot be {step:g} degrees wide")
+    return step
