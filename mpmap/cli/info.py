@@ -50,7 +50,7 @@ def _show(options: InfoOptions, reading: ReadOptions) -> None:
         print(f"{label + ':':15}{text}")
     print(f"\n{'start, s':>16} {'length, s':>10} {'rate, Hz':>9} {'detectors':>9}  observation")
     for h in headers[:most]:
-        sizes = f"{h.samples / h.sample_rate:10.1f} {h.sample_rate:9.6g} {len(h.detectors):9}"
+        sizes = f"{h.seconds:10.1f} {h.sample_rate:9.6g} {len(h.detectors):9}"
         print(f"{h.start_time:16.3f} {sizes}  {h.name}")
     if most and len(headers) > most:
         print(f"and {len(headers) - most} more; --all lists them")
@@ -72,7 +72,7 @@ def _summary(headers: Sequence[Header], strays: int, most: int | None) -> Iterat
     yield "detectors", f"{len(names)}: {listed}"
     yield "samples", f"{sum(header.samples * len(header.detectors) for header in headers):,}"
     yield "sample rate", varied(f"{header.sample_rate:.6g} Hz" for header in headers)
-    yield "jumps in time", f"{sum(len(header.jumps) for header in headers)}"
+    yield "jumps in time", _jumps(headers)
     yield "unit", varied(header.unit or "none" for header in headers)
     yield "frame", varied(header.frame or "not recorded" for header in headers)
     yield "polarisation", either(header.polarised for header in headers)
@@ -81,6 +81,15 @@ def _summary(headers: Sequence[Header], strays: int, most: int | None) -> Iterat
     yield "noise model", varied(_noise(header) for header in headers)
     for (name, reason), count in Counter(i for h in headers for i in h.left_out).most_common(most):
         yield "left out", f"{name}, in {count} of the files: {reason}"
+
+
+def _jumps(headers: Sequence[Header]) -> str:
+    jumps = [(jump.missing / h.sample_rate) for h in headers for jump in h.jumps]
+    gaps, back = [seconds for seconds in jumps if seconds > 0], sum(s < 0 for s in jumps)
+    if not jumps:
+        return "0"
+    lost = f"{sum(gaps):.6g} s are missing, at most {max(gaps, default=0):.3g} s at a time"
+    return f"{len(jumps)}: {lost}" + (f"; {back} run back" if back else "")
 
 
 def _noise(header: Header) -> str:

@@ -4,7 +4,6 @@ Chunks follow from the data and the options alone, so no result depends on the n
 """
 
 import itertools
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -41,9 +40,8 @@ def cut(headers: Sequence[Header], counts: Sequence[int], options: MapOptions) -
 
 
 def _chunks(header: Header, options: MapOptions) -> Iterator[Chunk]:
-    edges = [(0, header.start_time), *header.jumps, (header.samples, math.nan)]
-    for (first, time), (stop, _) in itertools.pairwise(edges):
-        run = Chunk(0, header.name, first, stop - first, time, header.sample_rate, header.place)
+    for first, length, time in header.runs:
+        run = Chunk(0, header.name, first, length, time, header.sample_rate, header.place)
         start = 0 if options.start is None else run.sample_at(options.start)
         samples = (run.samples if options.stop is None else run.sample_at(options.stop)) - start
         if samples <= 0:

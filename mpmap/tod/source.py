@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -11,6 +11,15 @@ from mpmap._core.arrays import Array
 from mpmap.errors import InputError
 from mpmap.noise.models import DetectorNoise
 from mpmap.pointing.representations import Pointing
+
+
+class Jump(NamedTuple):
+    """A sample that does not follow on from the one before."""
+
+    sample: int
+    time: float
+    missing: float
+    """How many samples would fit before it; negative if the time runs back."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,8 +39,7 @@ class Header:
     samples: int
     sample_rate: float
     start_time: float = 0.0
-    jumps: tuple[tuple[int, float], ...] = ()
-    """The index and time of each sample that does not follow on from the one before."""
+    jumps: tuple[Jump, ...] = ()
     unit: str = ""
     """Of the signal as it is read. Temperatures are always converted to K or K_CMB."""
     scale: float = 1.0
@@ -45,6 +53,20 @@ class Header:
     """Set only if the pointing is pixel numbers, which cannot be refined or rotated."""
     left_out: tuple[tuple[str, str], ...] = ()
     """Further detectors that cannot be read, such as those flagged as a whole, and why."""
+
+    @property
+    def runs(self) -> list[tuple[int, int, float]]:
+        """The first sample, the length and the start time of each stretch between jumps."""
+        firsts = [0, *(jump.sample for jump in self.jumps)]
+        times = [self.start_time, *(jump.time for jump in self.jumps)]
+        stops = [*firsts[1:], self.samples]
+        return [(a, b - a, time) for a, b, time in zip(firsts, stops, times, strict=True)]
+
+    @property
+    def seconds(self) -> float:
+        """From the earliest sample to the end of the latest, gaps included."""
+        ends = [(time, time + samples / self.sample_rate) for _, samples, time in self.runs]
+        return max(stop for _, stop in ends) - min(start for start, _ in ends)
 
     @property
     def rotatable(self) -> bool:

@@ -140,7 +140,7 @@ def test_jumps_in_time_are_found(tmp_path_factory, gaps):
     write_observation(path, observation(), times=times)
     header = source_of(path).header
     assert header.start_time == times[0]
-    assert header.jumps == tuple((index, times[index]) for index in sorted(gaps))
+    assert [jump[:2] for jump in header.jumps] == [(index, times[index]) for index in sorted(gaps)]
 
 
 def test_input_coord_fills_in_the_frame_but_cannot_contradict_it(path, tmp_path):

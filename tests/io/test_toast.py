@@ -227,7 +227,7 @@ def test_the_times_give_the_jumps_and_the_rate_of_resampled_data(rising, tmp_pat
         file["shared/times"][:] = times = 1.7e9 + index / 2.5 + 60 * (index >= 1234)
     header = source_of(file.path).header
     assert (header.sample_rate, header.start_time) == (2.5, 1.7e9)
-    assert header.jumps == ((1234, times[1234]),)
+    assert [jump[:2] for jump in header.jumps] == [(1234, times[1234])]
 
 
 def test_iau_negates_u_in_the_frame_of_the_file(rising, clean):

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from mpmap.options import MapOptions
 from mpmap.tod.dealing import Portion, cut, deal
-from mpmap.tod.source import Header
+from mpmap.tod.source import Header, Jump
 from mpmap.tod.streams import Chunk
 
 
@@ -26,7 +26,7 @@ def test_every_stream_is_dealt_once_in_order_and_evenly(shapes, ranks):
 
 
 def test_chunks_end_at_jumps_and_are_shared_by_parts_of_an_observation():
-    late = header("b", 500.0, 100, jumps=((30, 600.0),))
+    late = header("b", 500.0, 100, jumps=(Jump(30, 600.0, 970),))
     portions = cut(
         [late, header("a", 0.0, 50), late], [2, 1, 3], MapOptions(nside=1, chunk=4, start=1)
     )

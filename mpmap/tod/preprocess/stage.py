@@ -66,6 +66,10 @@ class Stage:
         samples = picked(parts[0], self.inner(span)) if self.margin else parts[0]
         return replace(samples, signal=self.linear(row, span, [part.signal for part in parts]))
 
+    def positions(self, samples: Array) -> Array:
+        """Where in the source each of `samples` lies; -1 for one that this stage has made up."""
+        return samples
+
     def inner(self, span: Span) -> slice:
         """Where `span` lies within `needs(span)`."""
         first = self.needs(span)[0]
@@ -120,6 +124,15 @@ def underlying(stream: Stream) -> tuple[Source, list[int]]:
         rows = [member for row in rows for member in source.members(row)]
         source = source.source
     return source, rows
+
+
+def source_samples(stream: Stream) -> Array:
+    """For each sample of a stream, its number in the file or array; -1 where a gap is bridged."""
+    source, samples = stream.source, np.arange(stream.chunk.span.start, stream.chunk.span.stop)
+    while isinstance(source, Stage):
+        samples = np.where(samples < 0, -1, source.positions(np.maximum(samples, 0)))
+        source = source.source
+    return samples
 
 
 def through_stages(streams: Sequence[Stream], signal_of: Callable[[Source], Any]) -> list[Array]:
