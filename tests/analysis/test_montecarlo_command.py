@@ -53,7 +53,7 @@ def files(tmp_path):
 def here(*words):
     """The command's status, in this process."""
     settings = montecarlo.settings(parse(["montecarlo", "--quiet", *map(str, words)]))
-    return make_realisations(settings, lambda: False, Communicator())
+    return 0 if make_realisations(settings, lambda: False, Communicator()) else 3
 
 
 def stamps(folder):
