@@ -6,6 +6,7 @@ ties each function to the others: a slope in one baseline predicts the level of 
 """
 
 import numpy as np
+from ducc0 import fft
 
 from mpmap._core.arrays import Array
 from mpmap.noise.models import DetectorNoise
@@ -30,8 +31,8 @@ class BasisPrior:
         frequency = np.abs(np.fft.fftfreq(total, 1 / rate))
         excess = np.concatenate([[0.0], noise.excess(frequency[1:])]).reshape(length, -1)[:, :half]
         fit = np.linalg.pinv(functions)
-        response = np.fft.fft(fit, total).conj().reshape(m, length, -1)[:, :, :half]
-        response = response.transpose(2, 0, 1)
+        response = fft.c2c(np.pad(fit, [(0, 0), (0, total - length)]), (1,), forward=False)
+        response = response.reshape(m, length, -1)[:, :, :half].transpose(2, 0, 1)
         covariance = (response * excess.T[:, None]) @ response.conj().swapaxes(1, 2) / length
         covariance += FLAT_FLOOR * noise.sigma**2 * (fit @ fit.T)
         self.precision = np.linalg.inv(covariance)
@@ -43,5 +44,5 @@ class BasisPrior:
         """Of `amplitudes` (count, m)."""
         if self._period > self._count:
             amplitudes = np.concatenate([amplitudes, amplitudes[::-1] * self._parity])
-        spectrum = np.einsum("fjk,fk->fj", self.precision, np.fft.rfft(amplitudes, axis=0))
-        return np.fft.irfft(spectrum, self._period, axis=0)[: self._count]
+        spectrum = np.einsum("fjk,fk->fj", self.precision, fft.r2c(amplitudes, (0,)))
+        return fft.c2r(spectrum, (0,), self._period, forward=False, inorm=2)[: self._count]
