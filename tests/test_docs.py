@@ -7,19 +7,25 @@ import sys
 from pathlib import Path
 
 import pytest
-from launching import run
+from launching import run, slow
 
 import mpmap
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+WALKS = ["README.md", "docs/tutorial.md"]
+# The arrays that a page may take its reader to have.
+ARRAYS = "import numpy; signal, theta, phi, psi = numpy.random.default_rng(0).random((4, 2, 500))"
 
 
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.M | re.S)
+    """Those that can run here. Another must follow a line `<!-- not run: REASON -->`."""
+    pattern = rf"^(<!-- not run: [^\n]+ -->\n+)?```{language}\n(.*?)^```"
+    found = re.findall(pattern, page.read_text(), re.M | re.S)
+    return [block for excuse, block in found if not excuse]
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
+@pytest.mark.parametrize("page", WALKS)
 def test_the_examples_run(page, tmp_path):
     script = "\n".join(blocks(ROOT / page, "python"))
     done = run([sys.executable, "-c", script], cwd=tmp_path)
@@ -32,6 +38,16 @@ def test_the_examples_run(page, tmp_path):
         done = run(words, ranks=int(command[1] or 1), cwd=tmp_path)
         assert done.returncode == 0, done.stderr
     assert (tmp_path / "maps" / "map.fits").exists()
+
+
+@pytest.mark.parametrize(
+    "name",
+    [slow(p.name) for p in PAGES[1:] if blocks(p, "python") and f"docs/{p.name}" not in WALKS],
+)
+def test_the_python_of_every_other_page_runs(name, tmp_path):
+    script = "\n".join([ARRAYS, *blocks(ROOT / "docs" / name, "python")])
+    done = run([sys.executable, "-c", script], cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -83,7 +83,9 @@ def test_the_reference_has_every_flag(command, capsys):
     assert f"`mpmap {command}" in reference
     if command in OWN_PAGES:
         assert f"]({OWN_PAGES[command]})" in reference
-        return
+        page = (DOCS / OWN_PAGES[command]).read_text(encoding="utf-8")
+        # Only montecarlo may leave flags to the reference: those that it shares with map.
+        reference = page + reference * (command == "montecarlo")
     with pytest.raises(SystemExit):
         parse([command, "--help"])
     flags = set(re.findall(r"\[(--[a-z-]+)", capsys.readouterr().out))
