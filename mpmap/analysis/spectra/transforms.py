@@ -8,9 +8,8 @@ import math
 from abc import ABC, abstractmethod
 
 import numpy as np
-from ducc0 import nufft, sht
+from ducc0 import fft, nufft, sht
 from ducc0.healpix import Healpix_Base
-from scipy.fft import dct
 
 from mpmap._core.arrays import Array
 from mpmap.analysis.spectra.geometry import Polar, directions, polar_about
@@ -102,7 +101,7 @@ class CapTransform(HarmonicTransform):
         count = len(minus_k)
         points = field * self._turns[spin].conj() * (self.area / (4 * count))
         modes = self._plan.nu2u(points=points, forward=True)
-        rings = dct(modes[:count] + modes[minus_k], type=3, axis=0)
+        rings = _dct(modes[:count] + modes[minus_k], kind=3, axis=0)
         plus, minus = rings[:, : self.mmax + 1], rings[:, minus_m].conj()
         parts = [plus + minus, 1j * (minus - plus)] if spin else [plus + minus]
         return sht.leg2alm(leg=np.array(parts), spin=spin, **self._legendre)
@@ -110,7 +109,7 @@ class CapTransform(HarmonicTransform):
     def synthesise(self, alm: Array, spin: int) -> Array:
         minus_k, minus_m = self._opposite
         count = len(minus_k)
-        parts = dct(sht.alm2leg(alm=alm, spin=spin, **self._legendre), type=2, axis=1)
+        parts = _dct(sht.alm2leg(alm=alm, spin=spin, **self._legendre), kind=2, axis=1)
         real, imaginary = parts[0], parts[1] if spin else 0j
         modes = np.zeros(self._shape, complex)
         modes[:count, minus_m] = np.conj(real) + 1j * np.conj(imaginary)
@@ -128,6 +127,12 @@ def plan_transform(nside: int, pixels: Array, lmax: int) -> HarmonicTransform:
     if length > 0.5 and (vectors @ mean).min() > length * math.cos(_WIDEST_CAP):
         return CapTransform(nside, polar_about(mean / length, vectors), lmax)
     return RingTransform(nside, pixels, lmax)
+
+
+def _dct(values: Array, kind: int, axis: int) -> Array:
+    """The cosine transform of complex `values`, along any axis but the last."""
+    parts = np.ascontiguousarray(values).view(np.float64)
+    return fft.dct(parts, kind, (axis,)).view(np.complex128)
 
 
 def _last_order(argument: float) -> int:
