@@ -1,5 +1,6 @@
 """The manual's examples run, and its links lead somewhere."""
 
+import doctest
 import os
 import re
 import shlex
@@ -60,4 +61,16 @@ def test_links_lead_to_files_and_the_readme_lists_every_page(page):
 def test_the_reference_names_everything_public():
     reference = (ROOT / "docs" / "python.md").read_text()
     for name in mpmap.__all__:
-        assert f"`{name}`" in reference and getattr(mpmap, name).__doc__
+        assert f"`{name}`" in reference
+
+
+@pytest.mark.parametrize("name", mpmap.__all__)
+def test_everything_public_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    """An example is also what the docstring that a dataclass makes for itself cannot have."""
+    monkeypatch.chdir(tmp_path)
+    found = doctest.DocTestFinder().find(getattr(mpmap, name), name, module=False, globs={})
+    assert any(test.name == name and test.examples for test in found), "there is no example"
+    runner, report = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE), []
+    for test in found:
+        runner.run(test, out=report.append)
+    assert not runner.failures, "".join(report)

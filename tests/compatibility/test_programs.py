@@ -19,7 +19,7 @@ FLAGS = json.loads(FILES.with_name("flags.json").read_text())
 def test_the_program_gives_the_same_numbers(part, run, assert_as_before):
     # Solves stop at a residual of 1e-6 at worst; simulated data must stay the same to rounding.
     tolerance = 1e-9 if part is program.simulations else 1e-4
-    assert_as_before(f"program {part.__name__}", part(), tolerance)
+    assert_as_before(f"program {part.__name__}", part(), tolerance, single=["screen"])
 
 
 @pytest.mark.parametrize("name", RESULTS)
