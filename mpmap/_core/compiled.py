@@ -85,7 +85,8 @@ def _cache_folder() -> Path:
     """A writable folder for this processor model. Raises OSError if there is none."""
     machine = binding.get_host_cpu_name() + binding.get_host_cpu_features().flatten()
     # Numba watches only a kernel's own file, and not these, which shape its code too.
-    shared = [Path(__file__).with_name(name).read_bytes() for name in ("compiled.py", "simd.py")]
+    names = ("_core/compiled.py", "_core/simd.py", "pixels/tiles.py")
+    shared = [(Path(__file__).parents[1] / name).read_bytes() for name in names]
     release = f"{machine} {numba.__version__} {__version__} {shared}"
     name = "kernels-" + hashlib.sha256(release.encode()).hexdigest()[:12]
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")

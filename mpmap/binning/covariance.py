@@ -50,6 +50,10 @@ def _invert(
         ii, iq, qq = t00 * t00 + t10 * t10 + t20 * t20, t10 * t11 + t20 * t21, t11 * t11 + t21 * t21
         smallest = 1 / _largest_eigenvalue(ii, iq, t20 * t22, qq, t21 * t22, t22 * t22)
         rcond[p] = min(smallest / _largest_eigenvalue(a, b, c, d, e, f), 1.0)
+        if rcond[p] < cut and b == 0 and c == 0:
+            # Demodulated streams measure I apart from Q and U, with weights of any ratio.
+            mean, spread = (d + f) / 2, math.hypot((d - f) / 2, e)
+            rcond[p] = (mean - spread) / (mean + spread)
         if rcond[p] >= max(cut, _SINGULAR):
             root = math.sqrt(scale)
             factor[p, 0] = root * t00 if with_i else 0.0

@@ -37,16 +37,17 @@ def run(arguments: argparse.Namespace, comm: Communicator) -> int:
 
 
 def _show(options: InfoOptions, reading: ReadOptions) -> None:
-    from mpmap.io.readers.inputs import find_files, no_data, open_source
+    from mpmap.io.readers.inputs import find_files, no_data, open_sources
 
     require_inputs(options.inputs)
     files = find_files(options.inputs)
-    sources = (open_source(file, reading) for file in files)
-    headers = sorted((s.header for s in sources if s), key=lambda header: header.start_time)
+    sources = (source for file in files for source in open_sources(file, reading))
+    headers = sorted((source.header for source in sources), key=lambda header: header.start_time)
+    strays = len(files) - len({header.origin for header in headers})
     if not headers:
         raise no_data(options.inputs)
     most = None if options.all else _SHOWN
-    for label, text in _summary(headers, len(files) - len(headers), most):
+    for label, text in _summary(headers, strays, most):
         print(f"{label + ':':15}{text}")
     print(f"\n{'start, s':>16} {'length, s':>10} {'rate, Hz':>9} {'detectors':>9}  observation")
     for h in headers[:most]:
@@ -66,7 +67,8 @@ def _summary(headers: Sequence[Header], strays: int, most: int | None) -> Iterat
 
     names = list(dict.fromkeys(name for header in headers for name in header.detectors))
     listed = ", ".join(names[:most]) + (", ..." if most and len(names) > most else "")
-    yield "files", f"{len(headers)}" + (f", and {strays} that hold no data" if strays else "")
+    files = len({header.origin for header in headers})
+    yield "files", f"{files}" + (f", and {strays} that hold no data" if strays else "")
     yield "format", varied(header.format for header in headers)
     yield "observations", f"{len({(header.name, header.start_time) for header in headers})}"
     yield "detectors", f"{len(names)}: {listed}"

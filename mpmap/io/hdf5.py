@@ -153,7 +153,7 @@ def dataset(
         raise InputError(f"{title} must be a dataset with values")
     if found.dtype.kind not in kinds:
         raise InputError(f"{title} must hold {_KINDS[kinds]}, not {found.dtype}")
-    if shape is not None and not _fits(found.shape, shape):
+    if shape is not None and not has_shape(found.shape, shape):
         wanted = ", ".join("any" if length is None else str(length) for length in shape)
         raise InputError(f"{title} has shape {found.shape}, but should have ({wanted})")
     _check_size(found, title, sparse)
@@ -164,7 +164,7 @@ def dataset(
     return h5py.Dataset(h5py.h5d.open(group.id, name.encode(), access), readonly=True)
 
 
-def _fits(actual: tuple[int, ...], wanted: Shape) -> bool:
+def has_shape(actual: tuple[int, ...], wanted: Shape) -> bool:
     return len(actual) == len(wanted) and all(
         length in (None, size) for size, length in zip(actual, wanted, strict=True)
     )

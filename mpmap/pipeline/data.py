@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from mpmap.io.readers.inputs import InputFile, find_files, no_data, open_source
+from mpmap.io.readers.inputs import InputFile, find_files, no_data, open_sources
 from mpmap.io.readers.options import ReadOptions
 from mpmap.options import MapOptions
 from mpmap.parallel.communicator import Communicator
@@ -38,7 +38,7 @@ class Files(Data):
         return cls(comm, inputs, comm.on_first(lambda: find_files(inputs)), reading)
 
     def dataset(self, options: MapOptions, comm: Communicator) -> Dataset:
-        openers = [functools.partial(open_source, file, self.reading) for file in self.files]
+        openers = [functools.partial(open_sources, file, self.reading) for file in self.files]
         if (dataset := from_sources(openers, options, comm)) is None:
             raise no_data(self.inputs)
         return dataset

@@ -73,6 +73,8 @@ def load(request: Request, comm: Communicator) -> Loaded:
     with comm.together():
         if noise is not None:
             dataset = _with_noise(dataset, noise)
+        if word == "estimate" and any(s.source.header.bandwidth for s in dataset.streams):
+            raise InputError("noise 'estimate' cannot bin demodulated streams; leave it at auto")
         for stream in dataset.streams if word == "stored" else ():
             if stream.noise is None:
                 origin = stream.source.header.origin

@@ -57,7 +57,7 @@ class ResultBuilder:
             binned=None if one.binned is None else columns(one.binned),
             covariance=covariance[_TRIANGLE[stokes]],
             observed=space.pixels[hit],
-            hits=pixel_sums.hits[hit],
+            hits=self._hits(pixel_sums)[hit],
             rcond=pixel_sums.covariance.rcond[hit],
             nside=self.options.nside,
             nest=True,
@@ -70,6 +70,9 @@ class ResultBuilder:
             invalid_samples=pixel_sums.invalid,
         )
 
+    def _hits(self, pixel_sums: PixelSums) -> Array:
+        return -(-pixel_sums.hits // self.dataset.streams_a_hit)
+
     def null(self, first: HeldMap, second: HeldMap) -> MapResult:
         """Half the difference, where both are solved. Collective."""
         one, two = first.pixel_sums, second.pixel_sums
@@ -81,7 +84,7 @@ class ResultBuilder:
             null,
             covariance=(null.covariance + other.covariance) / 4,
             observed=null.pixels,
-            hits=(one.hits + two.hits)[rows],
+            hits=(self._hits(one) + self._hits(two))[rows],
             rcond=np.minimum(one.covariance.rcond, two.covariance.rcond)[rows],
             converged=null.converged and other.converged,
             residuals=(),

@@ -66,17 +66,45 @@ class QuaternionPointing:
     offset: Array
     angle: float = 0.0
     efficiency: float = 1.0
+    intensity: float = 1.0
+    """The response to I."""
 
     def project(self, grid: Pixelisation) -> tuple[Array, Array]:
         attitude = self.boresight.components(grid.frame)
         gain = self.efficiency * complex(math.cos(2 * self.angle), math.sin(2 * self.angle))
-        return grid.project(attitude, self.boresight.hwp, self.offset, gain)
+        pixels, weights = grid.project(attitude, self.boresight.hwp, self.offset, gain)
+        if self.intensity != 1:
+            weights[:, 0] *= self.intensity
+        return pixels, weights
 
     def directions(self, frame: str | None) -> Array:
         attitude = self.boresight.components(frame)
         directions = np.empty((3, attitude.shape[1]))
         quaternions.lines_of_sight(attitude, doubles(self.offset), directions)
         return directions
+
+
+@dataclass(frozen=True)
+class Reweighted:
+    """`pointing`, with its weights of I and of Q + iU times a factor each, or one a sample."""
+
+    pointing: Pointing
+    intensity: Array | float
+    polarised: Array | complex
+
+    def project(self, grid: Pixelisation) -> tuple[Array, Array]:
+        pixels, weights = self.pointing.project(grid)
+        turned = (weights[:, 1] + 1j * weights[:, 2]) * self.polarised
+        return pixels, np.stack([weights[:, 0] * self.intensity, turned.real, turned.imag], axis=1)
+
+    def directions(self, frame: str | None) -> Array:
+        return self.pointing.directions(frame)
+
+
+def polarised_weights(pointing: Pointing, frame: str | None = None) -> Array:
+    """Those of Q + iU (n), by default in the pointing's own frame."""
+    weights = pointing.project(Healpix(1, frame))[1]
+    return weights[:, 1] + 1j * weights[:, 2]
 
 
 @dataclass(frozen=True)

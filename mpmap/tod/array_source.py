@@ -10,7 +10,8 @@ import numpy as np
 from mpmap._core.arrays import Array, doubles
 from mpmap.errors import InputError
 from mpmap.noise.models import per_detector
-from mpmap.pointing import representations
+from mpmap.pointing import horizon, representations
+from mpmap.pointing.site import Site
 from mpmap.tod.observation import Observation
 from mpmap.tod.source import Header, Samples, detector_names
 from mpmap.tod.units import to_standard
@@ -20,19 +21,26 @@ class ArraySource:
     """An Observation as a Source. Its arrays may be anything that slices, such as HDF5 datasets.
 
     `label` stands for the observation in messages, and names it if it has no name. `nside` and
-    `nest` describe its `pixels`. `arrays` holds those that are given, checked, by name.
+    `nest` describe its `pixels`. `arrays` holds those that are given, checked, by name. `times` (N)
+    are for pointing in azimuth and elevation, if the samples jump in time.
     """
 
     def __init__(
-        self, observation: Observation, label: str, nside: int | None = None, nest: bool = True
+        self,
+        observation: Observation,
+        label: str,
+        nside: int | None = None,
+        nest: bool = True,
+        times: Any = None,
     ) -> None:
         if not isinstance(observation, Observation):
             raise InputError(f"{label} is a {type(observation).__name__}, not an Observation")
-        self._nest = nest
+        self._nest, self._times = nest, times
         try:
             self.arrays = _checked_arrays(observation)
             self._scale, unit = to_standard(str(observation.unit or ""))
             self.header = self._describe(observation, label, unit, nside)
+            self.site = self._checked_site(observation) if "elevation" in self.arrays else None
         except InputError as error:
             raise InputError(f"{label}: {error}") from None
 
@@ -44,6 +52,10 @@ class ArraySource:
                 arrays[name][span] if name in arrays else None
                 for name in ("hwp_angle", "azimuth", "boresight")
             )
+            if self.site is not None and azimuth is not None:
+                roll = arrays["roll"][span] if "roll" in arrays else np.zeros(1)
+                angles = azimuth, arrays["elevation"][span], roll
+                attitude = horizon.attitude(self.site, self._times_of(span), *angles)
             boresight = (
                 None if attitude is None else representations.Boresight(attitude, hwp, frame)
             )
@@ -56,6 +68,18 @@ class ArraySource:
                     hwp,
                     azimuth,
                 )
+
+    def _times_of(self, span: slice) -> Array:
+        if self._times is not None:
+            return doubles(self._times[span])
+        return self.header.start_time + np.arange(span.start, span.stop) / self.header.sample_rate
+
+    def _checked_site(self, given: Observation) -> Site:
+        if given.site is None:
+            raise InputError("pointing in azimuth and elevation needs a site")
+        probe = slice(0, min(self.header.samples, 4096))
+        horizon.check_track(self._times_of(probe), doubles(self.arrays["elevation"][probe]))
+        return Site.of(given.site, given.weather)
 
     def _flags(self, row: int, span: slice) -> Array | None:
         flags = self.arrays.get("flags")
@@ -104,6 +128,10 @@ class ArraySource:
         frame = None if given.coord is None else str(given.coord).upper()
         if frame not in (None, "C", "E", "G"):
             raise InputError(f"coord must be C, E or G, not {given.coord!r}")
+        if "elevation" in self.arrays:
+            if frame not in (None, "C"):
+                raise InputError(f"azimuth and elevation give pointing in frame C, not {frame}")
+            frame = "C"
         if "pixels" in self.arrays and nside is None:
             raise InputError("pixel numbers need the nside that they refer to")
         rows = None if given.noise is None else per_detector(given.noise, count)
@@ -122,7 +150,7 @@ class ArraySource:
             frame=frame,
             has_hwp="hwp_angle" in self.arrays,
             has_azimuth="azimuth" in self.arrays,
-            polarised=bool({"weights", "psi", "boresight"} & set(self.arrays)),
+            polarised=bool({"weights", "psi", "focal_plane"} & set(self.arrays)),
             nside=nside if "pixels" in self.arrays else None,
         )
 
@@ -146,7 +174,7 @@ def _checked_arrays(observation: Observation) -> dict[str, Any]:
     d, n = (1, *signal.shape)[-2:]
     shapes: dict[str, tuple[int, ...]] = {
         **dict.fromkeys(("signal", "pixels", "theta", "phi", "psi", "flags"), (d, n)),
-        **dict.fromkeys(("hwp_angle", "azimuth"), (n,)),
+        **dict.fromkeys(("hwp_angle", "azimuth", "elevation", "roll"), (n,)),
         **{"weights": (d, n, 3), "boresight": (n, 4), "focal_plane": (d, 4), "efficiency": (d,)},
     }
     arrays = {}
@@ -154,7 +182,7 @@ def _checked_arrays(observation: Observation) -> dict[str, Any]:
         if getattr(observation, name) is None:
             continue
         array = _numeric(name, getattr(observation, name))
-        if (1, *array.shape) == shape or (name == "efficiency" and array.shape == ()):
+        if (1, *array.shape) == shape or (name in ("efficiency", "roll") and array.shape == ()):
             array = np.broadcast_to(array, shape)
         if array.shape != shape and (name, array.shape) != ("flags", (n,)):
             raise InputError(f"{name} has shape {array.shape}, but the signal calls for {shape}")
@@ -178,14 +206,20 @@ def _numeric(name: str, value: Any) -> Any:
 
 
 def _check_pointing(arrays: dict[str, Any]) -> None:
-    places = set(arrays) & {"pixels", "theta", "phi", "boresight", "focal_plane"}
-    if places not in ({"pixels"}, {"theta", "phi"}, {"boresight", "focal_plane"}):
+    places = set(arrays) & {"pixels", "theta", "phi", "boresight", "elevation", "focal_plane"}
+    mounts = ({"boresight", "focal_plane"}, {"elevation", "focal_plane"})
+    if places not in ({"pixels"}, {"theta", "phi"}, *mounts):
         raise InputError(
-            "give the pointing as pixels, as theta and phi, or as boresight and focal_plane; "
+            "give the pointing as pixels, as theta and phi, as azimuth, elevation and focal_plane, "
+            "or as boresight and focal_plane; "
             f"found {', '.join(sorted(places)) or 'none of them'}"
         )
+    for name, needed in (("elevation", "azimuth"), ("roll", "elevation")):
+        if name in arrays and needed not in arrays:
+            raise InputError(f"{name} needs {needed} too")
     clashes = [("weights", "psi"), ("weights", "efficiency")]
-    for first, second in [*clashes, ("boresight", "weights"), ("boresight", "psi")]:
+    mounted = [(mount, own) for mount in ("boresight", "elevation") for own in ("weights", "psi")]
+    for first, second in clashes + mounted:
         if first in arrays and second in arrays:
             raise InputError(f"give {first} or {second}, not both")
     for name in set(arrays) & {"focal_plane", "efficiency"}:

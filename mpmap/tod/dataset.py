@@ -17,6 +17,8 @@ from mpmap.tod.source import Source
 from mpmap.tod.streams import Chunk, Stream
 from mpmap.tod.units import common_unit
 
+_PART_BITS = 32  # a source's number is that of its file, followed by its place in the file
+
 
 @dataclass(frozen=True)
 class Dataset:
@@ -36,6 +38,8 @@ class Dataset:
     """This rank's, before any stage, each under its place in what the caller gave."""
     given: int = 0
     """The number of those places: this rank's observations, or the files of all ranks."""
+    streams_a_hit: int = 1
+    """The demodulated streams of one sample, which count as one hit."""
 
     @property
     def samples(self) -> int:
@@ -76,19 +80,18 @@ def from_held(sources: Sequence[Source], options: MapOptions, comm: Communicator
 
 
 def from_sources(
-    openers: Sequence[Callable[[], Source | None]], options: MapOptions, comm: Communicator
+    openers: Sequence[Callable[[], Sequence[Source]]], options: MapOptions, comm: Communicator
 ) -> Dataset | None:
     """The data set of sources that any rank can open, dealt evenly. Collective.
 
-    An opener returns None for something that turns out not to be time-ordered data. If all do,
-    so does this.
+    An opener returns the sources of one file, which may be none. If all do, this returns None.
     """
     opened: dict[int, Selection] = {}
     sources: dict[int, Source] = {}
     found, left_out = {}, []
     with comm.together():
-        for number in range(comm.rank, len(openers), comm.size):
-            if (source := openers[number]()) is not None:
+        for file in range(comm.rank, len(openers), comm.size):
+            for number, source in _numbered(openers, file):
                 sources[number] = source
                 opened[number] = selection = Selection(source, options)
                 found[number] = selection.entry
@@ -105,14 +108,20 @@ def from_sources(
             if rank == comm.rank:
                 number = numbers[portion.source]
                 if number not in opened:
-                    source = openers[number]()
-                    if source is None:
+                    sources |= _numbered(openers, number >> _PART_BITS)
+                    if number not in sources:
                         raise InputError(f"{found[number].header.origin} changed while it was read")
-                    sources[number], opened[number] = source, Selection(source, options)
+                    opened[number] = Selection(sources[number], options)
                 streams += _streams(opened[number], portion)
     places = {place: sources[n] for place, n in enumerate(numbers) if n in sources}
     dataset = _describe(streams, left_out, entries, portions, options)
     return replace(dataset, sources=places, given=len(numbers))
+
+
+def _numbered(
+    openers: Sequence[Callable[[], Sequence[Source]]], file: int
+) -> Iterable[tuple[int, Source]]:
+    return enumerate(openers[file](), file << _PART_BITS)
 
 
 def _streams(selection: Selection, portion: dealing.Portion) -> list[Stream]:
@@ -188,7 +197,9 @@ def _describe(
     for entry in used:
         if problem := _unusable(entry, options, frame, stokes):
             raise InputError(f"{entry.header.origin}: {problem}")
-    return Dataset(streams, left_out, chunks, unit, frame, stokes, [e.header.origin for e in used])
+    origins = list(dict.fromkeys(entry.header.origin for entry in used))
+    per_hit = min(entry.header.streams_per_detector for entry in used)
+    return Dataset(streams, left_out, chunks, unit, frame, stokes, origins, streams_a_hit=per_hit)
 
 
 def _frame(entries: Sequence[Entry], wanted: str | None) -> str | None:

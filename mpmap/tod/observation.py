@@ -5,15 +5,16 @@ from dataclasses import dataclass
 from typing import Any
 
 from mpmap.noise.models import NoiseModel
+from mpmap.pointing.site import Described
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Observation:
     """D detectors over N evenly spaced samples. Angles are in radians; no array is ever changed.
 
-    Say where the detectors look with `pixels`, with `theta` and `phi`, or with `boresight` and
-    `focal_plane`. The first two need `weights` or `psi` to map polarisation. Arrays are checked
-    when they are used, so that all ranks can fail together.
+    Say where the detectors look with `pixels`, with `theta` and `phi`, or with `focal_plane` and
+    either `boresight` or `azimuth` and `elevation`. The first two need `weights` or `psi` to map
+    polarisation. Arrays are checked when they are used, so that all ranks can fail together.
 
     Parameters
     ----------
@@ -21,6 +22,7 @@ class Observation:
     sample_rate : in Hz
     pixels, or theta and phi : (D, N)
     boresight, focal_plane : quaternions (N, 4) and (D, 4), in place of those
+    azimuth, elevation, roll : (N), in place of boresight, with site, weather and start_time
     weights : (D, N, 3), or psi : (D, N), with hwp_angle : (N) and efficiency : (D)
     flags : (N) or (D, N), true where a sample is left out
     azimuth : (N), for the ground template
@@ -65,7 +67,15 @@ class Observation:
     flags: Any = None
     """(N) or (D, N); True or non-zero leaves the sample out."""
     azimuth: Any = None
-    """(N), needed for the ground template."""
+    """(N) from north through east; also needed for the ground template."""
+    elevation: Any = None
+    """(N), as observed, with refraction. It needs `site`, and `start_time` in Unix seconds."""
+    roll: Any = None
+    """(N) or one, about the line of sight. At 0 the telescope's x axis points down."""
+    site: Described | None = None
+    """A name such as "so_lat", or longitude and latitude in degrees and height in metres."""
+    weather: Described | None = None
+    """The name "typical" or "vacuum", or mbar, Celsius and humidity; by default typical there."""
     noise: NoiseModel | None = None
     """One spectrum, one for each detector, or a CorrelatedNoise. None has it estimated."""
     detectors: Sequence[str] | None = None

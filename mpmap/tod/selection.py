@@ -1,10 +1,12 @@
 """Choosing the detectors of a source, and the small entry that all ranks then learn about it."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 
 from mpmap.options import MapOptions
+from mpmap.tod.preprocess.demodulated import prepared
 from mpmap.tod.preprocess.pairs import PairSource
 from mpmap.tod.source import Header, Source
 from mpmap.tod.streams import Stream
@@ -37,7 +39,9 @@ class Entry:
 
 
 def matches(name: str, patterns: Iterable[str]) -> bool:
-    return any(name == pattern or fnmatchcase(name, pattern) for pattern in patterns)
+    """A detector's name stands for its demodulated streams too."""
+    names = name, re.sub(r":(dsT|demodQ|demodU)$|^demod(0|4r|4i)_", "", name)
+    return any(n == pattern or fnmatchcase(n, pattern) for pattern in patterns for n in names)
 
 
 class Selection:
@@ -55,6 +59,7 @@ class Selection:
         ]
         self.names = [names[row] for row in rows]
         """Of the selected detectors, before any are paired."""
+        source = prepared(source, binning=options.method == "bin")
         if options.pair_difference:
             source = PairSource(source, rows)
             rows = list(range(len(source.header.detectors)))

@@ -53,6 +53,10 @@ class Header:
     """Set only if the pointing is pixel numbers, which cannot be refined or rotated."""
     left_out: tuple[tuple[str, str], ...] = ()
     """Further detectors that cannot be read, such as those flagged as a whole, and why."""
+    bandwidth: float | None = None
+    """Set only if the streams are demodulated: the cut-off in Hz of their low-pass filter."""
+    streams_per_detector: int = 1
+    """How many rows come from one detector, and so count as one hit."""
 
     @property
     def runs(self) -> list[tuple[int, int, float]]:

@@ -1,10 +1,12 @@
 """Units of the signal. Temperatures are converted to kelvin; other units are kept as they are."""
 
+import math
 import re
 from collections.abc import Mapping
 
 from mpmap.errors import InputError
 
+RADIANS = {"rad": 1.0, "deg": math.pi / 180, "arcmin": math.pi / 10800, "arcsec": math.pi / 648000}
 _PREFIXES = {"": 1.0, "m": 1e-3, "milli": 1e-3, "u": 1e-6, "micro": 1e-6, "n": 1e-9, "nano": 1e-9}
 _TEMPERATURE = re.compile(r"(milli|micro|nano|m|u|n|)k(?:elvin)?[ _,-]*(cmb|rj|)")
 

@@ -7,18 +7,18 @@ from unittest import mock
 import h5py
 import numpy as np
 
-from mpmap.io.readers.inputs import InputFile, find_files, open_source
+from mpmap.io.readers.inputs import InputFile, find_files, open_sources
 from mpmap.io.readers.options import ReadOptions
 from mpmap.pixels.healpix.grid import Healpix
 
 
 def source_of(path, **options):
-    return open_source(InputFile(str(path)), ReadOptions(**options))
+    (source,) = open_sources(InputFile(str(path)), ReadOptions(**options))
+    return source
 
 
 def sources_in(folder, **options):
-    sources = [open_source(file, ReadOptions(**options)) for file in find_files([folder])]
-    return [source for source in sources if source is not None]
+    return [s for file in find_files([folder]) for s in open_sources(file, ReadOptions(**options))]
 
 
 class edited(h5py.File):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from launching import run
 
 from mpmap.errors import InputError
-from mpmap.io.readers.toast.flac import FlacStream
+from mpmap.io.readers.flac import FlacStream
 from tests.io.reading import flac_bytes
 
 
@@ -67,6 +67,6 @@ def test_a_stream_of_another_length_is_refused(declared):
 
 
 def test_the_decoder_does_not_start_mpi():
-    code = "import sys, mpmap.io.readers.toast.flac as f; f._decoder()"
+    code = "import sys, mpmap.io.readers.flac as f; f._decoder()"
     code += "; print('mpi4py.MPI' in sys.modules)"
     assert run([sys.executable, "-c", code]).stdout.strip() == "False"

@@ -68,11 +68,9 @@ def test_strays_are_passed_over_unless_they_are_named(scan, tmp_path):
         source_of(tmp_path / "foreign.h5")
 
 
-def test_sotodlib_files_are_recognised_as_foreign(shared):
-    folder = shared / "public-data/furax"
-    assert [source.header.format for source in sources_in(folder)] == ["litebird_sim", "toast"]
-    with pytest.raises(InputError, match="AxisManager"):
-        source_of(folder / "sotodlib_test_obs.h5")
+def test_one_folder_may_hold_every_format(shared):
+    formats = [source.header.format for source in sources_in(shared / "public-data/furax")]
+    assert formats == ["litebird_sim", "sotodlib", "sotodlib", "toast"]
 
 
 @pytest.mark.parametrize(

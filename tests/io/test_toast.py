@@ -109,7 +109,9 @@ def test_shared_spectra_become_modes(rising, tmp_path):
     first, second, third, *_ = rows = source_of(file.path).header.noise
     assert [row.couplings for row in (first, second, third)] == [(0.5,), (-3,), (0,)]
     assert first.modes is third.modes
-    assert [row.sigma for row in rows] == [row.sigma for row in source_of(rising).header.noise]
+    variances = [row.sigma**2 for row in rows[:2]]
+    np.testing.assert_allclose(variances, [1e-11 * (1 + 4 + 0.25), 1e-11 * 9], rtol=1e-3)
+    assert third.sigma == source_of(rising).header.noise[2].sigma
     low = np.array([1e-4, 1e-3])
     np.testing.assert_allclose(first.own.excess(low), 1e-11 * 9e-4 / low**2, rtol=1e-3)
     np.testing.assert_allclose(second.excess(low), 1e-11 * 9 * 3e-4 / low**2, rtol=1e-3)

@@ -18,7 +18,7 @@ def dataset(comm, parts, starts=(0, 0, 0), **options):
         zeros = np.zeros((len(names), 10), int)
         about = {"detectors": list(names), "name": "night", "start_time": start}
         data = Observation(signal=zeros, pixels=zeros, sample_rate=1, **about)
-        return ArraySource(data, f"{names}.h5", 1)
+        return [ArraySource(data, f"{names}.h5", 1)]
 
     openers = [functools.partial(source, *part) for part in zip(parts, starts, strict=False)]
     return from_sources(openers, MapOptions(nside=1, **options), wrap(comm))

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mpmap
-from mpmap.io.readers.inputs import find_files, open_source
+from mpmap.io.readers.inputs import find_files, open_sources
 from mpmap.io.readers.options import ReadOptions
 from mpmap.io.readers.times import find_jumps, measured_rate
 from mpmap.tod.preprocess.gaps import Bridged
@@ -26,7 +26,7 @@ def bridged(folder, ticks, values=None):
     values = np.asarray(ticks if values is None else values, float)
     data = mpmap.Observation(signal=values, theta=1 + 0 * values, phi=1e-5 * values, sample_rate=10)
     mpmap.write_observation(folder / "x.h5", data, times=START + np.asarray(ticks) / RATE)
-    return Bridged(open_source(find_files([str(folder)])[0], ReadOptions()))
+    return Bridged(open_sources(find_files([str(folder)])[0], ReadOptions())[0])
 
 
 def contents(source, block):

@@ -20,9 +20,9 @@ def simulated_dataset(
 ) -> Dataset:
     """The observations, dealt to the ranks. Their signal is realisation 0, or zero. Collective."""
 
-    def source(index: int) -> ArraySource:
+    def source(index: int) -> list[ArraySource]:
         observation = simulation.observation(index, sky=with_signal, noise=with_signal)
-        return ArraySource(observation, f"simulated observation {index}")
+        return [ArraySource(observation, f"simulated observation {index}")]
 
     openers = [functools.partial(source, index) for index in range(simulation.count)]
     dataset = from_sources(openers, options, comm)

@@ -69,16 +69,16 @@ def _walk(folder: str, seen: set[str]) -> Iterator[str]:
             yield entry.path
 
 
-def open_source(file: InputFile, options: ReadOptions) -> Source | None:
-    """The file as a source, or None for a stray. Only headers are read, and nothing stays open."""
+def open_sources(file: InputFile, options: ReadOptions) -> list[Source]:
+    """The file's observations; none for a stray. Only headers are read, and nothing stays open."""
     if not file.explicit and not _could_be_data(file.path):
-        return None
+        return []
     with hdf5.opened(file.path) as content:
         if kind := format_of(content):
             return kind.open(content, file.path, options)
         if file.explicit:
             raise InputError(_why_foreign(content))
-    return None
+    return []
 
 
 def no_data(inputs: Sequence[str]) -> InputError:
@@ -97,7 +97,7 @@ def _could_be_data(path: str) -> bool:
 
 def _why_foreign(file: h5py.File) -> str:
     if "_axisman" in file.attrs:
-        return "sotodlib's AxisManager files cannot be read; convert it with write_observation"
+        return "its AxisManager holds no 'timestamps', and so no time-ordered data"
     return (
         f"this HDF5 file holds no time-ordered data in the format of {format_names()} "
         f"(whose files have the attribute '{MARK}')"

@@ -5,6 +5,7 @@ from typing import Literal
 
 from mpmap._core.settings import setting
 from mpmap.errors import InputError
+from mpmap.pointing.site import Described, Site, spelt
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -15,10 +16,25 @@ class ReadOptions:
     input_polconv: Literal["COSMO", "IAU"] = setting(
         "COSMO", "IAU negates the U weights of TOAST files, as TOAST's IAU=True does"
     )
+    input_unit: str | None = setting(None, "the signal's unit in files that record none", "UNIT")
+    site: Described | None = setting(
+        None,
+        "for pointing in azimuth and elevation: so, so_lat, so_sat1 to 3, act, or LON,LAT,METRES "
+        "in degrees (default: the file's; for sotodlib, so)",
+        "SITE",
+        as_given=True,
+    )
+    weather: Described | None = setting(
+        None,
+        "for refraction: typical, toco, vacuum, or MBAR,CELSIUS,HUMIDITY (default: the file's, or "
+        "typical for the site's height)",
+        "WEATHER",
+        as_given=True,
+    )
     signal_field: str | None = setting(
         None,
         "the signal's name in the files (default: signal, or tod for litebird_sim, whose "
-        "components can be summed as in tod+noise)",
+        "components can be summed as in tod+noise; for sotodlib, demodulated streams if present)",
         "NAME",
     )
     noise_field: str | None = setting(
@@ -28,7 +44,7 @@ class ReadOptions:
     )
     boresight_field: str = setting("boresight_radec", "TOAST's shared boresight", "NAME")
     hwp_field: str | None = setting(
-        None, "TOAST's shared plate angle (default: hwp_angle); 'none' ignores it", "NAME"
+        None, "the HWP angle of TOAST or sotodlib (default: hwp_angle); 'none' ignores it", "NAME"
     )
     shared_flag_mask: int | None = setting(
         None,
@@ -46,11 +62,39 @@ class ReadOptions:
     view: str | None = setting(
         None, "keep only samples within these TOAST intervals, such as scanning", "NAME"
     )
+    weights_field: str | None = setting(
+        None, "TOAST's stored Stokes weights (default: weights); 'none' ignores them", "NAME"
+    )
+    gain_field: str | None = setting(
+        None,
+        "TOAST's gains, used without stored weights (default: cal); 'none' ignores them",
+        "NAME",
+    )
+    demod_frame: Literal["sky", "horizon"] | None = setting(
+        None, "the frame of the Stokes weights with which TOAST demodulated"
+    )
+    bandwidth: float | None = setting(
+        None, "cut-off of demodulated streams (default: 0.95 of the HWP's frequency)", "HZ", above=0
+    )
+    cuts_field: str | None = setting(
+        None, "sotodlib's cuts (default: flags.glitch_flags); 'none' ignores them", "NAME"
+    )
+    group: str | None = setting(None, "read only this one of a file's AxisManagers", "NAME")
     hwp_start: Literal["file", "first-piece"] | None = setting(
         None,
         "where litebird_sim's plate had its start angle, if the files leave it open: in each "
         "file, or in the first piece of an observation that MPI split in time",
     )
+
+    def __post_init__(self) -> None:
+        Site.of("so" if self.site is None else self.site, self.weather)
+        for name in ("site", "weather"):
+            if (given := getattr(self, name)) is not None:
+                object.__setattr__(self, name, spelt(given))
+
+    def unit(self, recorded: str) -> str:
+        """The unit of a file that records `recorded`, which may be empty."""
+        return recorded if recorded.strip() else self.input_unit or ""
 
     def frame(self, recorded: str | None) -> str | None:
         """The frame of a file that records `recorded`, which `input_coord` may not contradict."""

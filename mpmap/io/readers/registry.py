@@ -8,7 +8,8 @@ import h5py
 from mpmap.io.readers.litebird import source as litebird
 from mpmap.io.readers.native import source as native
 from mpmap.io.readers.options import ReadOptions
-from mpmap.io.readers.toast import source as toast
+from mpmap.io.readers.sotodlib import file as sotodlib
+from mpmap.io.readers.toast import file as toast
 from mpmap.tod.source import Source
 
 
@@ -18,14 +19,15 @@ class Format:
     """As messages give it."""
     recognises: Callable[[h5py.File], bool]
     """By content, and without a fault on any other HDF5 file."""
-    open: Callable[[h5py.File, str, ReadOptions], Source]
+    open: Callable[[h5py.File, str, ReadOptions], list[Source]]
     """From the open file and its path. It reads headers only, and keeps no handle."""
 
 
 FORMATS = [
-    Format("TOAST", toast.recognises, toast.ToastSource),
-    Format("litebird_sim", litebird.recognises, litebird.LitebirdSource),
-    Format("mpmap", native.recognises, native.NativeSource),
+    Format("sotodlib", sotodlib.recognises, sotodlib.sources),
+    Format("TOAST", toast.recognises, lambda *given: [toast.source(*given)]),
+    Format("litebird_sim", litebird.recognises, lambda *given: [litebird.LitebirdSource(*given)]),
+    Format("mpmap", native.recognises, lambda *given: [native.NativeSource(*given)]),
 ]
 
 

@@ -57,7 +57,7 @@ class LitebirdSource:
         fields = [name.strip() for name in (options.signal_field or "tod").split("+")]
         tod = hdf5.dataset(file, fields[0], (None, None))
         self._shape, self._start = tod.shape, exact_time(tod)
-        self._scales, unit = _units(file, fields, tod.shape)
+        self._scales, unit = _units(file, fields, tod.shape, options.input_unit or "K_CMB")
         rate = hdf5.number(tod, "sampling_rate_hz", above=0)
         entries = _entries(tod)
         # Version 0.13 has no pol_angle_rad, and its plate's angle is twice the physical one.
@@ -145,13 +145,13 @@ def _signal(parts: Sequence[tuple[h5py.Dataset, float]], row: int, span: slice) 
 
 
 def _units(
-    file: h5py.File, fields: Sequence[str], shape: tuple[int, int]
+    file: h5py.File, fields: Sequence[str], shape: tuple[int, int], default: str
 ) -> tuple[dict[str, float], str]:
     """The factor that converts each component, and the unit of their sum."""
     scales, units = {}, {}
     for name in fields:
         scales[name], unit = to_standard(
-            hdf5.text(hdf5.dataset(file, name, shape), "units", "K_CMB")
+            hdf5.text(hdf5.dataset(file, name, shape), "units", default)
         )
         units[unit] = f"'{name}'"
     return scales, common_unit(units)

@@ -10,11 +10,13 @@ from mpmap.io.readers.times import RATE_TOLERANCE, check_precision, find_jumps, 
 from mpmap.tod.source import Header
 
 MARK = "mpmap_observation"
-VERSION = 1
+VERSION = 2
+"""It added elevation. Files without one are marked 1, so that mpmap 0.2.0 reads them too."""
 
 # Arrays with a row for each detector, and their number of axes.
 ROWS = {"signal": 2, "pixels": 2, "theta": 2, "phi": 2, "psi": 2, "flags": 2, "weights": 3}
 SHARED = ("boresight", "hwp_angle", "azimuth")
+HORIZON = ("elevation", "roll")
 SMALL = ("focal_plane", "efficiency")
 
 

@@ -13,6 +13,7 @@ from mpmap.errors import InputError
 from mpmap.io import hdf5, noise_group
 from mpmap.io.readers.flags import flagged
 from mpmap.io.readers.native.layout import (
+    HORIZON,
     MARK,
     ROWS,
     SHARED,
@@ -25,9 +26,9 @@ from mpmap.io.readers.options import ReadOptions, chosen_field
 from mpmap.tod.array_source import ArraySource
 from mpmap.tod.observation import Observation
 from mpmap.tod.source import Samples
-from mpmap.tod.units import to_standard
 
 _ATTRIBUTES = ("sample_rate", "name", "start_time", "unit", "coord", "nside", "ordering")
+_PLACE = ("site", "weather")
 
 
 def recognises(file: h5py.File) -> bool:
@@ -43,7 +44,7 @@ class NativeSource:
         header = replace(header, format="mpmap", place=place, frame=options.frame(header.frame))
         if field := chosen_field(options.noise_field, "noise", "noise" in file):
             rows = noise_group.read_rows(hdf5.subgroup(file, field), len(header.detectors))
-            scale = to_standard(hdf5.text(file, "unit", ""))[0]
+            scale = header.scale
             header = replace(header, noise=tuple(row.scaled(scale) for row in rows))
         self.header = with_times(header, file)
 
@@ -58,11 +59,14 @@ class NativeSource:
             detectors=hdf5.texts(file, "detectors") if "detectors" in file else None,
             name=hdf5.text(file, "name", self._path),
             start_time=hdf5.number(file, "start_time") if "start_time" in file.attrs else 0.0,
-            unit=hdf5.text(file, "unit", ""),
+            unit=self._options.unit(hdf5.text(file, "unit", "")),
             coord=hdf5.text(file, "coord", "").strip() or self._options.input_coord,
+            **(_place(file, self._options) if _is_horizon(file) else {}),
         )
         if observation.pixels is None:
-            return ArraySource(observation, self._path)
+            timed = "times" in file and observation.elevation is not None
+            times = hdf5.dataset(file, "times", observation.elevation.shape) if timed else None
+            return ArraySource(observation, self._path, times=times)
         ordering = hdf5.text(file, "ordering").strip().upper()
         if ordering not in ("NESTED", "NEST", "RING"):
             raise InputError(f"attribute 'ordering' must be NESTED or RING, not '{ordering}'")
@@ -70,17 +74,34 @@ class NativeSource:
         return ArraySource(observation, self._path, nside, ordering != "RING")
 
 
+def _is_horizon(file: h5py.File) -> bool:
+    """Beside other pointing, an elevation or a roll is a further dataset, and is ignored."""
+    return "elevation" in file and not any(
+        name in file for name in ("pixels", "theta", "boresight")
+    )
+
+
+def _shared(file: h5py.File) -> tuple[str, ...]:
+    return SHARED + HORIZON * _is_horizon(file)
+
+
+def _place(file: h5py.File, options: ReadOptions) -> dict[str, Any]:
+    stored = {name: hdf5.attribute(file, name) for name in _PLACE if name in file.attrs}
+    return stored | {name: given for name in _PLACE if (given := getattr(options, name))}
+
+
 def _check_layout(file: h5py.File) -> None:
     version = hdf5.number(file, MARK, above=0)
-    if version != VERSION:
+    if version not in range(1, VERSION + 1):
         raise InputError(
-            f"it is in version {version:g} of mpmap's format, and this mpmap reads version "
+            f"it is in version {version:g} of mpmap's format, and this mpmap reads up to "
             f"{VERSION}; upgrade mpmap"
         )
-    members = (*ROWS, *SHARED, *SMALL, "detectors", "times", "noise")
+    members = (*ROWS, *_shared(file), *SMALL, "detectors", "times", "noise")
+    attributes = _ATTRIBUTES + _PLACE * _is_horizon(file)
     hdf5.refuse_misspelt(file, members)
-    hdf5.refuse_misspelt(file.attrs, _ATTRIBUTES)
-    for name in _ATTRIBUTES:
+    hdf5.refuse_misspelt(file.attrs, attributes)
+    for name in attributes:
         if name in file and name not in file.attrs:
             raise InputError(f"'{name}' must be an attribute, not a dataset")
     for name in members:
@@ -91,9 +112,11 @@ def _check_layout(file: h5py.File) -> None:
 def _datasets(file: h5py.File, options: ReadOptions) -> dict[str, Any]:
     """An Observation's arrays. Those with a time axis stay in the file."""
     arrays = {"signal": hdf5.dataset(file, options.signal_field or "signal")}
-    for name in (*ROWS, *SHARED):
+    for name in (*ROWS, *_shared(file)):
         if name != "signal" and name in file:
             arrays[name] = hdf5.dataset(file, name, sparse=name == "flags")
+    if "roll" in arrays and not arrays["roll"].shape:
+        arrays["roll"] = arrays["roll"][()]
     if "flags" in arrays:
         shared = len(arrays["flags"].shape) == 1
         mask = options.shared_flag_mask if shared else options.detector_flag_mask

@@ -12,6 +12,7 @@ from mpmap.errors import InputError
 from mpmap.io import hdf5, noise_group
 from mpmap.io.readers.native.layout import MARK, ROWS, SMALL, VERSION, checked_nside, with_times
 from mpmap.noise.models import per_detector
+from mpmap.pointing.site import spelt
 from mpmap.tod.array_source import ArraySource
 from mpmap.tod.observation import Observation
 
@@ -46,7 +47,7 @@ def write_observation(
     ...     mpmap.write_observation(f"{folder}/scan.h5", scan, nside=64)
     """
     name = os.fspath(path)
-    source = ArraySource(observation, name, nside, nest)
+    source = ArraySource(observation, name, nside, nest, None if times is None else doubles(times))
     if not overwrite and os.path.lexists(name):
         raise InputError(f"{name}: exists already, and overwrite is not set")
     with hdf5.created(name) as file:
@@ -62,13 +63,15 @@ def write_observation(
 def _write(file: h5py.File, observation: Observation, source: ArraySource, nest: bool) -> None:
     header = source.header
     attributes = {
-        MARK: VERSION,
+        MARK: 1 if source.site is None else VERSION,
         "sample_rate": header.sample_rate,
         "start_time": header.start_time,
         "name": None if observation.name is None else header.name,
         "unit": str(observation.unit or ""),
         "coord": header.frame,
     }
+    for key in ("site", "weather") if source.site else ():
+        attributes[key] = None if (given := getattr(observation, key)) is None else spelt(given)
     if header.nside is not None:
         attributes |= {
             "nside": checked_nside(header.nside),

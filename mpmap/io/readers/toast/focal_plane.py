@@ -1,7 +1,7 @@
 """TOAST's focal plane: an astropy table, whose units lie in a YAML dataset beside it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,10 +11,10 @@ import numpy as np
 from mpmap._core.arrays import Array, doubles
 from mpmap.errors import InputError
 from mpmap.io import hdf5
+from mpmap.tod.units import RADIANS
 
 _TABLE = "instrument/focalplane"
 _META = _TABLE + ".__table_column_meta__"
-_RADIANS = {"rad": 1.0, "deg": math.pi / 180, "arcmin": math.pi / 10800, "arcsec": math.pi / 648000}
 _HERTZ = {"Hz": 1.0, "1 / s": 1.0, "mHz": 1e-3, "kHz": 1e3}
 
 
@@ -30,14 +30,26 @@ class FocalPlane:
     sample_rate: float | None
     """In Hz."""
 
+    def entry(self, row: int) -> tuple[Array, float, float]:
+        return self.offsets[row], float(self.angles[row]), float(self.efficiencies[row])
+
     def usable(self, row: int) -> bool:
         values = [*self.offsets[row], self.angles[row], self.efficiencies[row]]
         return all(map(math.isfinite, values)) and any(values[:4])
 
 
 def read_focal_plane(file: h5py.File, detectors: Sequence[str], has_hwp: bool) -> FocalPlane:
-    table = hdf5.table(file, _TABLE, (None,), "V")
-    units, rate = _metadata(file)
+    return from_table(hdf5.table(file, _TABLE, (None,), "V"), *_metadata(file), detectors, has_hwp)
+
+
+def from_table(
+    table: Array,
+    units: Mapping[str, str | None],
+    rate: float | None,
+    detectors: Sequence[str],
+    has_hwp: bool,
+) -> FocalPlane:
+    """From a structured array, the unit of each column, and the sample rate in Hz."""
     rows = {hdf5.as_text(name): row for row, name in enumerate(_column(table, "name"))}
     order = [rows.get(name, len(table)) for name in detectors]
 
@@ -65,10 +77,10 @@ def _column(table: Array, name: str) -> Array:
 
 
 def _radians(unit: str | None) -> float:
-    if unit not in _RADIANS:
+    if unit not in RADIANS:
         found = f"the unit '{unit}'" if unit else f"no unit in '{_META}'"
         raise InputError(f"the focal plane's gamma has {found}; it must be in rad or deg")
-    return _RADIANS[unit]
+    return RADIANS[unit]
 
 
 def _metadata(file: h5py.File) -> tuple[dict[str, str | None], float | None]:

@@ -4,6 +4,7 @@ import math
 import re
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import h5py
@@ -12,37 +13,109 @@ import numpy as np
 from mpmap._core.arrays import Array, doubles
 from mpmap.errors import InputError
 from mpmap.io import hdf5
+from mpmap.io.readers.times import RATE_TOLERANCE
 from mpmap.noise.models import DetectorNoise, OneOverF, Spectrum, TabulatedSpectrum
 from mpmap.tod.units import to_standard
 
 MAX_MODES = 1024
+_SILENT = 1e-90  # a white level below this comes from spectra of zeros
 
 
-def read_noise(
-    group: h5py.Group, detectors: Sequence[str], rate: float, unit: str
-) -> dict[str, DetectorNoise | None]:
-    """The rows of those `detectors` that the model has, in the signal's standard `unit`.
+@dataclass(frozen=True)
+class StoredNoise:
+    """What a toast.noise.Noise holds, in its own units."""
 
-    A detector whose weight is zero or not a number, which TOAST does not map, has None.
-    """
-    try:
-        sigmas = _sigmas(group, unit)
-        known = {name: sigmas[name] for name in detectors if name in sigmas}
-        usable = {name: sigma for name, sigma in known.items() if math.isfinite(sigma)}
-        if "analytic" in group:
-            return dict.fromkeys(known) | _analytic(group, usable)
-        return dict.fromkeys(known) | _tabulated(group, usable, rate, unit)
-    except InputError as error:
-        raise InputError(
-            f"noise model '{hdf5.label(group)}': {error}; set noise_field to none to do without it"
-        ) from None
+    weights: Mapping[str, float]
+    weight_unit: str
+    laws: Mapping[str, tuple[float, ...]] | None = None
+    """Of an AnalyticNoise: each detector's sample rate, f_knee, alpha and f_min."""
+    mixing: Sequence[tuple[str, str, float]] = ()
+    """Otherwise how much each detector sees of the spectrum of each key."""
+    tables: Mapping[str, tuple[Array, Array]] = field(default_factory=dict)
+    """Frequency and PSD, by key."""
+    psd_unit: str = ""
+
+    def rows(
+        self, detectors: Sequence[str], rate: float, unit: str
+    ) -> dict[str, DetectorNoise | None]:
+        """Of those `detectors` that the model has, in the signal's standard `unit`.
+
+        One that has no weight, which TOAST does not map, has None.
+        """
+        # The unit is that of the first weight, and a dead detector's has a spare Hz s.
+        words = [word for word in re.split(r"[\s()]+", self.weight_unit) if word]
+        plain = [word for word in words if word not in ("Hz", "s") or not {"Hz", "s"} <= {*words}]
+        factor = _factor(" ".join(plain), r"1 / (\w+)2", unit)
+        known = {name: self.weights[name] for name in detectors if name in self.weights}
+        sigmas = {name: factor / math.sqrt(w) for name, w in known.items() if 0 < w < math.inf}
+        if self.laws is None:
+            return dict.fromkeys(known) | self._tabulated(known, sigmas, rate, unit)
+        if missing := sorted(set(sigmas) - set(self.laws)):
+            raise InputError(f"'analytic' lacks detector {missing[0]}")
+        return dict.fromkeys(known) | {
+            n: _analytic(s, self.laws[n], rate) for n, s in sigmas.items()
+        }
+
+    def _tabulated(
+        self, weights: Mapping[str, float], sigmas: Mapping[str, float], rate: float, unit: str
+    ) -> dict[str, DetectorNoise]:
+        """Spectra that one detector sees are its own, and those that several see are modes."""
+        mixing, power = self._matrix(), _factor(self.psd_unit, r"(\w+)2 (?:s|/ Hz)", unit) ** 2
+        viewers = Counter(key for row in mixing.values() for key in row)
+        shared = sorted(key for key, count in viewers.items() if count > 1)
+        if len(shared) > MAX_MODES:
+            raise InputError(f"its detectors share {len(shared)} spectra; the limit is {MAX_MODES}")
+        if missing := sorted(set(viewers) - set(self.tables)):
+            raise InputError(
+                f"'mixing_matrix' refers to the spectrum '{missing[0]}', which is missing"
+            )
+        tables = {key: (self.tables[key][0], power * self.tables[key][1]) for key in viewers}
+        modes = {key: _spectrum(key, tables[key], rate) for key in shared}
+        spectra, rows = tuple(modes.values()), {}
+        for name, weight in weights.items():
+            row, own = mixing[name], None
+            if row and (list(row.values()) != [1.0] or not row.keys().isdisjoint(modes)):
+                # Couplings of both signs can cancel to a weight of zero.
+                alive = math.isfinite(weight) and (weight or min(row.values()) < 0)
+                own = _mixed(row, tables, modes, rate) if alive else None
+            elif name in sigmas:
+                alone = [_spectrum(key, tables[key], rate, sigmas[name]) for key in row]
+                own = alone[0] if alone else OneOverF(sigmas[name])
+            if own is not None:
+                rows[name] = DetectorNoise(own, tuple(row.get(k, 0.0) for k in shared), spectra)
+        return rows
+
+    def _matrix(self) -> dict[str, dict[str, float]]:
+        mixing: dict[str, dict[str, float]] = defaultdict(dict)
+        for name, key, weight in self.mixing:
+            if not math.isfinite(weight):
+                raise InputError("'mixing_matrix' holds values that are not finite")
+            if weight:
+                mixing[name][key] = weight
+        return mixing
 
 
-def _records(group: h5py.Group, name: str, columns: int) -> list[tuple[Any, ...]]:
+def read_noise(group: h5py.Group) -> StoredNoise:
+    weights = dict(_records(group, "detector_weights", 2))
+    unit = hdf5.text(group["detector_weights"], "unit")
+    if "analytic" in group:
+        entries = _records(group, "analytic", 6)
+        laws = {name: (rate, knee, alpha, low) for name, rate, low, knee, alpha, _ in entries}
+        return StoredNoise(weights, unit, laws)
+    tables: dict[str, tuple[Array, Array]] = {}
+    for name in (name for name in group if name.endswith("_keys")):  # one for each frequency grid
+        keys = hdf5.texts(group, name)
+        values = doubles(hdf5.table(group, name.removesuffix("_keys"), (1 + len(keys), None)))
+        tables |= {key: (values[0], psd) for key, psd in zip(keys, values[1:], strict=True)}
+    mixing = _records(group, "mixing_matrix", 3)
+    return StoredNoise(weights, unit, None, mixing, tables, hdf5.text(group, "psd_units"))
+
+
+def _records(group: h5py.Group, name: str, columns: int) -> list[Any]:
     table = hdf5.table(group, name, (None,), "V")
     if len(table.dtype.names or ()) != columns:
         raise InputError(f"'{name}' must have {columns} columns")
-    return table.tolist()
+    return [[v.decode() if isinstance(v, bytes) else v for v in row] for row in table.tolist()]
 
 
 def _factor(found: str, pattern: str, unit: str) -> float:
@@ -54,66 +127,12 @@ def _factor(found: str, pattern: str, unit: str) -> float:
     raise InputError(f"its unit '{found}' does not go with a signal in '{unit}'")
 
 
-def _sigmas(group: h5py.Group, unit: str) -> dict[str, float]:
-    records = _records(group, "detector_weights", 2)
-    factor = _factor(hdf5.text(group["detector_weights"], "unit"), r"1 / (\w+)2", unit)
-    return {
-        hdf5.as_text(name): factor / math.sqrt(weight) if 0 < weight < math.inf else math.inf
-        for name, weight in records
-    }
-
-
-def _analytic(group: h5py.Group, sigmas: Mapping[str, float]) -> dict[str, DetectorNoise]:
-    laws = {
-        hdf5.as_text(name): (f_knee, alpha, f_min)
-        for name, _, f_min, f_knee, alpha, _ in _records(group, "analytic", 6)
-    }
-    if missing := sorted(set(sigmas) - set(laws)):
-        raise InputError(f"'analytic' lacks detector {missing[0]}")
-    return {name: DetectorNoise(OneOverF(sigma, *laws[name])) for name, sigma in sigmas.items()}
-
-
-def _tabulated(
-    group: h5py.Group, sigmas: Mapping[str, float], rate: float, unit: str
-) -> dict[str, DetectorNoise]:
-    """Spectra that one detector sees are its own, and those that several see are modes."""
-    mixing: dict[str, dict[str, float]] = defaultdict(dict)
-    for name, key, weight in _records(group, "mixing_matrix", 3):
-        if not math.isfinite(weight):
-            raise InputError("'mixing_matrix' holds values that are not finite")
-        if weight:
-            mixing[hdf5.as_text(name)][hdf5.as_text(key)] = weight
-    viewers = Counter(key for row in mixing.values() for key in row)
-    shared = sorted(key for key, count in viewers.items() if count > 1)
-    if len(shared) > MAX_MODES:
-        raise InputError(f"its detectors share {len(shared)} spectra; the limit is {MAX_MODES}")
-    tables = _tables(group, unit)
-    if missing := sorted(set(viewers) - set(tables)):
-        raise InputError(f"'mixing_matrix' refers to the spectrum '{missing[0]}', which is missing")
-    modes = tuple(_spectrum(key, tables[key], rate) for key in shared)
-    rows = {}
-    for name, sigma in sigmas.items():
-        row = mixing[name]
-        if list(row.values()) == [1.0] and viewers[key := next(iter(row))] == 1:
-            own: Spectrum = _spectrum(key, tables[key], rate, sigma)
-        else:
-            private = [key for key in row if viewers[key] == 1]
-            own = _sum([_spectrum(k, tables[k], rate).scaled(row[k]) for k in private], sigma, rate)
-        rows[name] = DetectorNoise(own, tuple(row.get(key, 0.0) for key in shared), modes)
-    return rows
-
-
-def _tables(group: h5py.Group, unit: str) -> dict[str, tuple[Array, Array]]:
-    """Frequency and PSD by key, from one dataset for each grid of frequencies."""
-    factor = _factor(hdf5.text(group, "psd_units"), r"(\w+)2 (?:s|/ Hz)", unit)
-    tables = {}
-    for name in group:
-        if name.endswith("_keys"):
-            keys = hdf5.texts(group, name)
-            values = doubles(hdf5.table(group, name.removesuffix("_keys"), (1 + len(keys), None)))
-            for key, psd in zip(keys, values[1:], strict=True):
-                tables[key] = values[0], factor**2 * psd
-    return tables
+def _analytic(sigma: float, law: tuple[float, ...], rate: float) -> DetectorNoise:
+    """A fitted model takes twice its last frequency for the rate, and its weight follows that."""
+    own_rate, *shape = law
+    if own_rate > 0 and abs(rate / own_rate - 1) > RATE_TOLERANCE:
+        sigma *= math.sqrt(rate / own_rate)
+    return DetectorNoise(OneOverF(sigma, *shape))
 
 
 def _spectrum(
@@ -121,15 +140,28 @@ def _spectrum(
 ) -> TabulatedSpectrum:
     frequency, psd = table
     # Estimated spectra, and those of common modes, can touch zero.
-    floor = max(1e-30 * psd.max(initial=0), 1e-200)
+    floor = max(1e-30 * psd.max(initial=0), 1e-190)
     try:
         return TabulatedSpectrum(frequency, np.maximum(psd, floor), rate, sigma)
     except InputError as error:
         raise InputError(f"spectrum '{key}': {error}") from None
 
 
-def _sum(parts: Sequence[TabulatedSpectrum], sigma: float, rate: float) -> Spectrum:
-    """The correlated power of all `parts`, above the white level that the weight stands for."""
+def _mixed(
+    row: Mapping[str, float],
+    tables: Mapping[str, tuple[Array, Array]],
+    modes: Mapping[str, TabulatedSpectrum],
+    rate: float,
+) -> Spectrum | None:
+    """The white noise of all that a detector sees, and the rest of what only it sees.
+
+    TOAST's weight is of no use here: it adds up the spectra's weights times the couplings.
+    """
+    parts = [_spectrum(k, tables[k], rate).scaled(c) for k, c in row.items() if k not in modes]
+    shared = [coupling * modes[key].sigma for key, coupling in row.items() if key in modes]
+    sigma = math.hypot(*shared, *(part.sigma for part in parts))
+    if sigma < _SILENT:
+        return None
     if not parts:
         return OneOverF(sigma)
     frequency = np.unique(np.concatenate([part.frequency for part in parts]))

@@ -1,187 +1,180 @@
-"""Observations that TOAST 3 wrote with SaveHDF5, in its formats 1 and 2."""
+"""A TOAST observation as a Source."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+import math
+import numbers
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
+from typing import Any
 
-import h5py
 import numpy as np
 
 from mpmap._core.arrays import Array, doubles
 from mpmap.errors import InputError
-from mpmap.io import hdf5
 from mpmap.io.readers.flags import either, flagged
 from mpmap.io.readers.options import ReadOptions, chosen_field
 from mpmap.io.readers.times import RATE_TOLERANCE, check_precision, find_jumps, measured_rate
-from mpmap.io.readers.toast.detdata import Field, field_unit, open_field
-from mpmap.io.readers.toast.focal_plane import read_focal_plane
-from mpmap.io.readers.toast.noise import read_noise
+from mpmap.io.readers.toast.content import Content, Fields
+from mpmap.io.readers.toast.focal_plane import FocalPlane
+from mpmap.io.readers.toast.response import DEMODULATED, Detector, Span
 from mpmap.noise.models import DetectorNoise
-from mpmap.pixels.healpix.grid import Healpix
-from mpmap.pixels.protocol import Pixelisation
-from mpmap.pointing import representations
-from mpmap.tod.source import Header, Samples, detector_names
+from mpmap.tod.preprocess.demodulated import pass_band
+from mpmap.tod.source import Header, Samples
 from mpmap.tod.units import to_standard
 
 # The masks of TOAST's own map-maker.
 SHARED_FLAG_MASK = 15
 DETECTOR_FLAG_MASK = 7
-
-
-def recognises(file: h5py.File) -> bool:
-    return "toast_format_version" in file.attrs or "observation_detectors" in file.attrs
+# Demodulate divides its noise model by its downsampling, which it does not record and which is 3
+# by default. It also leaves out that Q and U have twice the noise of I.
+_DEMODULATED_POWER = {"demod0": 3.0, "demod4r": 6.0, "demod4i": 6.0}
 
 
 class ToastSource:
-    def __init__(self, file: h5py.File, path: str, options: ReadOptions) -> None:
-        _check_version(file)
-        self._options = options
+    """`content` serves for the header, and what `reopen` gives for the samples."""
+
+    def __init__(
+        self,
+        content: Content,
+        reopen: Callable[[], AbstractContextManager[Content]],
+        origin: str,
+        options: ReadOptions,
+    ) -> None:
+        self._reopen, self._options = reopen, options
         shared, own = options.shared_flag_mask, options.detector_flag_mask
         self._shared_mask = SHARED_FLAG_MASK if shared is None else shared
         self._detector_mask = DETECTOR_FLAG_MASK if own is None else own
-        listed = hdf5.json_attribute(file, "observation_detectors", list)
-        names = detector_names(listed, len(listed))
-        times = hdf5.dataset(file, "shared/times", (None,))
-        self._shape = len(names), len(times)
-        self._signal = "detdata/" + (options.signal_field or "signal")
-        fields = self._fields(file)
-        self._scale, unit = to_standard(field_unit(file, self._signal))
-        self._plane = read_focal_plane(file, names, fields.plate is not None)
-        rate = _sample_rate(times, self._plane.sample_rate)
-        noise = self._noise(file, names, rate, unit)
-        left_out = self._left_out(file, names, noise)
-        self._rows = [row for row, name in enumerate(names) if name not in left_out]
+        fields, names = Fields.of(content, options), content.detectors
+        scale, unit = to_standard(options.unit(content.unit(options.signal_field or "signal")))
+        plane, times = content.focal_plane(fields.hwp is not None), fields.times
+        rate = _sample_rate(times, plane.sample_rate)
+        noise, gains = self._noise(content, rate, unit), self._gains(content)
+        left_out = self._left_out(content, plane, noise, gains)
+        self._detectors = [
+            Detector(row, *plane.entry(row), gains[name], _kind(name))
+            for row, name in enumerate(names)
+            if name not in left_out
+        ]
+        demodulated = any(map(_kind, names))
+        self._check_demodulation(fields)
+        self._outside = _Outside(content.intervals(options.view), times) if options.view else None
         self.header = Header(
-            name=hdf5.text(file, "observation_name"),
-            origin=path,
+            name=content.name,
+            origin=origin,
             format="toast",
-            detectors=tuple(names[row] for row in self._rows),
-            noise=tuple(noise.get(names[row]) for row in self._rows),
+            detectors=tuple(names[one.row] for one in self._detectors),
+            noise=tuple(noise.get(names[one.row]) for one in self._detectors),
             samples=len(times),
             sample_rate=rate,
             start_time=float(times[0]) if len(times) else 0.0,
             jumps=find_jumps(times, rate),
             unit=unit,
-            scale=self._scale,
+            scale=scale,
             frame=options.frame(None) or "C",
-            has_hwp=fields.plate is not None,
+            has_hwp=fields.hwp is not None and not demodulated,
             has_azimuth=fields.azimuth is not None,
             left_out=tuple(left_out.items()),
+            bandwidth=options.bandwidth or _bandwidth(fields, rate) if demodulated else None,
         )
 
     def read(self, rows: Sequence[int], spans: Sequence[tuple[int, int]]) -> Iterator[Samples]:
-        with hdf5.opened(self.header.origin) as file:
-            fields = self._fields(file)
+        with self._reopen() as content:
+            fields = Fields.of(content, self._options)
             for start, stop in spans:
                 yield from self._read_span(fields, rows, slice(start, stop))
 
-    def _read_span(self, fields: "_Fields", rows: Sequence[int], span: slice) -> Iterator[Samples]:
-        plate, azimuth, bits = (
-            None if field is None else field[span]
-            for field in (fields.plate, fields.azimuth, fields.shared_flags)
+    def _read_span(self, fields: Fields, rows: Sequence[int], span: slice) -> Iterator[Samples]:
+        azimuth, bits = (
+            None if f is None else f[span] for f in (fields.azimuth, fields.shared_flags)
         )
-        boresight = representations.Boresight(fields.boresight[span], plate, self.header.frame)
-        shared = None if bits is None else flagged(bits, self._shared_mask)
-        if fields.outside_view is not None:
-            shared = either(shared, fields.outside_view(span))
-        for row in (self._rows[row] for row in rows):
-            signal, flags = fields.signal[row, span], shared
+        shared, header = None if bits is None else flagged(bits, self._shared_mask), self.header
+        # TOAST computes no pointing where the lowest bit is set.
+        invalid = None if bits is None else flagged(bits, self._shared_mask | 1)
+        looks = Span(fields, span, invalid, header.frame, self._options)
+        if self._outside is not None:
+            shared = either(shared, self._outside.at(doubles(fields.times[span])))
+        for detector in (self._detectors[row] for row in rows):
+            signal, flags = fields.signal[detector.row, span], shared
             if fields.flags is not None:
-                flags = either(shared, flagged(fields.flags[row, span], self._detector_mask))
-            if self._scale != 1:
-                signal = self._scale * doubles(signal)
-            yield Samples(signal, self._pointing(boresight, row), flags, plate, azimuth)
+                flags = either(
+                    shared, flagged(fields.flags[detector.row, span], self._detector_mask)
+                )
+            if header.scale != 1:
+                signal = header.scale * doubles(signal)
+            hwp = looks.hwp if header.has_hwp else None
+            yield Samples(signal, looks.pointing(detector), flags, hwp, azimuth)
 
-    def _pointing(self, boresight: representations.Boresight, row: int) -> representations.Pointing:
-        plane = self._plane
-        pointing = representations.QuaternionPointing(
-            boresight, plane.offsets[row], float(plane.angles[row]), float(plane.efficiencies[row])
-        )
-        if self._options.input_polconv == "IAU":
-            return _NegatedU(pointing, self.header.frame)
-        return pointing
+    def _noise(self, content: Content, rate: float, unit: str) -> dict[str, DetectorNoise | None]:
+        stored = content.has("metadata/noise_model")
+        if not (name := chosen_field(self._options.noise_field, "noise_model", stored)):
+            return {}
+        try:
+            rows = content.noise(name).rows(content.detectors, rate, unit)
+        except InputError as error:
+            raise InputError(
+                f"noise model 'metadata/{name}': {error}; set noise_field to none to do without it"
+            ) from None
+        factors = {name: math.sqrt(_DEMODULATED_POWER.get(_kind(name) or "", 1)) for name in rows}
+        return {name: row and row.scaled(factors[name]) for name, row in rows.items()}
 
-    def _fields(self, file: h5py.File) -> "_Fields":
-        options, samples = self._options, self._shape[1]
-
-        def shared(name: str | None, sparse: bool = False) -> h5py.Dataset | None:
-            return hdf5.dataset(file, f"shared/{name}", (samples,), sparse=sparse) if name else None
-
-        own = self._detector_mask and "detdata/flags" in file
-        return _Fields(
-            signal=open_field(file, self._signal, self._shape),
-            flags=open_field(file, "detdata/flags", self._shape, flags=True) if own else None,
-            boresight=hdf5.dataset(file, f"shared/{options.boresight_field}", (samples, 4)),
-            plate=shared(chosen_field(options.hwp_field, "hwp_angle", "shared/hwp_angle" in file)),
-            azimuth=shared("azimuth") if "shared/azimuth" in file else None,
-            shared_flags=shared("flags", sparse=True) if "shared/flags" in file else None,
-            outside_view=_outside(file, options.view) if options.view else None,
-        )
-
-    def _noise(
-        self, file: h5py.File, names: Sequence[str], rate: float, unit: str
-    ) -> dict[str, DetectorNoise | None]:
-        stored = "metadata/noise_model" in file
-        if name := chosen_field(self._options.noise_field, "noise_model", stored):
-            return read_noise(hdf5.subgroup(file, f"metadata/{name}"), names, rate, unit)
-        return {}
+    def _gains(self, content: Content) -> dict[str, float]:
+        """Those that StokesWeights multiplies by; NaN for a detector that they lack."""
+        given = self._options.gain_field
+        name = chosen_field(given, "cal", True)
+        table: Mapping[str, Any] = (name and content.numbers(name)) or {}
+        keys = {
+            d: d.partition("_")[2] if _kind(d) and d not in table else d for d in content.detectors
+        }
+        found = {
+            d: table[key] for d, key in keys.items() if isinstance(table.get(key), numbers.Real)
+        }
+        if name and given and not table:
+            raise InputError(f"its metadata hold no dictionary of gains named '{given}'")
+        return {d: float(found.get(d, math.nan if found else 1.0)) for d in content.detectors}
 
     def _left_out(
-        self, file: h5py.File, names: Sequence[str], noise: dict[str, DetectorNoise | None]
+        self,
+        content: Content,
+        plane: FocalPlane,
+        noise: Mapping[str, DetectorNoise | None],
+        gains: Mapping[str, float],
     ) -> dict[str, str]:
-        key = "observation_detector_flags"
-        flags = hdf5.json_attribute(file, key, dict) if key in file.attrs else {}
         reasons = {}
-        for row, name in enumerate(names):
-            if int(flags.get(name, 0)) & self._detector_mask:
+        for row, name in enumerate(content.detectors):
+            if int(content.detector_flags.get(name, 0)) & self._detector_mask:
                 reasons[name] = "flagged as a whole"
-            elif not self._plane.usable(row):
+            elif not plane.usable(row):
                 reasons[name] = "no valid entry in the focal plane"
             elif name in noise and noise[name] is None:
                 reasons[name] = "no weight in the noise model"
+            elif not 0 < abs(gains[name]) < math.inf:
+                reasons[name] = "no valid gain"
+            elif name.startswith(("demod2r_", "demod2i_")):
+                reasons[name] = "demodulated at twice the HWP's frequency, where the sky is not"
         return reasons
 
-
-@dataclass(frozen=True)
-class _Fields:
-    """What has a time axis, in an open file."""
-
-    signal: Field
-    flags: Field | None
-    boresight: h5py.Dataset
-    plate: h5py.Dataset | None
-    azimuth: h5py.Dataset | None
-    shared_flags: h5py.Dataset | None
-    outside_view: Callable[[slice], Array] | None
-
-
-@dataclass(frozen=True)
-class _NegatedU:
-    """Pointing whose U weights change sign in the file's `frame`, before any rotation."""
-
-    pointing: representations.Pointing
-    frame: str | None
-
-    def project(self, grid: Pixelisation) -> tuple[Array, Array]:
-        pixels, weights = self.pointing.project(grid)
-        if grid.frame in (None, self.frame):
-            return pixels, weights * [1.0, 1.0, -1.0]
-        own = self.pointing.project(Healpix(1))[1]
-        turn = np.exp(-2j * np.arctan2(own[:, 2], own[:, 1]))
-        turned = (weights[:, 1] + 1j * weights[:, 2]) * turn
-        return pixels, np.stack([weights[:, 0], turned.real, turned.imag], axis=1)
-
-    def directions(self, frame: str | None) -> Array:
-        return self.pointing.directions(frame)
+    def _check_demodulation(self, fields: Fields) -> None:
+        if fields.weights is not None or not any(
+            d.kind in DEMODULATED[1:] for d in self._detectors
+        ):
+            return
+        if self._options.demod_frame == "horizon" and fields.horizon is None:
+            raise InputError("demod_frame is horizon, but 'shared/boresight_azel' is missing")
+        if self._options.demod_frame is None and fields.horizon is not None:
+            raise InputError(
+                "TOAST does not record the frame in which it demodulated Q and U; set demod_frame "
+                "to horizon if Demodulate's Stokes weights used boresight_azel, and else to sky"
+            )
 
 
-def _check_version(file: h5py.File) -> None:
-    version = hdf5.number(file, "toast_format_version")
-    if version not in (1, 2):
-        remedy = "upgrade mpmap" if version > 2 else "load it and save it with a newer TOAST"
-        raise InputError(f"it is in TOAST's format {version:g}, and mpmap reads 1 and 2; {remedy}")
+def _kind(name: str) -> str | None:
+    return next((kind for kind in DEMODULATED if name.startswith(f"{kind}_")), None)
 
 
-def _sample_rate(times: h5py.Dataset, nominal: float | None) -> float:
+def _bandwidth(fields: Fields, rate: float) -> float:
+    return (fields.hwp is not None and pass_band(fields.hwp[:], rate)) or rate / 2
+
+
+def _sample_rate(times: Any, nominal: float | None) -> float:
     """The focal plane's exact rate, unless the data have been resampled."""
     if nominal:
         check_precision(times, nominal)
@@ -193,15 +186,16 @@ def _sample_rate(times: h5py.Dataset, nominal: float | None) -> float:
     return measured
 
 
-def _outside(file: h5py.File, view: str) -> Callable[[slice], Array]:
-    """A function that flags the samples of a span which lie in none of the intervals."""
-    times = hdf5.dataset(file, "shared/times")
-    starts, stops = np.sort(doubles(hdf5.table(file, f"intervals/{view}", (2, None))))
-    if len(times):
-        stops[stops == times[-1]] = np.inf  # such an interval includes the last sample
+class _Outside:
+    """The times that lie in none of some intervals."""
 
-    def outside(span: slice) -> Array:
-        now = doubles(times[span])
-        return np.searchsorted(starts, now, "right") <= np.searchsorted(stops, now, "right")
+    def __init__(self, intervals: Array, times: Any) -> None:
+        self._starts, self._stops = np.sort(doubles(intervals))
+        if len(times):
+            self._stops[self._stops == times[-1]] = np.inf  # it includes the last sample
 
-    return outside
+    def at(self, now: Array) -> Array:
+        begun, ended = (
+            np.searchsorted(edges, now, "right") for edges in (self._starts, self._stops)
+        )
+        return begun <= ended

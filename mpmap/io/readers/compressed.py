@@ -1,4 +1,4 @@
-"""A field of TOAST's `detdata`, (D, N), whether it is a dataset or a compressed group."""
+"""Arrays (D, N) that TOAST or sotodlib have compressed, each row to a stream of bytes."""
 
 import zlib
 from typing import Protocol
@@ -14,31 +14,11 @@ _GZIP_BYTES = 2**16
 _SKIP_BYTES = 2**22
 
 
-class Field(Protocol):
-    def __getitem__(self, index: tuple[int, slice]) -> Array:
-        """One row over a span with a start and a stop."""
-
-
 class _Stream(Protocol):
     def read(self, start: int, stop: int) -> Array: ...
 
 
-def open_field(file: h5py.File, name: str, shape: tuple[int, int], *, flags: bool = False) -> Field:
-    node = hdf5.member(file, name)
-    if isinstance(node, h5py.Group):
-        return _Compressed(node, shape)
-    del node  # or the dataset would keep this handle's chunk cache
-    return hdf5.dataset(file, name, shape, sparse=flags)
-
-
-def field_unit(file: h5py.File, name: str) -> str:
-    node = hdf5.member(file, name)
-    if isinstance(node, h5py.Group) and "ranges" in node:
-        node = hdf5.member(node, "compressed")
-    return hdf5.text(node, "units", "")
-
-
-class _Compressed:
+class Compressed:
     """One stream of bytes for each detector. Each remembers how far it has been decoded."""
 
     def __init__(self, group: h5py.Group, shape: tuple[int, int]) -> None:
@@ -51,7 +31,8 @@ class _Compressed:
         else:
             self._method, prefix, described = "flac", "stream_", group
             self._ranges = _flacarray_ranges(group, shape)
-        self._dtype = np.dtype(hdf5.text(described, "dtype"))
+        # sotodlib records no type, and compresses only floats.
+        self.shape, self.dtype = shape, np.dtype(hdf5.text(described, "dtype", "f8"))
         self._offsets, self._gains = (
             hdf5.table(group, prefix + name, (count,)) if prefix + name in group else None
             for name in ("offsets", "gains")
@@ -62,17 +43,17 @@ class _Compressed:
     def _check(self) -> None:
         if self._method not in ("flac", "gzip", "none"):
             raise InputError(f"{self._title} has the unknown compression '{self._method}'")
-        if self._dtype.kind not in "biuf" or self._data.dtype != np.uint8:
+        if self.dtype.kind not in "biuf" or self._data.dtype != np.uint8:
             raise InputError(f"{self._title} must hold real numbers, compressed to bytes")
         first, last = self._ranges.T
         if ((first < 0) | (last < first) | (last > len(self._data))).any():
             raise InputError(f"{self._title} is damaged: its streams lie outside its bytes")
         if (self._samples > hdf5.MAX_COMPRESSION * (last - first)).any():
             raise InputError(f"{self._title} has too few bytes for {self._samples} samples")
-        if self._method == "none" and (last - first != self._samples * self._dtype.itemsize).any():
+        if self._method == "none" and (last - first != self._samples * self.dtype.itemsize).any():
             raise InputError(f"{self._title} does not hold {self._samples} samples a detector")
         scaled = self._offsets is not None and self._gains is not None
-        if self._method == "flac" and self._dtype.kind == "f" and not scaled:
+        if self._method == "flac" and self.dtype.kind == "f" and not scaled:
             raise InputError(f"{self._title} lacks the offsets and gains of its FLAC streams")
 
     def __getitem__(self, index: tuple[int, slice]) -> Array:
@@ -90,16 +71,16 @@ class _Compressed:
     def _values(self, row: int, start: int, stop: int) -> Array:
         first, last = self._ranges[row].tolist()
         if self._method == "none":
-            size = self._dtype.itemsize
-            return self._data[first + start * size : first + stop * size].view(self._dtype)
+            size = self.dtype.itemsize
+            return self._data[first + start * size : first + stop * size].view(self.dtype)
         if row not in self._streams:
             self._streams[row] = self._stream(first, last)
         return self._streams[row].read(start, stop)
 
     def _stream(self, first: int, last: int) -> _Stream:
         if self._method == "gzip":
-            return _GzipStream(self._data, first, last, self._samples, self._dtype)
-        from mpmap.io.readers.toast.flac import FlacStream
+            return _GzipStream(self._data, first, last, self._samples, self.dtype)
+        from mpmap.io.readers.flac import FlacStream
 
         return FlacStream(self._data, first, last, self._samples)
 

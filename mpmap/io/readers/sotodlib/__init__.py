@@ -1,0 +1,1 @@
+"""sotodlib's AxisManagers."""

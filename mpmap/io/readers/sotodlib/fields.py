@@ -1,0 +1,120 @@
+"""The fields of an AxisManager, checked, and the pointing that they describe."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from mpmap._core.arrays import Array, doubles
+from mpmap.errors import InputError
+from mpmap.io.hdf5 import as_text, has_shape
+from mpmap.io.readers.options import ReadOptions
+from mpmap.pointing import horizon
+from mpmap.pointing.quaternions import from_angles
+from mpmap.pointing.site import Site
+from mpmap.tod.units import RADIANS
+
+PROBE = slice(0, 4096)
+
+Angle = Callable[[slice], Array]
+"""In radians, over a span."""
+Track = Callable[[slice], tuple[Array, Array | None]]
+"""The boresight's attitude (n, 4) in the ICRS over a span, and any azimuth."""
+
+
+class Manager(Protocol):
+    """An AxisManager's fields, by paths such as "boresight/az"."""
+
+    detectors: Sequence[str]
+
+    def field(self, path: str) -> Any:
+        """Something that slices, a scalar, `Ranges`, or None if it is absent."""
+
+    def unit(self, path: str) -> str:
+        """Empty unless the field is a quantity."""
+
+
+@dataclass(frozen=True)
+class Ranges:
+    """Flags of shape (D, N) or (N), as each row's starts and stops in turn."""
+
+    shape: tuple[int, ...]
+    rows: Sequence[Array]
+
+    def at(self, row: int, span: slice) -> Array | None:
+        edges = self.rows[row if len(self.shape) > 1 else 0].reshape(-1, 2).astype(np.int64)
+        edges = edges[(edges[:, 1] > span.start) & (edges[:, 0] < span.stop)] - span.start
+        if not len(edges):
+            return None
+        flags = np.zeros(span.stop - span.start, bool)
+        for start, stop in edges.tolist():
+            flags[max(start, 0) : stop] = True
+        return flags
+
+
+def array_of(manager: Manager, path: str, shape: tuple[int | None, ...]) -> Any:
+    """Real numbers, which stay where they are. None in `shape` stands for any length."""
+    if (found := manager.field(path)) is None:
+        raise InputError(f"'{path}' is missing")
+    if not hasattr(found, "dtype") or found.dtype.kind not in "biuf":
+        raise InputError(f"'{path}' must be an array of real numbers")
+    if not has_shape(found.shape, shape):
+        raise InputError(f"'{path}' has shape {found.shape}, but should have {shape}")
+    return found
+
+
+def text_of(manager: Manager, path: str) -> str | None:
+    """A scalar, or an array of one."""
+    found = manager.field(path)
+    return None if found is None or not np.size(found) else as_text(np.ravel(found)[0])
+
+
+def angle_of(manager: Manager, path: str, length: int, default: float | None = None) -> Angle:
+    """An array of this `length`, or one number for all."""
+    if (unit := manager.unit(path) or "rad") not in RADIANS:
+        raise InputError(f"'{path}' must be an angle, and is in {unit}")
+    found = manager.field(path)
+    if isinstance(constant := default if found is None else found, int | float):
+        values = np.broadcast_to(float(constant), length)
+    else:
+        values = array_of(manager, path, (length,))
+    return lambda span: RADIANS[unit] * doubles(values[span])
+
+
+def track_of(manager: Manager, options: ReadOptions) -> Track:
+    times = array_of(manager, "timestamps", (None,))
+    samples, on_sky = len(times), manager.field("boresight_equ/ra") is not None
+    if on_sky:
+        ra, dec = (angle_of(manager, f"boresight_equ/{name}", samples) for name in ("ra", "dec"))
+        psi = angle_of(manager, "boresight_equ/psi", samples, 0.0)
+        known = manager.field("boresight/az") is not None
+        ground = angle_of(manager, "boresight/az", samples) if known else lambda span: None
+        return lambda s: (from_angles(math.pi / 2 - dec(s), ra(s), psi(s)), ground(s))
+    azimuth, elevation = (angle_of(manager, f"boresight/{name}", samples) for name in ("az", "el"))
+    roll = angle_of(manager, "boresight/roll", samples, 0.0)
+    horizon.check_track(doubles(times[PROBE]), elevation(PROBE))
+    place, weather = options.site or text_of(manager, "site"), options.weather
+    site = Site.of(place or "so", weather or text_of(manager, "weather"))
+    return lambda s: (
+        horizon.attitude(site, times[s], azimuth(s), elevation(s), roll(s)),
+        azimuth(s),
+    )
+
+
+def focal_plane_of(manager: Manager, has_hwp: bool) -> tuple[Array, Array]:
+    """Quaternions (D, 4), and the responses (D, 2) to I and to polarisation; NaN where unknown."""
+    count = len(manager.detectors)
+    xi, eta, gamma = (
+        angle_of(manager, f"focal_plane/{name}", count)(slice(None))
+        for name in ("xi", "eta", "gamma")
+    )
+    responses = np.ones((count, 2))
+    for column, path in enumerate(("focal_plane/T", "focal_plane/P")):
+        if manager.field(path) is not None:
+            responses[:, column] = array_of(manager, path, (count,))[:]
+    with np.errstate(invalid="ignore"):
+        theta, phi = np.arcsin(np.hypot(xi, eta)), np.arctan2(-xi, -eta)
+        # A half-wave plate mirrors the polarisation angle.
+        return from_angles(theta, phi, (-gamma if has_hwp else gamma) - phi), responses

@@ -1,0 +1,157 @@
+"""An AxisManager as a Source, whether it lies in a file or in memory."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
+
+import numpy as np
+
+from mpmap._core.arrays import Array, doubles
+from mpmap.errors import InputError
+from mpmap.io.readers.options import ReadOptions, chosen_field
+from mpmap.io.readers.sotodlib.fields import (
+    Angle,
+    Manager,
+    Ranges,
+    angle_of,
+    array_of,
+    focal_plane_of,
+    text_of,
+    track_of,
+)
+from mpmap.io.readers.times import check_precision, find_jumps, measured_rate
+from mpmap.noise.models import DetectorNoise, OneOverF
+from mpmap.pointing.representations import Boresight, QuaternionPointing
+from mpmap.tod.preprocess.demodulated import PASS_BAND, pass_band
+from mpmap.tod.source import Header, Samples, detector_names
+from mpmap.tod.units import to_standard
+
+# What each demodulated stream sees: I, polarisation, and the angle added to the detector's.
+_DEMODULATED = {"dsT": (1, 0, 0.0), "demodQ": (0, 1, 0.0), "demodU": (0, 1, math.pi / 4)}
+_USUAL_HWP_HERTZ = 2.0  # of the Simons Observatory
+_WHITE_NOISE = "preprocess/noiseQ_mapmaking/psd"
+_UNPLACED = "no valid entry in the focal plane"
+
+
+class SotodlibSource:
+    """`manager` serves for the header, and what `reopen` gives for the samples.
+
+    `origin` is for messages, and `fallback` has the name and place of data without an obs_id.
+    """
+
+    def __init__(
+        self,
+        manager: Manager,
+        reopen: Callable[[], AbstractContextManager[Manager]],
+        origin: str,
+        fallback: tuple[str, str],
+        options: ReadOptions,
+    ) -> None:
+        self._reopen, self._options = reopen, options
+        names = detector_names(manager.detectors, len(manager.detectors))
+        times = array_of(manager, "timestamps", (None,))
+        self._shape, rate = (len(names), len(times)), measured_rate(times)
+        if not rate:
+            raise InputError("'timestamps' must hold two or more rising times")
+        check_precision(times, rate)
+        kinds = self._choose_signals(manager)
+        demodulated = kinds[0] in _DEMODULATED
+        scale, unit = to_standard(options.unit(manager.unit(kinds[0])))
+        hwp = self._hwp(manager)
+        self._offsets, self._responses = focal_plane_of(manager, demodulated or hwp is not None)
+        usable = np.isfinite(np.column_stack([self._offsets, self._responses])).all(axis=1)
+        self._streams = [(kind, row) for row in np.flatnonzero(usable).tolist() for kind in kinds]
+        # So that faults show before a run begins.
+        track_of(manager, options)
+        self._cuts(manager)
+        named = text_of(manager, "obs_info/obs_id")
+        self.header = Header(
+            name=named or fallback[0],
+            origin=origin,
+            place=None if named else fallback[1],
+            format="sotodlib",
+            detectors=tuple(names[r] + f":{kind}" * demodulated for kind, r in self._streams),
+            noise=self._noise(manager, scale * math.sqrt(rate), demodulated),
+            samples=len(times),
+            sample_rate=rate,
+            start_time=float(times[0]),
+            jumps=find_jumps(times, rate),
+            unit=unit,
+            scale=scale,
+            frame=options.frame("C"),
+            has_hwp=hwp is not None and not demodulated,
+            has_azimuth=manager.field("boresight/az") is not None,
+            left_out=tuple((names[r], _UNPLACED) for r in np.flatnonzero(~usable)),
+            bandwidth=options.bandwidth or _bandwidth(hwp, rate) if demodulated else None,
+            streams_per_detector=len(kinds),
+        )
+
+    def read(self, rows: Sequence[int], spans: Sequence[tuple[int, int]]) -> Iterator[Samples]:
+        scale, streams = self.header.scale, [self._streams[row] for row in rows]
+        with self._reopen() as manager:
+            signals = {kind: array_of(manager, kind, self._shape) for kind in dict(streams)}
+            angles = self._hwp(manager) if self.header.has_hwp else None
+            track, cuts = track_of(manager, self._options), self._cuts(manager)
+            for span in (slice(start, stop) for start, stop in spans):
+                hwp, (attitude, azimuth) = angles(span) if angles else None, track(span)
+                boresight = Boresight(attitude, hwp, "C")
+                for kind, row in streams:
+                    signal = signals[kind][row, span]
+                    yield Samples(
+                        signal if scale == 1 else scale * doubles(signal),
+                        self._pointing(boresight, kind, row),
+                        cuts(row, span) if cuts else None,
+                        hwp,
+                        azimuth,
+                    )
+
+    def _pointing(self, boresight: Boresight, kind: str, row: int) -> QuaternionPointing:
+        sees_i, sees_p, angle = _DEMODULATED.get(kind, (1, 1, 0.0))
+        intensity, efficiency = self._responses[row].tolist()
+        offset = self._offsets[row]
+        return QuaternionPointing(boresight, offset, angle, sees_p * efficiency, sees_i * intensity)
+
+    def _choose_signals(self, manager: Manager) -> list[str]:
+        given = self._options.signal_field
+        present = [kind for kind in _DEMODULATED if manager.field(kind) is not None]
+        kinds = [given] if given else present if {"demodQ", "demodU"} <= {*present} else []
+        kinds = kinds or (present if present and manager.field("signal") is None else ["signal"])
+        for kind in kinds:
+            array_of(manager, kind, self._shape)
+        if len(units := {manager.unit(kind) for kind in kinds}) > 1:
+            raise InputError(f"its demodulated streams differ in their units: {sorted(units)}")
+        return kinds
+
+    def _hwp(self, manager: Manager) -> Angle | None:
+        exists = manager.field("hwp_angle") is not None
+        path = chosen_field(self._options.hwp_field, "hwp_angle", exists)
+        return angle_of(manager, path, self._shape[1]) if path else None
+
+    def _cuts(self, manager: Manager) -> Callable[[int, slice], Array | None] | None:
+        usual = [p for p in ("flags/glitch_flags", "glitch_flags") if manager.field(p) is not None]
+        path = chosen_field(self._options.cuts_field, [*usual, ""][0], bool(usual))
+        if not path or self._options.detector_flag_mask == 0:
+            return None
+        cuts = manager.field(path := path.replace(".", "/"))
+        if getattr(cuts, "shape", None) not in (self._shape, self._shape[1:]):
+            raise InputError(f"the cuts '{path}' are missing, or their shape is not {self._shape}")
+        if isinstance(cuts, Ranges):
+            return cuts.at
+        return lambda row, span: (cuts[row, span] if len(cuts.shape) > 1 else cuts[span]) != 0
+
+    def _noise(
+        self, manager: Manager, factor: float, demodulated: bool
+    ) -> tuple[DetectorNoise | None, ...]:
+        """sotodlib's weights, from the one-sided amplitude density of demodQ. dsT has twice."""
+        stored = manager.field(_WHITE_NOISE) is not None
+        path = demodulated and chosen_field(self._options.noise_field, _WHITE_NOISE, stored)
+        if not path:
+            return (None,) * len(self._streams)
+        levels = factor * doubles(array_of(manager, path.replace(".", "/"), self._shape[:1])[:])
+        sigmas = (levels[row] / math.sqrt(4 if kind == "dsT" else 2) for kind, row in self._streams)
+        return tuple(DetectorNoise(OneOverF(s)) if 0 < s < math.inf else None for s in sigmas)
+
+
+def _bandwidth(hwp: Angle | None, rate: float) -> float:
+    measured = pass_band(hwp(slice(None)), rate) if hwp else None
+    return measured or PASS_BAND * _USUAL_HWP_HERTZ

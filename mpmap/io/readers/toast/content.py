@@ -1,0 +1,80 @@
+"""What mpmap needs of a TOAST observation, whether it lies in a file or in memory."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from mpmap.io.readers.options import ReadOptions, chosen_field
+from mpmap.io.readers.toast.focal_plane import FocalPlane
+from mpmap.io.readers.toast.noise import StoredNoise
+
+
+class Content(Protocol):
+    """Paths are those of a file, such as "shared/times". What is missing is an InputError."""
+
+    name: str
+    detectors: Sequence[str]
+    detector_flags: Mapping[str, int]
+
+    def has(self, path: str) -> bool: ...
+
+    def shared(self, name: str, shape: tuple[int | None, ...]) -> Any:
+        """Something that slices."""
+
+    def detdata(self, name: str, shape: tuple[int, ...]) -> Any:
+        """Something that takes [row, span]."""
+
+    def sample_shape(self, name: str) -> tuple[int, ...]:
+        """Of one sample of that field of `detdata`."""
+
+    def unit(self, name: str) -> str: ...
+
+    def intervals(self, name: str) -> Any:
+        """Start and stop times (2, n)."""
+
+    def focal_plane(self, has_hwp: bool) -> FocalPlane: ...
+
+    def noise(self, name: str) -> StoredNoise: ...
+
+    def numbers(self, name: str) -> Mapping[str, Any] | None:
+        """The dictionary of that name among the metadata, if there is one."""
+
+
+@dataclass(frozen=True)
+class Fields:
+    """What has a time axis."""
+
+    times: Any
+    signal: Any
+    flags: Any
+    weights: Any
+    boresight: Any
+    horizon: Any
+    """The boresight in azimuth and elevation."""
+    hwp: Any
+    azimuth: Any
+    shared_flags: Any
+
+    @classmethod
+    def of(cls, content: Content, options: ReadOptions) -> "Fields":
+        times = content.shared("times", (None,))
+        samples, shape = len(times), (len(content.detectors), len(times))
+
+        def optional(name: str, *axes: int) -> Any:
+            return content.shared(name, (samples, *axes)) if content.has(f"shared/{name}") else None
+
+        flagged = options.detector_flag_mask != 0 and content.has("detdata/flags")
+        stored = content.has("detdata/weights") and content.sample_shape("weights") == (3,)
+        weights = chosen_field(options.weights_field, "weights", stored)
+        hwp = chosen_field(options.hwp_field, "hwp_angle", content.has("shared/hwp_angle"))
+        return cls(
+            times=times,
+            signal=content.detdata(options.signal_field or "signal", shape),
+            flags=content.detdata("flags", shape) if flagged else None,
+            weights=content.detdata(weights, (*shape, 3)) if weights else None,
+            boresight=content.shared(options.boresight_field, (samples, 4)),
+            horizon=optional("boresight_azel", 4),
+            hwp=content.shared(hwp, (samples,)) if hwp else None,
+            azimuth=optional("azimuth"),
+            shared_flags=optional("flags"),
+        )
