@@ -277,7 +277,7 @@ def _begin(
 
 
 def _delivered(share: MapResult, products: Products, gather: bool) -> MapResult:
-    nest = products.options.nest
+    nest = products.options.nested
     result = gathered(share, nest, products.comm) if gather else reordered(share, nest)
     return replace(result, writer=replace(products, gathered=gather))
 

@@ -1,9 +1,10 @@
 """The options of map-making. Each is a keyword of `make_map`, a flag and a TOML key."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, MISSING, dataclass
-from typing import Literal
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Literal
 
+from mpmap._core.geometry import plain_geometry
 from mpmap._core.settings import setting
 from mpmap.errors import InputError
 
@@ -18,8 +19,14 @@ NOISE_HELP = (
 
 @dataclass(frozen=True)
 class MapOptions:
-    nside: int = setting(MISSING, "HEALPix resolution", "N", at_least=1, at_most=MAX_NSIDE)
+    nside: int | None = setting(None, "HEALPix resolution", "N", at_least=1, at_most=MAX_NSIDE)
     _: KW_ONLY
+    geometry: Any = setting(
+        None, "in place of nside: a CAR map to copy, or in Python pixell's (shape, wcs)", "FILE"
+    )
+    car: float | None = setting(
+        None, "in place of nside: CAR pixels around the data", "ARCMIN", at_least=0.1, at_most=5400
+    )
     nest: bool = setting(True, "NESTED pixel ordering, or else RING")
     stokes: Literal["IQU", "I", "QU"] | None = setting(
         None, "what to map; by default all that the data can give"
@@ -81,12 +88,24 @@ class MapOptions:
     )
 
     def __post_init__(self) -> None:
+        given = [name for name in ("nside", "geometry", "car") if getattr(self, name) is not None]
+        if not given:
+            raise InputError("option 'nside' is required, or else 'geometry' or 'car'")
+        if len(given) > 1:
+            raise InputError(f"give {given[0]} or {given[1]}, not both")
+        if self.geometry is not None:
+            object.__setattr__(self, "geometry", plain_geometry(self.geometry))
         for name in ("nside", "destripe_nside"):
             if (value := getattr(self, name)) and value & (value - 1):
                 raise InputError(f"option '{name}' must be a power of 2, not {value}")
         for wrong, message in self._conflicts():
             if wrong:
                 raise InputError(message)
+
+    @property
+    def nested(self) -> bool:
+        """Whether results keep mpmap's own numbers of the pixels, and do not count along rows."""
+        return self.nest and self.nside is not None
 
     @property
     def has_templates(self) -> bool:
@@ -176,7 +195,7 @@ class DataOptions:
     inputs: Sequence[str] = setting((), "files, or folders to search", "INPUT")
     noise: str = setting("auto", NOISE_HELP, "SOURCE")
     mask: str | None = setting(
-        None, "a HEALPix map that is 0 where the sky must not be used to solve for noise", "FILE"
+        None, "a FITS map that is 0 where the sky must not be used to solve for noise", "FILE"
     )
 
 

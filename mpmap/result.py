@@ -1,9 +1,10 @@
 """What map-making returns."""
 
+import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from mpmap._core.arrays import Array
 from mpmap._core.settings import build
 from mpmap.errors import InputError, suggestion
 from mpmap.options import OutputOptions
+from mpmap.pixels.car.grid import Car
+from mpmap.pixels.healpix.grid import Healpix
+from mpmap.pixels.protocol import Pixelisation
 from mpmap.tod.selection import LeftOut
 
 UNSEEN = -1.6375e30
@@ -70,7 +74,8 @@ class MapResult:
     """(len(observed)): unflagged samples."""
     rcond: Array
     """(len(observed)): smallest over largest eigenvalue."""
-    nside: int
+    nside: int | None
+    """None for CAR, whose pixels are places in the flattened image."""
     nest: bool
     stokes: str
     coord: str | None
@@ -87,6 +92,10 @@ class MapResult:
     stages: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     """Time, communication and memory of each stage, on the rank where each was largest."""
     warnings: tuple[str, ...] = ()
+    off_map_samples: int = 0
+    """Unflagged samples that fell outside the map, or had a negative pixel number."""
+    pixelisation: Pixelisation | None = field(default=None, repr=False)
+    """Not public. None for HEALPix."""
     writer: Writer | None = field(default=None, repr=False)
     """Not public."""
 
@@ -94,21 +103,34 @@ class MapResult:
     def iterations(self) -> int:
         return len(self.residuals)
 
-    def full_sky(self, name: str = "maps", fill: float = UNSEEN) -> Array:
-        """One of the arrays on the whole sky, with pixels along its last axis, as healpy takes it.
+    @property
+    def grid(self) -> Pixelisation:
+        """Not public."""
+        return self.pixelisation or Healpix(self.nside or 1, self.coord)
+
+    @property
+    def geometry(self) -> tuple[tuple[int, ...], Any] | None:
+        """Of a CAR map: its shape (ny, nx) and astropy WCS, as pixell takes them."""
+        return (self.grid.shape, self.grid.wcs()) if isinstance(self.grid, Car) else None
+
+    def full_sky(self, name: str = "maps", fill: float | None = None) -> Array:
+        """One of the arrays on the whole map: (..., pixels) for healpy, (..., ny, nx) for pixell.
 
         Parameters
         ----------
         name : "maps", "binned", "covariance", "hits" or "rcond"
         fill : float
-            For pixels without a value, by default healpy's UNSEEN. Their hits are 0.
+            For pixels without a value, by default healpy's UNSEEN, or 0 for CAR. Their hits are 0.
         """
         if name not in _ARRAYS or (values := getattr(self, name)) is None:
             raise InputError(f"this result has no array '{name}'; {suggestion(name, _ARRAYS)}")
-        whole = np.full((*values.shape[:-1], 12 * self.nside**2), 0 if name == "hits" else fill)
+        fill = (UNSEEN if self.nside else 0.0) if fill is None else fill
+        whole = np.full(
+            (*values.shape[:-1], math.prod(self.grid.shape)), 0 if name == "hits" else fill
+        )
         whole = whole.astype(values.dtype, copy=False)
         whole[..., self.observed if name in ("hits", "rcond") else self.pixels] = values
-        return whole
+        return whole.reshape(*values.shape[:-1], *self.grid.shape)
 
     def write(
         self, folder: str | os.PathLike[str], *, partial: bool = False, overwrite: bool = False

@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from mpmap._core.arrays import Array
 from mpmap.analysis.drawing import literal, png, readable_unit
 from mpmap.analysis.sky_views import colour_limit, views_of
-from mpmap.io.maps.read import HealpixFile
+from mpmap.io.maps.read import StoredMap
+from mpmap.pixels.healpix.grid import Healpix
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +27,7 @@ class Residuals:
         return np.sqrt(np.mean(self.maps[title] ** 2, axis=1))
 
 
-def residuals_of(sky: HealpixFile, maps: Mapping[str, HealpixFile]) -> Residuals:
+def residuals_of(sky: StoredMap, maps: Mapping[str, StoredMap]) -> Residuals:
     """On the pixels that all have, in the unit in which the last reads well."""
     pixels = reduce(np.intersect1d, (file.pixels for file in maps.values()), sky.pixels)
     found = {}
@@ -41,7 +42,7 @@ def residuals_of(sky: HealpixFile, maps: Mapping[str, HealpixFile]) -> Residuals
 
 def residual_picture(residuals: Residuals, heading: str) -> bytes:
     """Of I. The first map has its own colour scale, and the others share one."""
-    view, unit = views_of(residuals.nside, residuals.pixels)[0], literal(residuals.unit)
+    view, unit = views_of(Healpix(residuals.nside), residuals.pixels)[0], literal(residuals.unit)
     first, *others = residuals.maps
     shared = max(colour_limit(residuals.maps[title][0]) for title in others)
 
@@ -50,7 +51,7 @@ def residual_picture(residuals: Residuals, heading: str) -> bytes:
         for axes, title in zip(figure.subplots(1, 1 + len(others)), residuals.maps, strict=True):
             values = residuals.maps[title][0]
             limit = colour_limit(values) if title == first else shared
-            image = view.image(residuals.nside, residuals.pixels, values)
+            image = view.image(residuals.pixels, values)
             shown = view.draw(axes, image, -limit, limit, "RdBu_r")
             figure.colorbar(shown, ax=axes, location="bottom", shrink=0.8, label=unit, pad=0.03)
             axes.set_title(f"{title}\nrms {residuals.rms(title)[0]:.3g} {unit}", fontsize=12)

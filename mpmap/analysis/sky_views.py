@@ -1,17 +1,17 @@
-"""Pictures of HEALPix maps, zoomed to what was observed. No full-sky array is ever made."""
+"""Pictures of maps, zoomed to what was observed. No full-sky array is ever made."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
-from ducc0.healpix import Healpix_Base
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.image import AxesImage
 from scipy.sparse.csgraph import connected_components
 
 from mpmap._core.arrays import Array
-from mpmap.pixels.healpix.numbering import pixel_area
+from mpmap.pixels.healpix.grid import Healpix
+from mpmap.pixels.protocol import Pixelisation
 
 _SIDE = 400  # points along the longer side of a patch's image; the whole sky gets twice as many
 _MOST_PATCHES = 4
@@ -24,20 +24,21 @@ _AXES = {"C": ("RA", "Dec"), "G": ("l", "b")}
 class SkyView:
     """An equal-area projection with north up and east to the left."""
 
-    nside: int
-    """At which maps are shown: theirs, or less where a pixel would fall between image points."""
+    grid: Pixelisation
+    halvings: int
+    """Maps are averaged in patches where a pixel would fall between image points."""
     lookup: Array
-    """(rows, columns): the NESTED pixel at each point of the image, or -1 beyond the sky."""
+    """(rows, columns): the patch at each point of the image, or -1 beyond the map."""
     centre: tuple[float, float] | None
     """Longitude and latitude in degrees; None for the whole sky."""
     extent: tuple[float, float, float, float]
     """Left, right, bottom and top, in degrees east and north of the centre."""
 
-    def image(self, nside: int, pixels: Array, values: Array) -> Array:
-        """Of `values` at NESTED `pixels`, averaged to the view's nside. NaN where there is none."""
+    def image(self, pixels: Array, values: Array) -> Array:
+        """Of `values` at `pixels`, averaged in the view's patches. NaN where there is none."""
         if not len(pixels):
             return np.full(self.lookup.shape, np.nan)
-        coarse, member = np.unique(pixels // (nside // self.nside) ** 2, return_inverse=True)
+        coarse, member = np.unique(self.grid.coarsen(pixels, self.halvings), return_inverse=True)
         means = np.bincount(member, values) / np.bincount(member)
         rows = np.minimum(np.searchsorted(coarse, self.lookup), len(coarse) - 1)
         return np.where(coarse[rows] == self.lookup, means[rows], np.nan)
@@ -57,6 +58,14 @@ class SkyView:
             axes.locator_params(nbins=5)
         return shown
 
+    @property
+    def averaging(self) -> str:
+        """The end of a caption."""
+        side = 1 << self.halvings // 2
+        if isinstance(self.grid, Healpix) and side > 1:
+            return f", averaged to nside {self.grid.nside // side}"
+        return f", averaged over {side} x {side} pixels" * (side > 1)
+
     def describe(self, frame: str | None) -> str:
         longitude, latitude = _AXES.get(frame or "", ("longitude", "latitude"))
         if self.centre is None:
@@ -65,20 +74,20 @@ class SkyView:
         return f"centred on {longitude} {east}, {latitude} {north}"
 
 
-def views_of(nside: int, pixels: Array) -> list[SkyView]:
-    """A view of each patch of these NESTED pixels, or of the whole sky if they are widespread."""
-    nside_used, outline = nside, pixels
+def views_of(grid: Pixelisation, pixels: Array) -> list[SkyView]:
+    """A view of each patch of these pixels, or of the whole sky if they are widespread."""
+    outline, margin, halvings = pixels, grid.resolution, 0
     while len(outline) > 100_000:
-        nside_used, outline = nside_used // 2, np.unique(outline // 4)
-    points = Healpix_Base(nside_used, "NEST").pix2vec(outline)
-    patches = _patches(nside_used, outline, points)
-    margin = _pixel_size(nside_used)
+        margin, halvings = 2 * margin, halvings + 2
+        outline = outline[np.unique(grid.coarsen(outline, halvings), return_index=True)[1]]
+    points = grid.centres(outline).T
+    patches = _patches(points, margin)
     widest = max(_radius(patch) for patch in patches) + margin
     if _radius(points) < 2 * widest or len(patches) > _MOST_PATCHES:
         patches, widest = [points], _radius(points) + margin
     if widest > _WIDEST:
-        return [_whole_sky(nside)]
-    return [_zoomed(nside, patch, margin) for patch in patches]
+        return [_whole_sky(grid)]
+    return [_zoomed(grid, patch, margin) for patch in patches]
 
 
 def colour_limit(values: Array) -> float:
@@ -86,16 +95,17 @@ def colour_limit(values: Array) -> float:
     return float(np.percentile(np.abs(values), 98) or np.abs(values).max() or 1.0)
 
 
-def _pixel_size(nside: int) -> float:
-    return math.sqrt(pixel_area(nside))
+def _pixels_along(grid: Pixelisation, directions: Array) -> Array:
+    x, y, z = np.moveaxis(directions, -1, 0)
+    return grid.pixels_at(np.arctan2(np.hypot(x, y), z), np.arctan2(y, x))
 
 
-def _patches(nside: int, pixels: Array, points: Array) -> list[Array]:
+def _patches(points: Array, spacing: float) -> list[Array]:
     """The points in groups that lie apart, the largest first."""
-    coarse = min(nside, _GROUPING_NSIDE)
-    cells, member = np.unique(pixels // (nside // coarse) ** 2, return_inverse=True)
-    centres = Healpix_Base(coarse, "NEST").pix2vec(cells)
-    touching = centres @ centres.T > math.cos(min(2 * _pixel_size(coarse), math.pi))
+    coarse = Healpix(_GROUPING_NSIDE)
+    cells, member = np.unique(_pixels_along(coarse, points), return_inverse=True)
+    centres, reach = coarse.centres(cells), 2 * max(coarse.resolution, spacing)
+    touching = centres.T @ centres > math.cos(min(reach, math.pi))
     count, labels = connected_components(touching, directed=False)
     return sorted((points[labels[member] == n] for n in range(count)), key=len, reverse=True)
 
@@ -109,7 +119,7 @@ def _radius(points: Array) -> float:
     return math.acos(np.clip((points @ _centre(points)).min(), -1, 1))
 
 
-def _zoomed(nside: int, points: Array, margin: float) -> SkyView:
+def _zoomed(grid: Pixelisation, points: Array, margin: float) -> SkyView:
     """Lambert's azimuthal projection, which has no seam at longitude 0 and no trouble at a pole."""
     centre = _centre(points)
     longitude = math.atan2(centre[1], centre[0])
@@ -125,26 +135,27 @@ def _zoomed(nside: int, points: Array, margin: float) -> SkyView:
     squared = x**2 + y**2
     shrink = np.sqrt(np.maximum(1 - squared / 4, 0))
     directions = np.stack([x * shrink, y * shrink, 1 - squared / 2], axis=-1) @ basis
-    shown = _shown_nside(nside, step)
-    lookup = np.where(squared < 4, Healpix_Base(shown, "NEST").vec2pix(directions), -1)
+    halvings = _halvings(grid, step)
+    found = grid.coarsen(_pixels_along(grid, directions), halvings)
+    lookup = np.where(squared < 4, found, -1)
     (right, bottom), (left, top) = np.degrees([middle - halves, middle + halves])
     latitude = math.degrees(math.asin(np.clip(centre[2], -1, 1)))
     position = round(math.degrees(longitude), 6) % 360, latitude
-    return SkyView(shown, lookup, position, (left, right, bottom, top))
+    return SkyView(grid, halvings, lookup, position, (left, right, bottom, top))
 
 
-def _whole_sky(nside: int) -> SkyView:
+def _whole_sky(grid: Pixelisation) -> SkyView:
     """Mollweide's projection."""
     x, y = np.meshgrid(*((np.arange(n) + 0.5) * 2 / n - 1 for n in (2 * _SIDE, _SIDE)))
     angle = np.arcsin(y)
     colatitude = np.arccos((2 * angle + np.sin(2 * angle)) / math.pi)
     longitude = -math.pi * x / np.cos(angle) % (2 * math.pi)
-    shown = _shown_nside(nside, math.pi / _SIDE)
-    pixels = Healpix_Base(shown, "NEST").ang2pix(np.stack([colatitude, longitude], axis=-1))
-    return SkyView(shown, np.where(x**2 + y**2 < 1, pixels, -1), None, (180, -180, -90, 90))
+    halvings = _halvings(grid, math.pi / _SIDE)
+    lookup = grid.coarsen(grid.pixels_at(colatitude, longitude), halvings)
+    return SkyView(
+        grid, halvings, np.where(x**2 + y**2 < 1, lookup, -1), None, (180, -180, -90, 90)
+    )
 
 
-def _shown_nside(nside: int, step: float) -> int:
-    while nside > 1 and _pixel_size(nside) < 1.5 * step:
-        nside //= 2
-    return nside
+def _halvings(grid: Pixelisation, step: float) -> int:
+    return 2 * max(math.ceil(math.log2(1.5 * step / grid.resolution)), 0)

@@ -25,7 +25,7 @@ DIAGONAL, DATA, HITS, COLUMNS = [0, 3, 5], slice(6, 9), 9, 10
 _WIDTH, _SOURCES = 13, (0, 1, 2, 5, 6, 10, 3, 7, 11, 12)
 _SUBMAP_BITS = 8
 _SUBMAP = 1 << _SUBMAP_BITS
-_SUBMAPS, _PIXELS, _CELLS, _RUNS, _INVALID = range(5)
+_SUBMAPS, _PIXELS, _CELLS, _RUNS, _INVALID, _OFF_MAP = range(6)
 
 
 @kernel
@@ -80,6 +80,7 @@ def _accumulate(
                     break
                 careful = True
             if pixel < 0:
+                counts[_OFF_MAP] += hits
                 continue
             counts[_INVALID] += invalid
             if hits:
@@ -141,7 +142,7 @@ class Accumulator:
         self._rows = np.zeros(0, np.uint32)
         self._seen = np.zeros(0, np.int64)
         self._sums = np.zeros((0, _WIDTH))
-        self._counts = np.zeros(5, np.int64)
+        self._counts = np.zeros(6, np.int64)
         self._keep_cells = keep_cells
         self._pages: list[OpenPage] = []
 
@@ -154,6 +155,11 @@ class Accumulator:
     def invalid(self) -> int:
         """Unflagged samples that were left out because they, or their pointing, are not finite."""
         return int(self._counts[_INVALID])
+
+    @property
+    def off_map(self) -> int:
+        """Unflagged samples that have no pixel."""
+        return int(self._counts[_OFF_MAP])
 
     def add(
         self,

@@ -93,6 +93,7 @@ class PixelSums:
         self.data = sums[:, accumulator.DATA].copy()
         """P' W d."""
         self.invalid = int(context.comm.total(sum(part.invalid for part in accumulators)))
+        self.off_map = int(context.comm.total(sum(part.off_map for part in accumulators)))
 
     def bin(self, weighted: Array) -> Array:
         """M^-1 times a reduced map, as a new array."""
@@ -183,11 +184,13 @@ def require_pixels(pixel_sums: PixelSums, sky: MapSpec, context: Context) -> Non
     hits, solved = context.comm.sum(np.array([pixel_sums.hits.sum(), pixel_sums.solved.sum()]))
     if not hits:
         causes = "flagged, masked" if sky.mask else "flagged"
+        causes += f", off the map ({sky.grid})" * bool(pixel_sums.off_map)
         raise InputError(f"nothing is left to map: every sample is {causes} or not finite")
     if not solved:
+        coarser = "nside" if len(sky.grid.shape) == 1 else "the resolution"
         raise InputError(
             f"no pixel at {sky.grid} is seen at enough angles to solve for "
-            f"{sky.stokes} with rcond {sky.rcond:g}; lower nside or rcond, or map stokes I"
+            f"{sky.stokes} with rcond {sky.rcond:g}; lower {coarser} or rcond, or map stokes I"
         )
 
 

@@ -9,6 +9,7 @@ from mpmap._core.settings import build, is_list, normalise_keys, without_none
 from mpmap.errors import InputError, suggestion
 
 CONFIG_VERSION = 1
+_GRIDS = {"nside", "geometry", "car"}
 
 
 def add_settings(
@@ -65,10 +66,13 @@ def read_settings(arguments: argparse.Namespace, *kinds: type) -> tuple[Any, ...
     names = [name for group in fields for name in group]
     if arguments.config == "":
         raise InputError("option 'config' is empty")
-    values = arguments.defaults | (
-        _read_config(arguments.config, names) if arguments.config else {}
-    )
-    values |= {name: value for name, value in vars(arguments).items() if value != []}
+    values = _read_config(arguments.config, names) if arguments.config else {}
+    flags = {name: value for name, value in vars(arguments).items() if value != []}
+    # Of the three ways to choose the pixels, a flag wins over a key, and a key over a default.
+    layers, values = [arguments.defaults, values, flags], {}
+    for layer in layers:
+        replaced = _GRIDS if _GRIDS & layer.keys() else set()
+        values = {name: value for name, value in values.items() if name not in replaced} | layer
     # Usually an unset shell variable, which as a path would mean the working directory.
     if empty := [name for name in ("out", "mask", "noise") if values.get(name) == ""]:
         raise InputError(f"option '{empty[0]}' is empty")

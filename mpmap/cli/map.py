@@ -1,4 +1,4 @@
-"""Make HEALPix maps from files of time-ordered data.
+"""Make HEALPix or CAR maps from files of time-ordered data.
 
 Exit status: 0 done, 2 bad input, 3 not converged, 75 stopped by a signal.
 """

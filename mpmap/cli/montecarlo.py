@@ -35,6 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def settings(arguments: argparse.Namespace) -> MonteCarloJob:
+    from mpmap.pipeline.grid import nside_like
     from mpmap.sim.sky import sky_grid
 
     def read(**defaults: int) -> tuple[Any, ...]:
@@ -49,7 +50,7 @@ def settings(arguments: argparse.Namespace) -> MonteCarloJob:
         table = _table(job)
     else:
         job, data, options, reading = read()
-        table = merge({"sky": {"nside": options.nside}}, _table(job))
+        table = merge({"sky": {"nside": nside_like(options)}}, _table(job))
         if others := sorted(set(table) - {"sky"}):
             raise InputError(f"with INPUT files, --set takes only sky.KEY, not '{others[0]}'")
     config = configure(job.preset, merge(table, {"seed": options.seed}))

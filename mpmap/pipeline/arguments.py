@@ -37,8 +37,8 @@ class MakerArguments(MapOptions, _First):
     noise: str = setting("auto", NOISE_HELP)
     mask: Any = setting(
         None,
-        "a FITS file, or a full-sky array of any nside in the map's ordering and frame; where it "
-        "is 0, samples are mapped but not used to solve for the noise",
+        "a FITS file, a full-sky array of any nside in the map's ordering and frame, or an image "
+        "of its CAR geometry; where it is 0, samples are mapped but not used to solve for noise",
     )
     comm: Any = setting(
         None, "an mpi4py communicator; by default that of read, or else this process alone"

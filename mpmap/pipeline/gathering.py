@@ -7,7 +7,6 @@ import numpy as np
 
 from mpmap._core.arrays import Array, joined
 from mpmap.parallel.communicator import Communicator
-from mpmap.pixels.healpix.numbering import nested_to_ring, ring_to_nested
 from mpmap.result import MapResult
 
 
@@ -17,7 +16,7 @@ def gathered(share: MapResult, nest: bool, comm: Communicator) -> MapResult:
     def collect(pixels: Array, columns: Sequence[Array]) -> list[Array]:
         numbers = joined(comm.allgather(pixels), np.int64)
         if nest != share.nest and len(numbers):
-            numbers = (ring_to_nested if nest else nested_to_ring)(share.nside, numbers)
+            numbers = (share.grid.from_rows if nest else share.grid.to_rows)(numbers)
         whole = [numbers, *(np.concatenate(comm.allgather(c), axis=-1) for c in columns)]
         if (np.diff(numbers) > 0).all():
             return whole

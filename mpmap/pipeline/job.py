@@ -94,9 +94,7 @@ class Job:
     def _prepare_folder(self) -> None:
         output, loaded, folder = self._output, self._loaded, self._folder
         dataset = loaded.dataset
-        writing.check_space(
-            self._request.options, dataset.frame, dataset.stokes, output, self._comm
-        )
+        writing.check_space(self._request.options, dataset.grid, dataset.stokes, output, self._comm)
         possible = {
             ESTIMATED: loaded.estimate is not False,
             writing.OFFSETS: output.save_offsets,

@@ -10,7 +10,7 @@ from typing import Any
 import h5py
 
 from mpmap.errors import InputError, suggestion
-from mpmap.io.maps.read import read_healpix
+from mpmap.io.maps.read import read_map
 from mpmap.io.readers.options import ReadOptions
 from mpmap.io.runs.noise_file import ESTIMATED, SAVED, with_saved_noise
 from mpmap.io.text import read_spectrum_table
@@ -19,7 +19,8 @@ from mpmap.options import DataOptions, MapOptions
 from mpmap.parallel.communicator import Communicator
 from mpmap.pipeline.data import Data, Files
 from mpmap.pipeline.fingerprint import ADJUSTABLE, checksum, fingerprint, recorded
-from mpmap.pixels.healpix.grid import Healpix
+from mpmap.pipeline.grid import on_grid
+from mpmap.pixels.protocol import Pixelisation
 from mpmap.pointing.mask import Mask
 from mpmap.tod.dataset import Dataset
 
@@ -67,8 +68,8 @@ class Loaded:
 def load(request: Request, comm: Communicator) -> Loaded:
     """Read the headers, the mask and any noise model, and deal the streams. Collective."""
     data, word = request.data, request.noise.strip().lower()
-    dataset = data.dataset(request.options, comm)
-    mask = read_mask(request.mask, request.options.nest, comm)
+    dataset = on_grid(lambda options: data.dataset(options, comm), request.options, comm)
+    mask = read_mask(request.mask, request.options.nest, dataset.grid, comm)
     noise = None if word in _ESTIMATE else comm.on_first(lambda: _noise_path(request.noise))
     with comm.together():
         if noise is not None:
@@ -100,21 +101,23 @@ def identify(request: Request, loaded: Loaded, comm: Communicator) -> str:
         settings["arrays"] = checksum(loaded.dataset.streams, comm)
     if loaded.mask is not None and not isinstance(request.mask, str):
         settings["mask"] = zlib.crc32(loaded.mask.bits.data)
+    if request.options.geometry is not None:
+        settings["geometry"] = repr(loaded.dataset.grid)
     word = loaded.noise_file is None and request.noise.strip().lower()
     return comm.on_first(lambda: fingerprint(paths, [settings, word]))
 
 
-def read_mask(mask: Any, nest: bool, comm: Communicator) -> Mask | None:
+def read_mask(mask: Any, nest: bool, grid: Pixelisation, comm: Communicator) -> Mask | None:
     """From a path or an array. Collective."""
 
     def read(path: str) -> Mask:
-        file = read_healpix(path, columns=1)
-        return Mask.from_pixels(Healpix(file.nside, file.frame), file.pixels, file.maps[0])
+        file = read_map(path, columns=1)
+        return Mask.from_pixels(file.grid, file.pixels, file.maps[0])
 
     if isinstance(mask, str):
         return comm.on_first(lambda: read(mask))
     with comm.together():
-        return None if mask is None else Mask.from_map(mask, nest)
+        return None if mask is None else Mask.from_map(mask, nest, grid)
 
 
 def _noise_path(given: str) -> str:

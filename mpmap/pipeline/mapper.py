@@ -57,12 +57,14 @@ def skies(
     dataset: Dataset, options: MapOptions, mask: Mask | None, context: Context
 ) -> tuple[MapSpec, MapSpec]:
     """The sky that is mapped, and the one against which the noise is solved. Collective."""
-    mapped = MapSpec(Healpix(options.nside, dataset.frame), dataset.stokes, options.rcond)
+    mapped = MapSpec(dataset.grid, dataset.stokes, options.rcond)
     if mask is not None:
         if options.method != "destripe":
             raise InputError(f"a mask needs method 'destripe', not '{options.method}'")
         mask = _usable_mask(mask, dataset, context)
-    grid = Healpix(options.destripe_nside or options.nside, dataset.frame)
+    grid = (
+        Healpix(options.destripe_nside, dataset.frame) if options.destripe_nside else dataset.grid
+    )
     return mapped, replace(mapped, grid=grid, mask=mask)
 
 
@@ -75,10 +77,11 @@ def _usable_mask(mask: Mask, dataset: Dataset, context: Context) -> Mask:
                 raise InputError(
                     f"{header.origin}: its pointing cannot be rotated to the mask's frame, {frame}"
                 )
-    coarsest = min((header.nside or mask.grid.nside for header in headers), default=mask.grid.nside)
-    return Mask(Healpix(mask.grid.nside, frame), mask.bits).coarsened(
-        min(context.comm.allgather(coarsest))
-    )
+    coarsest = min((header.nside for header in headers if header.nside), default=2**29)
+    coarsest = min(context.comm.allgather(coarsest))
+    if coarsest < 2**29 and not isinstance(mask.grid, Healpix):
+        raise InputError("pointing in HEALPix pixel numbers cannot be looked up in a CAR mask")
+    return Mask(replace(mask.grid, frame=frame), mask.bits).coarsened(coarsest)
 
 
 class Mapper:

@@ -1,5 +1,6 @@
 """`mpmap map --dry-run`: the layout and the memory, from the files' headers."""
 
+import math
 from collections import Counter, defaultdict
 
 import numpy as np
@@ -9,7 +10,6 @@ from mpmap.parallel.communicator import Communicator
 from mpmap.pipeline import memory
 from mpmap.pipeline.loading import Request, load
 from mpmap.pipeline.writing import check_space
-from mpmap.pixels.healpix.grid import Healpix
 from mpmap.tod import dealing
 from mpmap.tod.dataset import Dataset
 from mpmap.tod.streams import read_blocks
@@ -21,7 +21,7 @@ _RANKS_SHOWN = 8
 def plan(request: Request, output: OutputOptions, ranks: int, comm: Communicator) -> str:
     """What a run on `ranks` would hold. Collective."""
     options, dataset = request.options, load(request, comm).dataset
-    check_space(options, dataset.frame, dataset.stokes, output, comm)
+    check_space(options, dataset.grid, dataset.stokes, output, comm)
     with comm.together():
         probe = _samples_a_cell(dataset, options)
     compression = next(found for found in comm.allgather(probe) if found)
@@ -31,7 +31,7 @@ def plan(request: Request, output: OutputOptions, ranks: int, comm: Communicator
 def _samples_a_cell(dataset: Dataset, options: MapOptions) -> float | None:
     """From this rank's first block, if it has one."""
     for block in read_blocks(dataset.streams):
-        pixels = block.samples.pointing.project(Healpix(options.nside, dataset.frame))[0]
+        pixels = block.samples.pointing.project(dataset.grid)[0]
         length = max(round(options.baseline * dataset.streams[0].chunk.sample_rate), 1)
         starts = (np.diff(pixels, prepend=-1) != 0) | (
             np.arange(len(pixels)) % min(length, 2**62) == 0
@@ -55,7 +55,7 @@ def _lines(dataset: Dataset, options: MapOptions, ranks: int, compression: float
 
     sharing = Counter(portion.chunk for own in held.values() for portion in own)
     busiest, idle = max(held, key=samples), ranks - len(held)
-    pixels = min(12 * options.nside**2, samples(busiest) / compression)
+    pixels = min(math.prod(dataset.grid.shape), samples(busiest) / compression)
     lines = [
         f"{len(dataset.origins):,} files, {len(dataset.chunks):,} chunks, "
         f"{sum(dataset.chunks.values()):,} streams, {dataset.samples:,} samples",

@@ -61,6 +61,7 @@ class ResultBuilder:
             rcond=pixel_sums.covariance.rcond[hit],
             nside=self.options.nside,
             nest=True,
+            pixelisation=None if self.options.nside else self.dataset.grid,
             stokes=stokes,
             coord=self.dataset.frame,
             polconv=self.options.polconv,
@@ -68,6 +69,7 @@ class ResultBuilder:
             converged=one.convergence.converged,
             residuals=one.convergence.residuals,
             invalid_samples=pixel_sums.invalid,
+            off_map_samples=pixel_sums.off_map // self.dataset.streams_a_hit,
         )
 
     def _hits(self, pixel_sums: PixelSums) -> Array:

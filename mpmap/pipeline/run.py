@@ -73,6 +73,9 @@ def _warn(about: dict[str, Any], tol: float, most: int, progress: Progress) -> N
         progress.warn(
             f"{data['invalid_samples']:,} unflagged samples are NaN or infinite, and were flagged"
         )
+    if (off_map := data["off_map_samples"]) and about["geometry"]:
+        tell = progress.warn if off_map > data["hits"] else progress.say
+        tell(f"{off_map:,} unflagged samples lie off the map, and {data['hits']:,} on it")
     for item in about["left_out"][:_MOST_WARNINGS]:
         progress.warn("detector {detector} of {observation} is left out: {reason}".format(**item))
     if (more := data["left_out_count"] - _MOST_WARNINGS) > 0:

@@ -16,6 +16,7 @@ from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.progress import Progress
 from mpmap.pipeline.gathering import emptied, reordered
 from mpmap.pipeline.mapper import Mapper, Outcome, cleaner
+from mpmap.pixels.protocol import Pixelisation
 from mpmap.result import MapResult
 from mpmap.tod.selection import LeftOut
 
@@ -25,12 +26,11 @@ PATTERNS = (*products.PATTERNS, record.NAME, OFFSETS, CLEANED, ESTIMATED, record
 
 
 def check_space(
-    options: MapOptions, frame: str | None, stokes: str, output: OutputOptions, comm: Communicator
+    options: MapOptions, grid: Pixelisation, stokes: str, output: OutputOptions, comm: Communicator
 ) -> None:
     """Refuse maps that are too large for their folder. Collective."""
-    layout = products.layout_of(options, frame, output.partial)
-    columns = products.column_count(options, stokes)
-    comm.on_first(lambda: check_size(layout, columns, output.out or "."))
+    columns = products.column_count(options, stokes, grid)
+    comm.on_first(lambda: check_size(grid, output.partial, columns, output.out or "."))
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Products:
         comm = self.comm
         with comm.guard():
             folder = OutputFolder(output.folder, PATTERNS, comm)
-            check_space(self.options, result.coord, result.stokes, output, comm)
+            check_space(self.options, result.grid, result.stokes, output, comm)
             folder.spare(self.inputs, [OFFSETS, CLEANED, *[ESTIMATED] * (self.noise is None)])
             folder.prepare(output.overwrite)
             share = emptied(result) if self.gathered and comm.rank else result

@@ -9,6 +9,8 @@ from dataclasses import dataclass, field, replace
 from mpmap.errors import InputError
 from mpmap.options import MapOptions
 from mpmap.parallel.communicator import Communicator
+from mpmap.pixels.healpix.grid import Healpix
+from mpmap.pixels.protocol import Pixelisation
 from mpmap.tod import dealing
 from mpmap.tod.array_source import ArraySource
 from mpmap.tod.observation import Observation
@@ -40,6 +42,14 @@ class Dataset:
     """The number of those places: this rank's observations, or the files of all ranks."""
     streams_a_hit: int = 1
     """The demodulated streams of one sample, which count as one hit."""
+    pixelisation: Pixelisation | None = None
+    """Unless it is HEALPix, the pipeline has yet to choose it."""
+
+    @property
+    def grid(self) -> Pixelisation:
+        """Of the map."""
+        assert self.pixelisation is not None
+        return self.pixelisation
 
     @property
     def samples(self) -> int:
@@ -199,7 +209,10 @@ def _describe(
             raise InputError(f"{entry.header.origin}: {problem}")
     origins = list(dict.fromkeys(entry.header.origin for entry in used))
     per_hit = min(entry.header.streams_per_detector for entry in used)
-    return Dataset(streams, left_out, chunks, unit, frame, stokes, origins, streams_a_hit=per_hit)
+    dataset = Dataset(
+        streams, left_out, chunks, unit, frame, stokes, origins, streams_a_hit=per_hit
+    )
+    return replace(dataset, pixelisation=Healpix(options.nside, frame) if options.nside else None)
 
 
 def _frame(entries: Sequence[Entry], wanted: str | None) -> str | None:
@@ -212,7 +225,9 @@ def _frame(entries: Sequence[Entry], wanted: str | None) -> str | None:
 
 def _unusable(entry: Entry, options: MapOptions, frame: str | None, stokes: str) -> str | None:
     header = entry.header
-    finest = max(options.nside, options.destripe_nside or 0)
+    if header.nside is not None and options.nside is None:
+        return "its pointing is HEALPix pixel numbers, which cannot make a CAR map"
+    finest = max(options.nside or 0, options.destripe_nside or 0)
     if header.nside is not None and header.nside < finest:
         return f"its pixels at nside {header.nside} cannot be used at nside {finest}"
     if header.nside is not None and header.frame not in (None, frame):

@@ -13,6 +13,7 @@ from cli.scans import assert_refused, read, record, rms, small_scan, without_mon
 from matplotlib.image import imread
 
 from mpmap.analysis.sky_views import views_of
+from mpmap.pixels.healpix.grid import Healpix
 
 
 class Page(HTMLParser):
@@ -104,18 +105,18 @@ def discs(nside, centres, degrees):
 )
 def test_patches_fill_their_views(nside, centres, degrees):
     pixels = discs(nside, centres, degrees)
-    views = views_of(nside, pixels)
+    views = views_of(Healpix(nside), pixels)
     assert len(views) == len(centres)
-    assert all(np.isfinite(v.image(nside, pixels, 1.0 * pixels)).mean() > 0.4 for v in views)
+    assert all(np.isfinite(v.image(pixels, 1.0 * pixels)).mean() > 0.4 for v in views)
     assert np.isin(pixels, [p for view in views for p in np.unique(view.lookup)]).all()
 
 
 @pytest.mark.parametrize("degrees", [10, 180])
 def test_north_is_up_and_east_is_left(degrees):
     pixels = discs(32, [(0, 0)], degrees)
-    (view,) = views_of(32, pixels)
+    (view,) = views_of(Healpix(32), pixels)
     assert (view.centre is None) == (degrees == 180)
-    _, east, north = (view.image(32, pixels, part) for part in hp.pix2vec(32, pixels, nest=True))
+    _, east, north = (view.image(pixels, part) for part in hp.pix2vec(32, pixels, nest=True))
     # Images are drawn with their first row at the bottom.
     assert np.nanmean(np.array_split(east, 2, axis=1)[0]) > 0.05
     assert np.nanmean(np.array_split(north, 2, axis=0)[1]) > 0.05

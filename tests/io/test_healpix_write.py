@@ -20,6 +20,7 @@ from mpmap.io.maps.read import UNSEEN, _map_header, read_healpix
 from mpmap.io.maps.write import Column, MapFile, check_size, write_healpix
 from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.launch import wrap
+from mpmap.pixels.healpix.grid import Healpix
 
 LAYOUTS = [
     MapFile(256, nest, partial, "G", "IAU")
@@ -166,9 +167,9 @@ def test_nothing_heavy_is_imported():
 
 def test_oversized_output_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=8 * 12 * 64**2 * 5))
-    check_size(MapFile(64), 5, tmp_path / "not" / "yet")
-    check_size(MapFile(2**20, partial=True), 14, tmp_path)
+    check_size(Healpix(64), False, 5, tmp_path / "not" / "yet")
+    check_size(Healpix(2**20), True, 14, tmp_path)
     with pytest.raises(InputError, match=r"GB free.*partial"):
-        check_size(MapFile(64), 6, tmp_path)
+        check_size(Healpix(64), False, 6, tmp_path)
     with pytest.raises(InputError, match=r"nside 8192.*partial"):
-        check_size(MapFile(16384), 1, tmp_path)
+        check_size(Healpix(16384), False, 1, tmp_path)

@@ -13,12 +13,13 @@ from launching import on_ranks
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.transform import Rotation
 
+from mpmap._core.geometry import plain_geometry
 from mpmap.errors import InputError
 from mpmap.io.maps.read import read_geometry, read_healpix, read_map
 from mpmap.io.maps.write import write_map
 from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.launch import wrap
-from mpmap.pixels.car.geometry import from_pixell, whole_sky
+from mpmap.pixels.car.geometry import from_cards, whole_sky
 from mpmap.pixels.car.grid import Car
 from mpmap.pixels.fits import Column, Layout
 from mpmap.pixels.healpix.grid import Healpix
@@ -114,7 +115,11 @@ def test_astropy_and_mpmap_read_the_image(tmp_path):
         header = file[0].header
         assert_array_equal(file[0].data, image)
     assert header.index("CDELT2") < 36 and (header["BUNIT"], header["POLCCONV"]) == ("K", "COSMO")
-    assert read_geometry(path) == from_pixell((image.shape, WCS(header).celestial)) == GRIDS[0]
+    assert (
+        read_geometry(path)
+        == from_cards(plain_geometry((image.shape, WCS(header).celestial)))
+        == GRIDS[0]
+    )
     (packed := tmp_path / "m.fits.gz").write_bytes(gzip.compress(path.read_bytes()))
     stored = read_map(packed)
     assert len(stored.pixels) == 900 and stored.names == ("I", "Q", "U")

@@ -12,6 +12,7 @@ from mpmap.api import MapMaker
 from mpmap.errors import InputError, suggestion
 from mpmap.parallel.threads import serial_libraries
 from mpmap.pipeline.gathering import gathered
+from mpmap.pipeline.grid import nside_like
 from mpmap.pipeline.mapper import Mapper
 from mpmap.result import MapResult
 from mpmap.sim.config import GainErrorsConfig, SkyConfig
@@ -30,7 +31,7 @@ class MonteCarlo(MapMaker):
     def __init__(
         self,
         observations: Iterable[Observation],
-        nside: int,
+        nside: int | None = None,
         *,
         sky: Mapping[str, Any] | None = None,
         gain_errors: Mapping[str, float] | None = None,
@@ -42,7 +43,7 @@ class MonteCarlo(MapMaker):
         check_options(checked)
         _require_distinct_names(mapper)
         with mapper.context.comm.together():
-            config = build(SkyConfig, {"nside": checked.nside, **(sky or {})}, "sky.")
+            config = build(SkyConfig, {"nside": nside_like(checked), **(sky or {})}, "sky.")
             errors = build(GainErrorsConfig, gain_errors or {}, "gain_errors.")
         keys = chunk_keys(mapper.dataset.chunks)
         noise = ModelNoise(checked.seed, checked.boundary == "periodic", keys)
@@ -54,7 +55,7 @@ class MonteCarlo(MapMaker):
 
         Collective; every rank gets the whole maps.
         """
-        comm, nest = self._mapper.context.comm, self._mapper.options.nest
+        comm, nest = self._mapper.context.comm, self._mapper.options.nested
         kinds = [kinds] if isinstance(kinds, str) else list(kinds)
         with comm.guard(), serial_libraries():
             if comm.total((number, kinds) != comm.broadcast((number, kinds))):

@@ -14,10 +14,11 @@ from mpmap._core.version import __version__
 from mpmap.analysis.montecarlo.maps import KINDS
 from mpmap.errors import InputError
 from mpmap.io.atomic import atomic, reason
-from mpmap.io.maps.products import layout_of
-from mpmap.io.maps.write import Column, write_healpix
+from mpmap.io.maps import write
+from mpmap.io.maps.write import Column
 from mpmap.io.runs.record import read_json
 from mpmap.pipeline.mapper import Mapper
+from mpmap.pixels.fits import Layout
 from mpmap.result import MapResult
 
 RECORD, INPUTS = "montecarlo.json", "digest of the inputs"
@@ -67,9 +68,9 @@ def write_map(folder: Path, kind: str, number: int, share: MapResult, mapper: Ma
         "MCKIND": kind,
         "MCNUMBER": number,
     }
-    layout = layout_of(options, share.coord, partial=True)
+    layout = Layout(options.nest, partial=True, polconv=options.polconv)
     path = folder / kind / _name(number)
-    write_healpix(path, share.pixels, columns, layout, cards, mapper.context.comm)
+    write.write_map(path, share.grid, share.pixels, columns, layout, cards, mapper.context.comm)
 
 
 def claim(path: Path, settings: Mapping[str, Any]) -> None:

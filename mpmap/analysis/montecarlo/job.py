@@ -25,6 +25,7 @@ from mpmap.parallel.context import Context
 from mpmap.parallel.progress import Progress
 from mpmap.parallel.threads import Threads
 from mpmap.pipeline.fingerprint import as_released, recorded
+from mpmap.pipeline.grid import on_grid
 from mpmap.pipeline.loading import Loaded, Request, identify, load, read_mask
 from mpmap.pipeline.mapper import Mapper
 from mpmap.sim.simulation import Simulation
@@ -83,9 +84,11 @@ def _load(settings: MonteCarloJob, version: int, group: Communicator) -> tuple[L
     air = config.atmosphere.kind
     unmodelled = air == "screen" or (options.prior == "correlated" and air == "none")
     estimate = unmodelled or settings.data.noise.lower() == "estimate"
-    dataset = simulated_dataset(simulation, options, estimate, group)
+    dataset = on_grid(lambda o: simulated_dataset(simulation, o, estimate, group), options, group)
     recipe = Recipe(SimulatedNoise(simulation), config.sky, config.seed, simulation.coord)
-    loaded = Loaded(dataset, read_mask(settings.data.mask, options.nest, group), estimate)
+    loaded = Loaded(
+        dataset, read_mask(settings.data.mask, options.nest, dataset.grid, group), estimate
+    )
     return loaded, recipe, "estimated" if estimate else "given"
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from mpmap.analysis.report import pictures
 from mpmap.analysis.sky_views import SkyView, views_of
 from mpmap.errors import InputError
-from mpmap.io.maps.read import HealpixFile, read_healpix
+from mpmap.io.maps.read import StoredMap, read_map
 from mpmap.io.runs.record import NAME, read_record
 
 Record = Mapping[str, Any]
@@ -50,7 +50,7 @@ def render(folder: Path) -> str:
 
 def _content(folder: Path, record: Record) -> dict[str, Any]:
     hits = _read_hits(folder / "hits.fits")
-    views = views_of(hits.nside, hits.pixels)
+    views = views_of(hits.grid, hits.pixels)
     solves = {"the map": record, **record["splits"]}
     nulls = [name for name in record["splits"] if name.endswith("-null")]
     return {
@@ -64,22 +64,22 @@ def _content(folder: Path, record: Record) -> dict[str, Any]:
     }
 
 
-def _read_hits(path: Path) -> HealpixFile:
-    file = read_healpix(path, zeros=False)
+def _read_hits(path: Path) -> StoredMap:
+    file = read_map(path, zeros=False)
     if not len(file.pixels):
         raise InputError(f"{path}: no pixel has a hit")
     return file
 
 
-def _read_like(path: Path, views: Sequence[SkyView], columns: int) -> HealpixFile:
-    file = read_healpix(path)
-    if len(file.maps) != columns or any(file.nside < view.nside for view in views):
+def _read_like(path: Path, views: Sequence[SkyView], columns: int) -> StoredMap:
+    file = read_map(path)
+    if len(file.maps) != columns or any(file.grid != view.grid for view in views):
         raise InputError(f"{path}: it does not belong to the run that {NAME} describes")
     return file
 
 
 def _patches(
-    folder: Path, record: Record, hits: HealpixFile, views: Sequence[SkyView]
+    folder: Path, record: Record, hits: StoredMap, views: Sequence[SkyView]
 ) -> Iterator[dict[str, Any]]:
     stokes = record["stokes"]
     kinds = {"map": "Map"} | ({} if record["settings"]["method"] == "bin" else {"binned": "Binned"})
@@ -92,8 +92,11 @@ def _patches(
         coverage = [pictures.positive_map(view, hits, "Hits per pixel")]
         if stokes != "I":
             coverage.append(pictures.positive_map(view, rcond, "Smallest / largest eigenvalue"))
-        averaged = f", averaged to nside {view.nside}" if view.nside < hits.nside else ""
-        yield {"where": view.describe(hits.frame) + averaged, "maps": maps, "coverage": coverage}
+        yield {
+            "where": view.describe(hits.frame) + view.averaging,
+            "maps": maps,
+            "coverage": coverage,
+        }
 
 
 def _null_test(folder: Path, name: str, stokes: str, views: Sequence[SkyView]) -> NullTest:
@@ -103,9 +106,9 @@ def _null_test(folder: Path, name: str, stokes: str, views: Sequence[SkyView]) -
     if not test.pixels:
         return test
     cov = _read_like(folder / f"cov_{name}.fits", views, n * (n + 1) // 2)
-    if not np.array_equal(cov.pixels, null.pixels):
+    if not np.isin(null.pixels, cov.pixels).all():
         raise InputError(f"{folder}: map_{name}.fits and cov_{name}.fits hold different pixels")
-    variances = cov.maps[np.equal(*np.triu_indices(n))]
+    variances = cov.maps[np.equal(*np.triu_indices(n))][:, np.isin(cov.pixels, null.pixels)]
     ratios = np.mean(null.maps**2 / variances, axis=1).tolist()
     drawn = [p for view in views for p in pictures.stokes_maps(view, null, stokes, "Null")]
     return replace(test, ratios=dict(zip(stokes, ratios, strict=True)), pictures=drawn)

@@ -15,7 +15,7 @@ from mpmap._core.arrays import Array
 from mpmap.analysis import noise_plots
 from mpmap.analysis.drawing import literal, png, readable_unit
 from mpmap.analysis.sky_views import SkyView, colour_limit
-from mpmap.io.maps.read import HealpixFile
+from mpmap.io.maps.read import StoredMap
 from mpmap.io.runs.noise_file import ESTIMATED, read_fits
 
 _CHUNKS = 2
@@ -32,7 +32,7 @@ def panel(description: str, draw: Callable[[Axes], object], height: float = 3.8)
     return Picture(description, base64.b64encode(content).decode())
 
 
-def stokes_maps(view: SkyView, file: HealpixFile, stokes: str, title: str) -> list[Picture]:
+def stokes_maps(view: SkyView, file: StoredMap, stokes: str, title: str) -> list[Picture]:
     pictures = []
     for name, values in zip(stokes, file.maps if len(file.pixels) else (), strict=False):
         # A binned map keeps its monopole, which may dwarf everything else.
@@ -45,7 +45,7 @@ def stokes_maps(view: SkyView, file: HealpixFile, stokes: str, title: str) -> li
     return pictures
 
 
-def positive_map(view: SkyView, file: HealpixFile, title: str) -> Picture:
+def positive_map(view: SkyView, file: StoredMap, title: str) -> Picture:
     scale = _Scale(0.0, colour_limit(file.maps[0]), "viridis", "")
     return _map(view, file, file.maps[0], title, scale)
 
@@ -58,9 +58,9 @@ class _Scale:
     unit: str
 
 
-def _map(view: SkyView, file: HealpixFile, values: Array, title: str, scale: _Scale) -> Picture:
+def _map(view: SkyView, file: StoredMap, values: Array, title: str, scale: _Scale) -> Picture:
     def draw(axes: Axes) -> None:
-        image = view.image(file.nside, file.pixels, values)
+        image = view.image(file.pixels, values)
         shown = view.draw(axes, image, scale.low, scale.high, scale.colours)
         bar = axes.figure.colorbar(shown, ax=axes, location="bottom", shrink=0.8, pad=0.03)
         bar.ax.locator_params(nbins=5)

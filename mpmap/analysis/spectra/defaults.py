@@ -10,7 +10,7 @@ from mpmap.analysis.spectra.bandpowers import Bins
 from mpmap.analysis.spectra.files import read_mask
 from mpmap.analysis.spectra.windows import Disc, Window, disc_window, largest_disc, mask_window
 from mpmap.errors import InputError
-from mpmap.io.maps.read import HealpixFile
+from mpmap.io.maps.read import StoredMap
 from mpmap.pixels.healpix.numbering import pixel_area
 
 
@@ -26,7 +26,7 @@ class WindowChoice:
 
 
 def choose_windows(
-    choice: WindowChoice, like: HealpixFile, observed: Array
+    choice: WindowChoice, like: StoredMap, observed: Array
 ) -> tuple[dict[int, Window], str]:
     """Each window under the first l that it serves, and a description of them."""
     nside = like.nside

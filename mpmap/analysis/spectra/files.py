@@ -11,7 +11,7 @@ from mpmap._core.arrays import Array
 from mpmap.analysis.spectra.bandpowers import Spectra, mean_spectra
 from mpmap.analysis.spectra.estimator import SpectrumEstimator
 from mpmap.errors import InputError
-from mpmap.io.maps.read import HealpixFile, read_healpix
+from mpmap.io.maps.read import StoredMap, read_healpix
 from mpmap.io.text import read_columns
 from mpmap.tod.units import common_unit, to_standard
 
@@ -24,7 +24,7 @@ _POLARISED = r"(STOKES[ _-]?|POL[A-Z]*[ _-]?)?{0}([ _-].*|POL.*|STOKES|MAP)?"
 _UNNAMED = re.compile(r"(C|COL|COLUMN|UNKNOWN|FIELD|MAP|SIGNAL|DATA)?[ _-]?\d*")
 
 
-def read_map(path: str, like: HealpixFile | None = None) -> HealpixFile:
+def read_map(path: str, like: StoredMap | None = None) -> StoredMap:
     """I, Q and U in the COSMO convention, where all three have a value, in the unit of `like`.
 
     Whichever the file lacks are 0.
@@ -68,7 +68,7 @@ def _are_counts(values: Array) -> bool:
     return bool(len(values) and values.min() >= 0 < np.ptp(values) and not (values % 1).any())
 
 
-def observed_by_all(maps: list[HealpixFile]) -> Array:
+def observed_by_all(maps: list[StoredMap]) -> Array:
     """The ascending NESTED pixels that have a value in every map."""
     pixels = functools.reduce(np.intersect1d, [m.pixels for m in maps])
     if not len(pixels):
@@ -76,7 +76,7 @@ def observed_by_all(maps: list[HealpixFile]) -> Array:
     return pixels
 
 
-def read_mask(path: str, like: HealpixFile, observed: Array) -> Array:
+def read_mask(path: str, like: StoredMap, observed: Array) -> Array:
     """Those of the `observed` pixels where the file's first column is positive."""
     file = read_healpix(path, columns=1, advice=_FOR_CAR)
     _check_grid(path, file, like)
@@ -86,7 +86,7 @@ def read_mask(path: str, like: HealpixFile, observed: Array) -> Array:
     return kept
 
 
-def noise_bias(estimator: SpectrumEstimator, paths: Sequence[str], like: HealpixFile) -> Spectra:
+def noise_bias(estimator: SpectrumEstimator, paths: Sequence[str], like: StoredMap) -> Spectra:
     """The mean spectra of the noise maps at `paths`, in the unit of `like`."""
     spectra = []
     for path in paths:
@@ -107,7 +107,7 @@ def read_beam(path: str) -> Array:
     return columns[1:]
 
 
-def _check_grid(path: str, file: HealpixFile, like: HealpixFile) -> None:
+def _check_grid(path: str, file: StoredMap, like: StoredMap) -> None:
     if file.nside != like.nside:
         raise InputError(f"{path} has nside {file.nside}, but the first map has {like.nside}")
     if file.frame and like.frame and file.frame != like.frame:

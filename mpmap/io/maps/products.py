@@ -5,45 +5,74 @@ from itertools import combinations_with_replacement
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from mpmap._core.arrays import Array
 from mpmap._core.version import __version__
-from mpmap.io.maps.write import Column, MapFile, write_healpix
+from mpmap.io.maps.write import Column, write_map
 from mpmap.options import MapOptions
 from mpmap.parallel.communicator import Communicator
+from mpmap.pixels.fits import Layout
+from mpmap.pixels.protocol import Pixelisation
 from mpmap.result import MapResult
 
 _MAIN = ("map", "binned", "hits", "cov", "rcond")
 _SPLIT = ("map", "hits", "cov")
+_WEIGHTED = ("ivar", "wmap", "weights")
 _SPLIT_NAMES = ("halves", "odd-even", "detectors")
 PATTERNS = (
-    *(f"{name}.fits" for name in _MAIN),
-    *(f"{name}_{split}-[0-9]*.fits" for name in _SPLIT for split in _SPLIT_NAMES),
-    *(f"{name}_{split}-null.fits" for name in _SPLIT for split in _SPLIT_NAMES),
+    *(f"{name}.fits" for name in _MAIN + _WEIGHTED),
+    *(
+        f"{name}_{split}-{part}.fits"
+        for name in _SPLIT + _WEIGHTED
+        for split in _SPLIT_NAMES
+        for part in ("[0-9]*", "null")
+    ),
 )
 
 
-def layout_of(options: MapOptions, frame: str | None, partial: bool) -> MapFile:
-    return MapFile(options.nside, options.nest, partial, frame, options.polconv)
-
-
-def column_count(options: MapOptions, stokes: str) -> int:
+def column_count(options: MapOptions, stokes: str, grid: Pixelisation) -> int:
     """Of all files together."""
     n = len(stokes)
     parts = 3 * len(set(options.split)) + max(len(options.detector_sets) - 2, 0)
-    return (n + 1 + n * (n + 1) // 2) * (1 + parts) + n + 1
+    further = sum(1 if name == "ivar" else n for name in grid.products)
+    return (n + 1 + n * (n + 1) // 2 + further) * (1 + parts) + n + 1
 
 
 def write_maps(
     folder: Path, share: MapResult, options: MapOptions, partial: bool, comm: Communicator
 ) -> None:
     """Write each rank's `share` of the result and of its splits. Collective."""
-    layout = layout_of(options, share.coord, partial)
+    grid, layout = share.grid, Layout(options.nest, partial, options.polconv)
     for suffix, result in {"": share, **{f"_{k}": v for k, v in share.splits.items()}}.items():
-        for name in _SPLIT if suffix else _MAIN:
+        tables = {name: _table(name, result) for name in (_SPLIT if suffix else _MAIN)}
+        weighted = _weighted(result) if grid.products else {}
+        tables |= {name: (result.pixels, weighted[name]) for name in grid.products}
+        for name, table in tables.items():
             cards = _cards(name, result, options)
-            write_healpix(
-                folder / f"{name}{suffix}.fits", *_table(name, result), layout, cards, comm
-            )
+            write_map(folder / f"{name}{suffix}.fits", grid, *table, layout, cards, comm)
+
+
+def _weighted(result: MapResult) -> dict[str, list[Column]]:
+    """sotodlib's atomic maps: the diagonal of the inverse covariance, and the map times that."""
+    n = len(result.stokes)
+    covariance, (rows, columns) = np.empty((len(result.pixels), n, n)), np.triu_indices(n)
+    covariance[:, rows, columns] = covariance[:, columns, rows] = result.covariance.T
+    weights = np.einsum("pii->ip", np.linalg.inv(covariance))
+    inverse, inverse_square = _power(result.unit, -1), _power(result.unit, -2)
+    # Without I, QQ + UU is what II would have been.
+    ivar = weights[0] if "I" in result.stokes else weights.sum(axis=0)
+    named = list(zip(result.stokes, weights, result.maps, strict=True))
+    return {
+        "ivar": [Column("IVAR", inverse_square, ivar)],
+        "wmap": [Column(f"{c}_STOKES", inverse, weight * values) for c, weight, values in named],
+        "weights": [Column(c * 2, inverse_square, weight) for c, weight, _ in named],
+    }
+
+
+def _power(unit: str, exponent: int) -> str:
+    plain = unit.replace("_", "").isalpha()
+    return unit and (f"{unit}^{exponent}" if plain else f"({unit})^{exponent}")
 
 
 def _table(name: str, result: MapResult) -> tuple[Array, list[Column]]:
@@ -53,8 +82,7 @@ def _table(name: str, result: MapResult) -> tuple[Array, list[Column]]:
         return result.observed, [Column("RCOND", "", result.rcond)]
     if name == "cov":
         names = map("".join, combinations_with_replacement(result.stokes, 2))
-        plain = result.unit.replace("_", "").isalpha()
-        unit = result.unit and (f"{result.unit}^2" if plain else f"({result.unit})^2")
+        unit = _power(result.unit, 2)
         return result.pixels, [
             Column(n, unit, v) for n, v in zip(names, result.covariance, strict=True)
         ]

@@ -53,9 +53,6 @@ class StoredMap:
         return self.grid.nside
 
 
-HealpixFile = StoredMap
-
-
 def read_map(
     path: str | os.PathLike[str], *, columns: Choice = None, zeros: bool = True
 ) -> StoredMap:

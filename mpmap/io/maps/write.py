@@ -1,6 +1,7 @@
 """Writing maps that are spread over the ranks to FITS files."""
 
 import functools
+import math
 import os
 import shutil
 from collections.abc import Iterable, Sequence
@@ -32,18 +33,23 @@ class MapFile:
     polconv: str = "COSMO"
 
 
-def check_size(layout: MapFile, columns_total: int, folder: str | os.PathLike[str]) -> None:
-    """Refuse full-sky files, of `columns_total` maps in all, that are too large for `folder`.
+def check_size(
+    grid: Pixelisation, partial: bool, columns_total: int, folder: str | os.PathLike[str]
+) -> None:
+    """Refuse whole maps, `columns_total` in all, that are too large for `folder`.
 
     The folder need not exist yet. Not collective.
     """
-    if layout.partial:
-        return
-    size = 8 * columns_total * 12 * layout.nside**2
-    problem = f"full-sky output at nside {layout.nside} would take {size / 1e9:.3g} GB"
-    advice = "ask for partial output, which holds only the observed pixels"
-    if layout.nside > MAX_FULL_SKY_NSIDE:
-        raise InputError(f"{problem}, and the limit is nside {MAX_FULL_SKY_NSIDE}; {advice}")
+    size = 8 * columns_total * math.prod(grid.shape)
+    problem = f"the output at {grid} would take {size / 1e9:.3g} GB"
+    advice = "choose a smaller geometry or larger pixels"
+    if isinstance(grid, Healpix):
+        if partial:
+            return
+        problem = problem.replace("the", "full-sky", 1)
+        advice = "ask for partial output, which holds only the observed pixels"
+        if grid.nside > MAX_FULL_SKY_NSIDE:
+            raise InputError(f"{problem}, and the limit is nside {MAX_FULL_SKY_NSIDE}; {advice}")
     place = Path(folder).absolute()
     free = shutil.disk_usage(next(p for p in (place, *place.parents) if os.path.exists(p))).free
     if size > free:

@@ -44,6 +44,7 @@ def describe(
         "unit": share.unit,
         "coord": share.coord,
         "stokes": share.stokes,
+        "geometry": share.pixelisation and str(share.pixelisation),
         "data": {
             "files": len(dataset.origins),
             "chunks": len(dataset.chunks),
@@ -51,6 +52,7 @@ def describe(
             "samples": dataset.samples,
             "hits": hits,
             "invalid_samples": share.invalid_samples,
+            "off_map_samples": share.off_map_samples,
             "samples_in_cut_pixels": cut_hits,
             "observed_pixels": observed,
             "solved_pixels": solved,

@@ -1,7 +1,6 @@
-"""CAR grids from a FITS header, from pixell's (shape, wcs), or from a resolution."""
+"""CAR grids from a FITS header or from a resolution."""
 
 import math
-from typing import Any
 
 from mpmap.errors import InputError
 from mpmap.pixels.car.grid import AXES, Car
@@ -44,21 +43,6 @@ def from_cards(cards: Cards) -> Car:
     crpix = _number(cards, "CRPIX1", 0.0), _number(cards, "CRPIX2", 0.0)
     cdelt = _step(cards, 1), _step(cards, 2)
     return Car(width, height, _number(cards, "CRVAL1", 0.0), crpix, cdelt, frame)
-
-
-def from_pixell(geometry: Any) -> Car:
-    """The grid of a pair (shape, wcs), or of a map that has both as attributes."""
-    try:
-        shape, wcs = (geometry.shape, geometry.wcs) if hasattr(geometry, "wcs") else geometry
-        cards = dict(wcs.to_header()) | {"NAXIS1": shape[-1], "NAXIS2": shape[-2]}
-        for key in ("CRVAL", "CRPIX", "CDELT"):  # to_header rounds them
-            values = getattr(wcs.wcs, key.lower())
-            cards |= {f"{key}{n + 1}": float(values[n]) for n in (0, 1)}
-    except (AttributeError, TypeError, ValueError, LookupError):
-        raise InputError(
-            f"it must be a FITS file or pixell's (shape, wcs), not {type(geometry).__name__}"
-        ) from None
-    return from_cards(cards)
 
 
 def _number(cards: Cards, key: str, default: float) -> float:

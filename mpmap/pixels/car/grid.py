@@ -147,6 +147,14 @@ class Car:
         }
         return {"WCSAXES": 2, **cards} | ({} if self.frame == "G" else {"RADESYS": "ICRS"})
 
+    def wcs(self) -> Any:
+        from astropy.wcs import WCS
+
+        wcs = WCS(naxis=2)
+        wcs.wcs.ctype, wcs.wcs.crval = AXES[self.frame or "C"], (self.crval, 0.0)
+        wcs.wcs.crpix, wcs.wcs.cdelt = self.crpix, self.cdelt
+        return wcs
+
     def _cards(self, columns: Sequence[fits.Column], layout: fits.Layout) -> fits.Cards:
         axes = [self.width, self.height, *[len(columns)] * (len(columns) > 1)]
         cards: dict[str, Any] = {"SIMPLE": True, "BITPIX": 64 if columns[0].is_integer else -64}

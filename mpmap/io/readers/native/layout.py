@@ -38,4 +38,7 @@ def with_times(header: Header, file: h5py.File) -> Header:
             "times must be in seconds"
         )
     start = float(times[0]) if header.samples else header.start_time
-    return replace(header, start_time=start, jumps=find_jumps(times, rate))
+    jumps = find_jumps(times, rate)
+    if not measured and header.samples > 1:
+        raise InputError(f"'times' is not evenly spaced at {rate:g} Hz: it does not advance")
+    return replace(header, start_time=start, jumps=jumps)

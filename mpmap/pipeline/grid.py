@@ -1,0 +1,73 @@
+"""Choosing the map's pixelisation where it is not HEALPix: copied, or fitted around the data."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mpmap.errors import InputError
+from mpmap.io.maps.read import read_geometry
+from mpmap.options import MAX_NSIDE, MapOptions
+from mpmap.parallel.communicator import Communicator
+from mpmap.pixels.car.geometry import from_cards, whole_sky
+from mpmap.pixels.car.grid import Car
+from mpmap.pixels.healpix.grid import Healpix
+from mpmap.tod.dataset import Dataset
+from mpmap.tod.streams import Stream, read_blocks
+
+
+def on_grid(
+    make: Callable[[MapOptions], Dataset], options: MapOptions, comm: Communicator
+) -> Dataset:
+    """The data set that `make` gives, with the grid and in the frame of the map. Collective."""
+    copied = None if options.geometry is None else comm.on_first(lambda: _copied(options))
+    dataset = make(options)
+    if options.car is not None:
+        sky = whole_sky(options.car, dataset.frame)
+        return replace(dataset, pixelisation=_around(sky, dataset.streams, comm))
+    if copied is None:
+        return dataset
+    frame = options.coord or copied.frame or dataset.frame
+    if dataset.frame not in (None, frame):
+        dataset = make(replace(options, coord=frame))  # type: ignore[arg-type]
+    return replace(dataset, frame=frame, pixelisation=replace(copied, frame=frame))
+
+
+def nside_like(options: MapOptions) -> int:
+    """The map's nside, or the lowest whose pixels are no larger than its own. Not collective."""
+    if options.nside is not None:
+        return options.nside
+    step = options.car / 60 if options.car else abs(_copied(options).cdelt[1])
+    order = math.ceil(math.log2(Healpix(1).resolution / math.radians(step)))
+    return min(1 << max(order, 0), MAX_NSIDE)
+
+
+def _copied(options: MapOptions) -> Car:
+    if isinstance(options.geometry, str):
+        return read_geometry(options.geometry)
+    try:
+        return from_cards(options.geometry)
+    except InputError as error:
+        raise InputError(f"option 'geometry': {error}") from None
+
+
+def _around(sky: Car, streams: Sequence[Stream], comm: Communicator) -> Car:
+    """The smallest part of `sky` that holds every unflagged sample, with a pixel to spare."""
+    columns, rows = np.zeros(sky.width, np.int32), np.zeros(sky.height, np.int32)
+    with comm.together():
+        for block in read_blocks(streams):
+            pixels, weights = block.samples.pointing.project(sky)
+            pixels = pixels[~block.flags & (pixels >= 0) & ~np.isnan(weights[:, 0])]
+            x, y = sky.places_of(pixels[np.diff(pixels, prepend=-1) != 0])
+            columns[x] = rows[y] = 1
+    x, y = (np.flatnonzero(comm.sum(seen)) for seen in (columns, rows))
+    if not len(x):
+        raise InputError("nothing is left to map: every sample is flagged or not finite")
+    bottom, top = max(int(y[0]) - 1, 0), min(int(y[-1]) + 2, sky.height)
+    # The map begins after the widest gap in longitude, wherever that lies.
+    gaps = np.diff(x, prepend=x[-1] - sky.width)
+    left, width = int(x[gaps.argmax()]) - 1, sky.width - int(gaps.max()) + 3
+    if width >= sky.width:
+        left, width = 0, sky.width
+    return sky.cut(left, bottom, width, top - bottom)
