@@ -1,6 +1,7 @@
 """The settings of a simulation. Angles are in degrees, times in seconds, lengths in metres."""
 
 import json
+import re
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
@@ -120,6 +121,28 @@ class AtmosphereConfig:
     wind_from: float = setting(270.0, "screen: azimuth of the wind", at_least=-360, at_most=360)
     outer_scale: float = setting(1000.0, "screen: of the turbulence", at_least=1, at_most=1e6)
     aperture: float = setting(2.0, "screen: the beam's width at the telescope", above=0, below=1e3)
+    heights: tuple[float, ...] = setting(
+        (), "screen: of several layers, in place of height", at_least=1, at_most=1e5
+    )
+    wind_speeds: tuple[float, ...] = setting(
+        (), "screen: for each of heights; by default wind_speed", at_least=0, at_most=1e3
+    )
+    winds_from: tuple[float, ...] = setting(
+        (), "screen: for each of heights; by default wind_from", at_least=-360, at_most=360
+    )
+    strengths: tuple[float, ...] = setting(
+        (), "screen: relative variance of each of heights; by default equal", above=0, at_most=1e12
+    )
+
+    def __post_init__(self) -> None:
+        for name in ("wind_speeds", "winds_from", "strengths"):
+            if (count := len(getattr(self, name))) not in (0, len(self.heights)):
+                raise InputError(
+                    f"atmosphere.{name} has {count} values, and atmosphere.heights "
+                    f"{len(self.heights)}; give one for each layer, or none"
+                )
+        if self.heights and self.kind == "common":
+            raise InputError('atmosphere.heights needs atmosphere.kind = "screen"')
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -189,13 +212,18 @@ def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]
 
 
 def as_table(assignment: str) -> dict[str, Any]:
-    """`scan.passes=4` as nested tables. Numbers stay text, which the settings convert."""
+    """`scan.passes=4` as nested tables. Numbers stay text, which the settings convert.
+
+    A list is written as in TOML: `atmosphere.heights=[100,400]`.
+    """
     key, equals, text = (part.strip() for part in assignment.partition("="))
     if not (key and equals):
         raise InputError(f"--set needs KEY=VALUE, such as scan.passes=4, not '{assignment}'")
     value: Any = {"true": True, "false": False, "": None}.get(text.lower(), text)
     if len(text) > 1 and text[0] == text[-1] in "'\"":
         value = text[1:-1]
+    elif re.fullmatch(r"\[[-+\d\s.,eE]*\]", text):
+        value = text[1:-1].replace(",", " ").split()
     for name in reversed(key.split(".")):
         value = {name: value}
     return value

@@ -30,6 +30,21 @@ _SATELLITE = {
     "sky": {"nside": 64, "fwhm": 120},
     "noise": {"net": 10e-6, "f_knee": 0.05, "alpha": 1},
 }
+_TURBULENCE = {
+    "scan": {"passes": 4, "duration": 900, "sample_rate": 20, "throw": 6.4, "speed": 2},
+    "focal_plane": {"detectors": 38, "hwp_rate": 2},
+    "sky": {"smooth": True},
+    "noise": {"net": 200e-6, "f_knee": 0.05, "alpha": 1.5},
+    "atmosphere": {
+        "kind": "screen",
+        "f_knee": 8,
+        "outer_scale": 10000,
+        "aperture": 10,
+        "heights": [100, 300, 800, 2000],
+        "wind_speeds": [1.5, 2, 2.5, 3],
+        "winds_from": [270, 280, 290, 300],
+    },
+}
 _ARRAY = {"scan": {"passes": 4, "duration": 3600}, "focal_plane": {"detectors": 32}}
 _SIXTEEN = {**_ARRAY, "focal_plane": {"detectors": 16}, "noise": {"f_knee": 0.02, "alpha": 1}}
 _DETECTOR_NOISE = {"scan": {"join": True}, "noise": {"f_knee": 0.1, "alpha": 1, "periodic": True}}
@@ -57,6 +72,9 @@ PRESETS = {
     "screen": Preset(
         "common-mode with a wind-blown Kolmogorov screen as the atmosphere",
         {**_SIXTEEN, "atmosphere": {"kind": "screen"}},
+    ),
+    "turbulence": Preset(
+        "38 detectors, 4 x 900 s at 20 Hz, a smooth sky under four strong, slow layers", _TURBULENCE
     ),
     "satellite": Preset("4 detectors, the whole sky in one day at 10 Hz, nside 64", _SATELLITE),
     "paper-detector": Preset(

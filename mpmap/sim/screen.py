@@ -1,11 +1,12 @@
-"""A frozen layer of Kolmogorov turbulence that the wind carries over the telescope.
+"""Frozen layers of Kolmogorov turbulence that winds carry over the telescope.
 
-Its brightness has the power spectrum (k^2 + 1 / outer_scale^2)^(-11/6), with k in cycles a metre,
-times that of the beam. Each detector sees the point where its line of sight meets the layer.
+The brightness of each has the power spectrum (k^2 + 1 / outer_scale^2)^(-11/6), with k in cycles a
+metre, times that of the beam. A detector sees the points where its line of sight meets the layers.
 """
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from ducc0 import fft
@@ -13,8 +14,7 @@ from ducc0 import fft
 from mpmap._core.arrays import Array
 from mpmap.errors import InputError
 from mpmap.pointing.quaternions import multiply
-from mpmap.sim.config import SimulationConfig
-from mpmap.sim.scans import Sabre
+from mpmap.sim.config import AtmosphereConfig, SimulationConfig
 
 _MAX_CELLS = 3 * 10**8
 _LOWEST_ELEVATION = 5.0
@@ -23,16 +23,44 @@ _PROJECTION = math.sqrt(math.pi) * math.gamma(4 / 3) / math.gamma(11 / 6)
 
 
 class Screen:
-    """The layer over one pass, in units of the white noise of one sample."""
+    """The layers over one pass, in units of the white noise of one sample."""
 
-    def __init__(self, config: SimulationConfig, scan: Sabre) -> None:
-        self._air, self._scan = config.atmosphere, scan
-        air, elevation, radius = self._air, config.scan.elevation, config.focal_plane.radius
-        if not _LOWEST_ELEVATION + radius <= elevation:
+    def __init__(self, config: SimulationConfig) -> None:
+        air, radius = config.atmosphere, config.focal_plane.radius
+        if not _LOWEST_ELEVATION + radius <= config.scan.elevation:
             raise InputError(
                 f"under the screen, every detector must look {_LOWEST_ELEVATION:g} degrees or "
                 "more above the horizon"
             )
+        heights = air.heights or (air.height,)
+        speeds = air.wind_speeds or (air.wind_speed,) * len(heights)
+        azimuths = air.winds_from or (air.wind_from,) * len(heights)
+        self._strengths = air.strengths or (1.0,) * len(heights)
+        self._layers = [
+            _Layer(config, replace(air, height=height, wind_speed=speed, wind_from=azimuth))
+            for height, speed, azimuth in zip(heights, speeds, azimuths, strict=True)
+        ]
+
+    def observe(
+        self, mount: Array, offsets: Array, random: np.random.Generator
+    ) -> Iterator[tuple[int, Array]]:
+        """A row of `offsets` (D, 4), and what one layer adds to its n samples; for all of both.
+
+        `mount` (n, 4) is the attitude through one pass, on axes to the south, east and zenith.
+        """
+        layers = list(zip(self._strengths, self._layers, strict=True))
+        level = 1 / math.sqrt(sum(strength * layer.power(mount) for strength, layer in layers))
+        for strength, layer in layers:
+            for row, seen in enumerate(layer.observe(mount, offsets, random)):
+                yield row, level * math.sqrt(strength) * seen
+
+
+class _Layer:
+    """Of the height and the wind that `air` names."""
+
+    def __init__(self, config: SimulationConfig, air: AtmosphereConfig) -> None:
+        self._air, self._rate = air, config.scan.sample_rate
+        elevation, radius = config.scan.elevation, config.focal_plane.radius
         distance = air.height / math.sin(math.radians(elevation))
         self._fwhm = math.hypot(air.aperture, distance * math.radians(config.sky.fwhm / 60))
         # The beam leaves a thousandth of the power at the Nyquist frequency of this grid.
@@ -51,17 +79,21 @@ class Screen:
             )
         self._shape = tuple(fft.good_size(math.ceil(side) + 4, True) for side in sides)
 
-    def observe(self, number: int, offsets: Array, random: np.random.Generator) -> Iterator[Array]:
-        """(n) for each detector of `offsets` (D, 4) in turn, through pass `number`."""
+    def observe(self, mount: Array, offsets: Array, random: np.random.Generator) -> Iterator[Array]:
+        """(n) for each detector of `offsets` in turn."""
         from scipy.ndimage import map_coordinates
 
-        mount = self._scan.mount(self._scan.sweep(number)[1])
         layer = self._draw(random)
-        level = self._level(self._footprint(mount))
         for offset in offsets:
             cells = self._footprint(multiply(mount, offset)) / self._cell
-            seen = map_coordinates(layer, cells, np.float64, mode="grid-wrap", prefilter=False)
-            yield level * seen
+            yield map_coordinates(layer, cells, np.float64, mode="grid-wrap", prefilter=False)
+
+    def power(self, mount: Array) -> float:
+        """Of the boresight's samples at the knee, before the beam."""
+        air, speed = self._air, np.hypot(*np.diff(self._footprint(mount))) * self._rate
+        # At the speed v, a line across the layer has this spectral density in time.
+        density = speed ** (5 / 3) * (air.f_knee**2 + (speed / air.outer_scale) ** 2) ** (-4 / 3)
+        return _PROJECTION * density.mean() * self._rate
 
     def _footprint(self, attitude: Array) -> Array:
         """(2, n) metres along and across the wind, on axes that move with the layer."""
@@ -70,16 +102,8 @@ class Screen:
         north, east = -2 * (x * z + w * y) * reach, 2 * (y * z - w * x) * reach
         wind = math.radians(self._air.wind_from)
         cos, sin = math.cos(wind), math.sin(wind)
-        blown = self._air.wind_speed * self._scan.times()
+        blown = self._air.wind_speed * (np.arange(len(attitude)) / self._rate)
         return np.stack([north * cos + east * sin + blown, east * cos - north * sin])
-
-    def _level(self, path: Array) -> float:
-        """The factor that makes the power along `path`, before the beam, 1 at the knee."""
-        air, rate = self._air, self._scan.config.sample_rate
-        speed = np.hypot(*np.diff(path)) * rate
-        # At the speed v, a line across the layer has this spectral density in time.
-        density = speed ** (5 / 3) * (air.f_knee**2 + (speed / air.outer_scale) ** 2) ** (-4 / 3)
-        return 1 / math.sqrt(_PROJECTION * density.mean() * rate)
 
     def _draw(self, random: np.random.Generator) -> Array:
         """The layer as the coefficients of a cubic spline, in single precision to save memory."""

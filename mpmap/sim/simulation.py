@@ -48,10 +48,7 @@ class Simulation:
         """The white noise of one sample, before any scatter between detectors."""
         self._scan = make_scan(config.scan)
         self._offsets = detector_offsets(config.focal_plane)
-        self._screen = None
-        if config.atmosphere.kind == "screen":
-            assert isinstance(self._scan, Sabre)
-            self._screen = Screen(config, self._scan)
+        self._screen = Screen(config) if config.atmosphere.kind == "screen" else None
         grid = sky_grid(config.sky)
         self.nside = grid.nside
         self.coord = grid.frame or self._scan.frame
@@ -127,12 +124,13 @@ class Simulation:
         rate = config.scan.sample_rate
         noise = draw_noise(models, names, self.samples, rate, key, config.noise.periodic)
         if self._screen:
+            assert isinstance(self._scan, Sabre)
             gains = self.sigma * self._couplings(names)
             for part, number in enumerate(self._passes(index)):
                 random = generator(config.seed, "screen", number, realisation)
-                seen = self._screen.observe(number, self._offsets[chosen], random)
-                for stream, gain, air in zip(noise, gains, seen, strict=True):
-                    stream[part * len(air) : (part + 1) * len(air)] += gain * air
+                mount = self._scan.mount(self._scan.sweep(number)[1])
+                for row, air in self._screen.observe(mount, self._offsets[chosen], random):
+                    noise[row, part * len(air) : (part + 1) * len(air)] += gains[row] * air
         if config.flags.glitches:
             glitches = self._glitches(index)
             for stream, name, model in zip(noise, names, models, strict=True):

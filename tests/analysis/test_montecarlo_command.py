@@ -259,7 +259,7 @@ def test_a_folder_from_before_smooth_skies_and_gain_errors_continues(simulated, 
     assert here(*simulated, "--realisations", 1) == 0
     path = tmp_path / "mc" / "montecarlo.json"
     record = json.loads(path.read_text())
-    for key in ("sky.smooth", "gain_errors.detector", "gain_errors.observation"):
+    for key in ("sky.smooth", "gain_errors.detector", "atmosphere.heights"):
         del record["settings"][key]
     path.write_text(json.dumps(record))
     assert here(*simulated, "--realisations", 2) == 0

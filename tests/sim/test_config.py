@@ -10,7 +10,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from mpmap.errors import InputError
-from mpmap.sim.config import configure, to_toml
+from mpmap.sim.config import as_table, configure, to_toml
 from mpmap.sim.presets import PRESETS
 from mpmap.sim.simulation import Simulation
 
@@ -35,6 +35,14 @@ def test_a_table_changes_only_its_own_keys_of_the_preset():
     config = configure(None, {"Preset": "Common_Mode", "SCAN": {"Sample-Rate": 7}})
     assert (config.scan.sample_rate, config.scan.passes, config.atmosphere.kind) == (7, 4, "common")
     assert configure("array", {"preset": "demo"}).focal_plane.detectors == 32
+
+
+def test_a_flag_can_set_a_list():
+    assert configure("screen", as_table("atmosphere.heights=[50, 2e3]")).atmosphere.heights == (
+        50,
+        2000,
+    )
+    assert as_table("sky.file=[a].fits") == {"sky": {"file": "[a].fits"}}
 
 
 SCREEN = {"atmosphere": {"kind": "screen"}}
@@ -67,6 +75,8 @@ SCREEN = {"atmosphere": {"kind": "screen"}}
         (SCREEN | {"noise": {"periodic": True}}, "periodic"),
         (SCREEN | {"focal_plane": {"radius": 42}}, "horizon"),
         ({"atmosphere": {"kind": "screen", "outer_scale": 1e6}}, "cells"),
+        ({"atmosphere": {"heights": [1, 2], "strengths": [1]}}, "one for each layer"),
+        ({"atmosphere": {"kind": "common", "heights": [1, 2]}}, "heights needs"),
     ],
 )
 def test_bad_settings_are_refused(table, cause):
@@ -94,4 +104,5 @@ def test_the_manual_lists_every_preset_and_default():
     for section, table in dataclasses.asdict(configure(None, {})).items():
         for key, default in table.items() if isinstance(table, dict) else ():
             stated = rows[f"{section}.{key}"]
+            default = list(default) if isinstance(default, tuple) else default
             assert (None if stated == "unset" else tomllib.loads(f"x = {stated}")["x"]) == default

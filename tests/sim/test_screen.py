@@ -79,12 +79,19 @@ def test_the_wind_carries_the_layer_from_its_azimuth(staring):
     assert np.ptp(upwind) > 50
 
 
-@pytest.mark.parametrize("throw", [0.001, 5])
-def test_the_power_is_the_white_level_at_the_knee(throw):
+@pytest.mark.parametrize(
+    ("throw", "layers"),
+    [
+        (0.001, {}),
+        (5, {}),
+        (5, {"heights": [200, 900], "wind_speeds": [6, 12], "strengths": [5, 1]}),
+    ],
+)
+def test_the_power_is_the_white_level_at_the_knee(throw, layers):
     table = {
         "scan": {"throw": throw},
         "focal_plane": {"detectors": 2},
-        "atmosphere": {"f_knee": 0.3},
+        "atmosphere": {"f_knee": 0.3, **layers},
     }
     frequency, power = signal.welch(air(table, 6)[1], 10, nperseg=1000, return_onesided=False)
     near = (frequency > 0.2) & (frequency < 0.45)
@@ -97,3 +104,33 @@ def test_a_pair_sees_the_same_air_and_no_model_is_claimed():
     seen = Simulation(configure(None, table)).observation(0, [0, 1])
     assert seen.signal[0].std() > 100 and seen.noise is None
     assert np.std(seen.signal[0] - seen.signal[1]) == pytest.approx(2**0.5, rel=0.1)
+
+
+def test_each_layer_has_its_own_wind_and_strength():
+    # At one height and speed, two layers differ only by when they reach each detector.
+    layers = {"heights": [1000, 1000], "winds_from": [40, 220], "strengths": [3, 1]}
+    seen, added = air({"atmosphere": layers}, 6)
+    upwind = footprints(seen) @ [np.sin(np.radians(40)), np.cos(np.radians(40))]
+    aside = footprints(seen) @ [np.cos(np.radians(40)), -np.sin(np.radians(40))]
+    pairs = [(i, j) for i in range(12) for j in range(12) if upwind[i] - upwind[j] > 40]
+    i, j = min(pairs, key=lambda pair: abs(aside[pair[0]] - aside[pair[1]]))
+    overlap = sum(signal.correlate(one[j], one[i]) for one in np.diff(added, 2))
+    lags = signal.correlation_lags(5998, 5998)
+    later, earlier = overlap[lags > 0], overlap[lags < 0][::-1]
+    assert_allclose([later.argmax(), earlier.argmax()], upwind[i] - upwind[j], atol=8)
+    assert later.max() / earlier.max() == pytest.approx(3, rel=0.35)
+
+
+def test_lower_layers_are_shared_more_widely():
+    def differences(heights):
+        added = air({"atmosphere": {"heights": heights}}, 3)[1]
+        return np.var(added - added.mean(axis=1, keepdims=True))
+
+    low, high, both = differences([100]), differences([1000]), differences([100, 1000])
+    assert low < 0.1 * high and both == pytest.approx((low + high) / 2, rel=0.25)
+
+
+def test_one_listed_layer_is_the_plain_screen():
+    short = {"scan": {"duration": 30}}
+    listed = {"height": 5, "heights": [1000], "wind_speeds": [10], "winds_from": [40]}
+    assert np.array_equal(air(short)[1], air(short | {"atmosphere": listed})[1])

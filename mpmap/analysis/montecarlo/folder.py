@@ -25,7 +25,11 @@ RECORD, INPUTS = "montecarlo.json", "digest of the inputs"
 VERSION = 2  # to be raised whenever a seed comes to give other draws
 _MOST_NAMED = 3
 # Settings that earlier records lack, with the values that give those records' draws.
-_IMPLIED = {"sky.smooth": False, "gain_errors.detector": 0.0, "gain_errors.observation": 0.0}
+_IMPLIED = {
+    "sky.smooth": False,
+    **{f"gain_errors.{key}": 0.0 for key in ("detector", "observation")},
+    **{f"atmosphere.{key}": [] for key in ("heights", "wind_speeds", "winds_from", "strengths")},
+}
 
 
 def check_folder(folder: Path, settings: Mapping[str, Any]) -> None:
