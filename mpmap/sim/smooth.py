@@ -5,18 +5,16 @@ import math
 
 import numpy as np
 from ducc0 import sht
-from ducc0.healpix import Healpix_Base
 
 from mpmap._core.arrays import Array
 from mpmap.errors import InputError
 from mpmap.pixels.harmonics import BATCH, Harmonics
 from mpmap.pixels.healpix.grid import Healpix
 from mpmap.pixels.healpix.numbering import ring_to_nested
+from mpmap.pixels.healpix.quadrature import points_within
 from mpmap.sim.cmb import draw_harmonics, ring_geometry
 from mpmap.sim.config import SkyConfig
 from mpmap.sim.skyfile import SkyFile, read_sky
-
-_FINEST_NSIDE = 2**29  # whose pixel centres serve as points anywhere within a pixel
 
 
 def smooth_sky(config: SkyConfig, seed: int, realisation: int) -> Harmonics:
@@ -40,22 +38,13 @@ def file_lmax(config: SkyConfig, sky: SkyFile) -> int:
 
 
 def pixel_means(sky: Harmonics, nside: int, pixels: Array) -> Array:
-    """(3, len(pixels)): the means of I, Q and U over NESTED pixels, by Gauss's rule.
-
-    HEALPix has equal areas in the coordinates x and y of a face, so the rule needs no Jacobian.
-    """
+    """(3, len(pixels)): the means of I, Q and U over NESTED pixels."""
     order = 2 + math.ceil(0.5 * sky.lmax * Healpix(nside).resolution)
-    nodes, weights = np.polynomial.legendre.leggauss(order)
-    scale, fine = _FINEST_NSIDE // nside, Healpix_Base(_FINEST_NSIDE, "NEST")
-    steps = ((nodes + 1) / 2 * scale).astype(np.int64)
-    within = np.stack(np.meshgrid(steps, steps, [0]), axis=-1).reshape(-1, 3)
-    shares = np.outer(weights, weights).ravel() / 4
-    corners = Healpix_Base(nside, "NEST").pix2xyf(pixels) * [scale, scale, 1]
-    means, count = np.empty((3, len(pixels))), max(BATCH // len(within), 1)
+    means, count = np.empty((3, len(pixels))), max(BATCH // order**2, 1)
     for start in range(0, len(pixels), count):
-        points = (corners[start : start + count, None] + within).reshape(-1, 3)
-        values = sky.at(fine.pix2vec(fine.xyf2pix(points)).T)
-        means[:, start : start + count] = values.reshape(3, -1, len(within)) @ shares
+        points, weights = points_within(nside, pixels[start : start + count], order)
+        values = sky.at(points.reshape(-1, 3).T)
+        means[:, start : start + count] = values.reshape(3, -1, order**2) @ weights
     return means
 
 

@@ -1,0 +1,42 @@
+"""transfer.json: a run's response to the sky, by multipole."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+from mpmap.errors import InputError
+from mpmap.io.atomic import atomic
+from mpmap.io.runs.record import read_json
+from mpmap.pixels.transfer import TransferFunction
+
+TRANSFER, VERSION = "transfer.json", 1
+_TABLES = ("amplitude", "error", "power")
+
+
+def write_transfer(path: Path, transfer: TransferFunction) -> None:
+    content = {"version": VERSION, "skies": transfer.skies, "converged": transfer.converged}
+    tables = {t: {k: v.tolist() for k, v in getattr(transfer, t).items()} for t in _TABLES}
+    with atomic(path) as temporary:
+        text = json.dumps(content | {"edges": transfer.edges.tolist()} | tables, indent=1)
+        temporary.write_text(text + "\n", encoding="utf-8")
+
+
+def read_transfer(path: Path) -> TransferFunction:
+    """From the file, or from the folder of a run that holds it."""
+    path = path / TRANSFER if path.is_dir() else path
+    content = read_json(path, VERSION, "amplitude", "a transfer function")
+    try:
+        edges, names = np.array(content["edges"], np.int64), list(content["amplitude"])
+        amplitude, error, power = (
+            {name: np.array(content[table][name], float) for name in names} for table in _TABLES
+        )
+        skies, converged = int(content["skies"]), bool(content["converged"])
+    except (KeyError, TypeError, ValueError, OverflowError) as problem:
+        raise InputError(f"{path}: an entry is missing or malformed: {problem}") from None
+    rows = [*amplitude.values(), *error.values(), *power.values()]
+    rising = edges.ndim == 1 and len(edges) > 1 and edges[0] > 0 and (np.diff(edges) > 0).all()
+    whole = all(row.shape == (edges.size - 1,) and np.isfinite(row).all() for row in rows)
+    if not (rising and whole and names and set(names) <= {"I", "P"}):
+        raise InputError(f"{path}: it needs rising edges, and a finite I or P for each band")
+    return TransferFunction(edges, amplitude, error, power, skies, converged)
