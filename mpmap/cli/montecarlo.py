@@ -51,8 +51,10 @@ def settings(arguments: argparse.Namespace) -> MonteCarloJob:
     else:
         job, data, options, reading = read()
         table = merge({"sky": {"nside": nside_like(options)}}, _table(job))
-        if others := sorted(set(table) - {"sky"}):
-            raise InputError(f"with INPUT files, --set takes only sky.KEY, not '{others[0]}'")
+        if others := sorted(set(table) - {"sky", "gain_errors"}):
+            raise InputError(
+                f"with INPUT files, --set takes only sky.KEY and gain_errors.KEY, not '{others[0]}'"
+            )
     config = configure(job.preset, merge(table, {"seed": options.seed}))
     return MonteCarloJob(job, data, options, reading, config)
 

@@ -77,7 +77,7 @@ def _load(settings: MonteCarloJob, version: int, group: Communicator) -> tuple[L
         loaded = load(request, group)
         keys = (index_keys if version == 1 else chunk_keys)(loaded.dataset.chunks)
         noise = ModelNoise(config.seed, options.boundary == "periodic", keys)
-        recipe = Recipe(noise, config.sky, config.seed, loaded.dataset.frame)
+        recipe = Recipe(noise, config.sky, config.seed, loaded.dataset.frame, config.gain_errors)
         return loaded, recipe, identify(request, loaded, group)[:16]
     with group.together():
         simulation = Simulation(config)
@@ -85,7 +85,8 @@ def _load(settings: MonteCarloJob, version: int, group: Communicator) -> tuple[L
     unmodelled = air == "screen" or (options.prior == "correlated" and air == "none")
     estimate = unmodelled or settings.data.noise.lower() == "estimate"
     dataset = on_grid(lambda o: simulated_dataset(simulation, o, estimate, group), options, group)
-    recipe = Recipe(SimulatedNoise(simulation), config.sky, config.seed, simulation.coord)
+    draw = SimulatedNoise(simulation)
+    recipe = Recipe(draw, config.sky, config.seed, simulation.coord, config.gain_errors)
     loaded = Loaded(
         dataset, read_mask(settings.data.mask, options.nest, dataset.grid, group), estimate
     )
@@ -106,7 +107,9 @@ def _describe(settings: MonteCarloJob, digest: str) -> dict[str, Any]:
     """All that the maps depend on, as flat settings."""
     described = recorded(settings.options, _ADJUSTABLE)
     for name, table in asdict(settings.config).items():
-        if isinstance(table, dict) and (name == "sky" or settings.job.is_simulated):
+        if isinstance(table, dict) and (
+            name in ("sky", "gain_errors") or settings.job.is_simulated
+        ):
             described |= {f"{name}.{key}": value for key, value in table.items()}
     described["mask"] = settings.data.mask
     for key in ("sky.file", "sky.spectra", "mask"):

@@ -25,7 +25,7 @@ class MonteCarloOptions:
     simulation: str | None = setting(None, "in place of INPUT, a simulation's settings", "FILE")
     sky: str | None = setting(None, "a HEALPix map, in place of a Gaussian CMB", "FILE")
     set: tuple[str, ...] = setting(
-        (), "settings of the simulation, or with INPUT of its sky, as sky.fwhm=30", "KEY=VALUE"
+        (), "settings of the simulation; with INPUT only sky.KEY and gain_errors.KEY", "KEY=VALUE"
     )
     quiet: bool = setting(False, "show no progress")
 
@@ -41,7 +41,7 @@ class MonteCarloJob:
     options: MapOptions
     reading: ReadOptions
     config: SimulationConfig
-    """With input files, only its seed and its sky count."""
+    """With input files, only its seed, its sky and its gain errors count."""
 
     def __post_init__(self) -> None:
         if self.job.is_simulated == bool(self.data.inputs):
