@@ -86,6 +86,8 @@ class MapOptions:
     detector_sets: Sequence[str] = setting(
         (), "the parts of the detectors split, each as names joined by commas", "NAMES"
     )
+    transfer: bool = setting(False, "also map a smooth test sky, to measure what is lost of it")
+    transfer_skies: int = setting(1, "how many test skies to average", "N", at_least=1, at_most=1e4)
 
     def __post_init__(self) -> None:
         given = [name for name in ("nside", "geometry", "car") if getattr(self, name) is not None]

@@ -15,6 +15,7 @@ from mpmap.options import OutputOptions
 from mpmap.pixels.car.grid import Car
 from mpmap.pixels.healpix.grid import Healpix
 from mpmap.pixels.protocol import Pixelisation
+from mpmap.pixels.transfer import TransferFunction
 from mpmap.tod.selection import LeftOut
 
 UNSEEN = -1.6375e30
@@ -46,6 +47,8 @@ class MapResult:
         What may be wrong, and what took no part.
     splits
         The results of any splits, by name.
+    transfer
+        The response to the sky by multipole, if the option `transfer` is set.
 
     Examples
     --------
@@ -92,6 +95,7 @@ class MapResult:
     stages: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     """Time, communication and memory of each stage, on the rank where each was largest."""
     warnings: tuple[str, ...] = ()
+    transfer: TransferFunction | None = None
     off_map_samples: int = 0
     """Unflagged samples that fell outside the map, or had a negative pixel number."""
     pixelisation: Pixelisation | None = field(default=None, repr=False)

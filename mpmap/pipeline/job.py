@@ -44,10 +44,12 @@ class Job:
         """Whether the run is to be resumed, and its folder already holds all that it would."""
         wanted = vars(self._output) | {"tol": self._request.options.tol}
         same = ("tol", "partial", "save_offsets", "save_cleaned")
+        options = self._request.options
         return (
             bool(self._earlier)
             and has_converged(self._earlier)
             and all(self._earlier["settings"][key] == wanted[key] for key in same)
+            and self._earlier.get("transfer_skies", 0) >= options.transfer * options.transfer_skies
         )
 
     def run(self, stopping: Callable[[], bool]) -> tuple[MapResult, Products]:

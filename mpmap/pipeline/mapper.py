@@ -21,7 +21,9 @@ from mpmap.parallel.pixels import PixelSpace
 from mpmap.pipeline import memory
 from mpmap.pipeline.noise import estimate_noise
 from mpmap.pipeline.results import HeldMap, ResultBuilder
+from mpmap.pipeline.transfer import measure_transfer
 from mpmap.pixels.healpix.grid import Healpix
+from mpmap.pixels.transfer import TransferFunction
 from mpmap.pointing.mask import Mask
 from mpmap.result import MapResult
 from mpmap.tod import splits
@@ -152,6 +154,16 @@ class Mapper:
             stages=self.context.progress.summary(),
         )
         return Outcome(result, solution, monopole)
+
+    def measure_transfer(self, share: MapResult) -> TransferFunction | None:
+        """The response to smooth test skies, on the pixels of this rank's `share` of a map."""
+
+        def solve(number: int, signals: Sequence[Array]) -> MapResult:
+            solution = self.method.solve(f"transfer-{number}", signals)
+            return self._shares.of(self._bin(self.method, solution, signals, [], None)[0])
+
+        count = self.options.transfer_skies
+        return measure_transfer(self.streams, self._sky.grid, share, solve, count, self.context)
 
     def _bin(
         self,

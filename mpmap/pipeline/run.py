@@ -39,6 +39,8 @@ class Run:
         del progress.warnings[self._warned :]  # those of an earlier solve
         started = time.perf_counter()
         outcome = mapper.solve(signals)
+        is_wanted = mapper.options.transfer and signals is None
+        transfer = mapper.measure_transfer(outcome.result) if is_wanted else None
         about = record.describe(mapper.dataset, mapper.streams, outcome.result, comm)
         _warn(about, mapper.options.tol, mapper.options.max_iterations, progress)
         about |= {
@@ -46,11 +48,12 @@ class Run:
             "noise": "estimated" if mapper.estimated else "given",
             "warnings": comm.broadcast(list(progress.warnings)),
             "resumed_from": {},
+            "transfer_skies": transfer.skies if transfer and transfer.converged else 0,
             "seconds": self._seconds + time.perf_counter() - started,
             "idle_memory_bytes": self._idle_memory,
         }
         noise = (mapper.fits, mapper.left_out) if mapper.estimated else None
-        result = replace(outcome.result, warnings=tuple(about["warnings"]))
+        result = replace(outcome.result, warnings=tuple(about["warnings"]), transfer=transfer)
         products = Products(about, mapper.options, noise, self._inputs, comm)
         return replace(outcome, result=result), products
 

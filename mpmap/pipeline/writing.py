@@ -11,6 +11,7 @@ from mpmap.io.maps.write import check_size
 from mpmap.io.runs import record, stream_files
 from mpmap.io.runs.folder import OutputFolder
 from mpmap.io.runs.noise_file import ESTIMATED, ChunkNoise, write_noise
+from mpmap.io.runs.transfer_file import TRANSFER, write_transfer
 from mpmap.options import MapOptions, OutputOptions
 from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.progress import Progress
@@ -22,7 +23,7 @@ from mpmap.tod.selection import LeftOut
 
 OFFSETS, CLEANED = "offsets.h5", "cleaned.h5"
 # A report of the earlier maps goes with them, since it would pass for one of the new.
-PATTERNS = (*products.PATTERNS, record.NAME, OFFSETS, CLEANED, ESTIMATED, record.REPORT)
+PATTERNS = (*products.PATTERNS, record.NAME, OFFSETS, CLEANED, ESTIMATED, TRANSFER, record.REPORT)
 
 
 def check_space(
@@ -78,6 +79,8 @@ class Products:
                 products.write_maps(staging, share, self.options, output.partial, comm)
                 if self.noise is not None:
                     write_noise(staging / ESTIMATED, *self.noise, share.unit, comm)
+                if (transfer := share.transfer) is not None:
+                    comm.on_first(lambda: write_transfer(staging / TRANSFER, transfer))
                 if further is not None:
                     further(staging)
             about = self.about | {

@@ -10,6 +10,7 @@ import jinja2
 import numpy as np
 
 from mpmap.analysis.report import pictures
+from mpmap.analysis.report.transfer import transfer_section
 from mpmap.analysis.sky_views import SkyView, views_of
 from mpmap.errors import InputError
 from mpmap.io.maps.read import StoredMap, read_map
@@ -60,6 +61,7 @@ def _content(folder: Path, record: Record) -> dict[str, Any]:
         "patches": list(_patches(folder, record, hits, views)),
         "convergence": pictures.convergence(record),
         "noise": list(pictures.noise(folder, record)),
+        "transfer": transfer_section(folder),
         "nulls": [_null_test(folder, name, record["stokes"], views) for name in nulls],
     }
 
