@@ -7,6 +7,7 @@ observed pixels fill. Angles are in degrees, in the frame of the maps.
 from __future__ import annotations
 
 import argparse
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
@@ -40,6 +41,7 @@ class SpectraSettings:
     fwhm: float = setting(0.0, "of the Gaussian beam to correct for", "ARCMIN", at_least=0)
     beam: str | None = setting(None, "a text table of l, B_l and optionally B_l for P", "FILE")
     pixel_window: bool = setting(False, "correct for averaging within pixels")
+    transfer: str | None = setting(None, "divide by a run's transfer.json", "FILE")
     noise_maps: tuple[str, ...] = setting((), "subtract the mean spectra of these maps", "FILE")
     noise_spectra: str | None = setting(None, "subtract this table of an earlier run", "FILE")
 
@@ -68,20 +70,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace, comm: Communicator) -> int:
+    from mpmap.parallel.progress import Progress
+
     with comm.together():
         if comm.rank == 0:
             (settings,) = read_settings(arguments, SpectraSettings)
             paths = [path for path in (arguments.map, arguments.other) if path is not None]
-            _write_products(paths, settings)
+            _write_products(paths, settings, Progress(comm, show=True).warn)
     return 0
 
 
-def _write_products(paths: list[str], settings: SpectraSettings) -> None:
+def _write_products(
+    paths: list[str], settings: SpectraSettings, warn: Callable[[str], None]
+) -> None:
     from mpmap._core.version import __version__
     from mpmap.analysis.spectra import SpectrumEstimator, read_spectra, write_spectra
     from mpmap.analysis.spectra.defaults import WindowChoice, choose_bins, choose_windows
     from mpmap.analysis.spectra.files import noise_bias, observed_by_all, read_beam, read_map
     from mpmap.analysis.spectra.plot import plot_spectra
+    from mpmap.analysis.spectra.transfer import with_transfer
 
     if len(paths) == 2 and settings.noise_maps:
         raise InputError("noise maps give the bias of one map's spectra, not of cross-spectra")
@@ -93,14 +100,14 @@ def _write_products(paths: list[str], settings: SpectraSettings) -> None:
         settings.mask, settings.centre, settings.radius, settings.taper, settings.taper_until
     )
     windows, description = choose_windows(choice, first, observed_by_all(maps))
+    bins = choose_bins(
+        windows[0], settings.bins, settings.bin_width, settings.lmax, settings.quantity
+    )
+    beam = read_beam(settings.beam) if settings.beam else settings.fwhm
+    if settings.transfer:
+        beam = with_transfer(beam, Path(settings.transfer), bins.lmax, first.nside, warn)
     estimator = SpectrumEstimator(
-        windows,
-        choose_bins(
-            windows[0], settings.bins, settings.bin_width, settings.lmax, settings.quantity
-        ),
-        pure=settings.pure,
-        beam=read_beam(settings.beam) if settings.beam else settings.fwhm,
-        pixel_window=settings.pixel_window,
+        windows, bins, pure=settings.pure, beam=beam, pixel_window=settings.pixel_window
     )
     splits = [(m.pixels, m.maps) for m in maps]
     spectra = estimator.cross(*splits) if len(splits) == 2 else estimator.estimate(*splits[0])

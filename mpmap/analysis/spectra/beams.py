@@ -1,18 +1,15 @@
 """What smooths the sky before it reaches the map: the beam and the pixels."""
 
-import math
-
 import numpy as np
 import numpy.typing as npt
-from ducc0.healpix import Healpix_Base
 
 from mpmap._core.arrays import Array
 from mpmap.analysis.spectra.wigner import wigner_moments
 from mpmap.errors import InputError
 from mpmap.pixels.healpix.numbering import checked_pixels, pixel_area
+from mpmap.pixels.healpix.quadrature import points_within
 from mpmap.sim.cmb import gaussian_beam
 
-_FINEST_NSIDE = 2**29
 # A prime, so that evenly spaced pixel numbers do not fall in step with the nested grid.
 _SAMPLED_PIXELS = 3079
 _NODES = 6
@@ -51,7 +48,8 @@ def pixel_window(nside: int, lmax: int, pixels: npt.ArrayLike | None = None) -> 
     count = 12 * nside**2 if pixels is None else len(listed)
     size = min(count, _SAMPLED_PIXELS)
     chosen = ((np.arange(size) + 0.5) * (count / size)).astype(np.int64)
-    points, weights = _points_within(nside, chosen if pixels is None else np.sort(listed)[chosen])
+    sampled = chosen if pixels is None else np.sort(listed)[chosen]
+    points, weights = points_within(nside, sampled, _NODES)
 
     squared_chords = np.maximum(2 - 2 * points @ points.transpose(0, 2, 1), 0).ravel()
     shares = np.tile(np.outer(weights, weights).ravel(), size) / size
@@ -62,15 +60,3 @@ def pixel_window(nside: int, lmax: int, pixels: npt.ArrayLike | None = None) -> 
     theta = 2 * np.arcsin(np.sqrt(moments[used] / totals[used]) / 2)
     squares = [wigner_moments(totals[used], s, s, theta, max(lmax, 2)) for s in (0, 2)]
     return np.sqrt(np.maximum(squares, 0))[:, : lmax + 1]
-
-
-def _points_within(nside: int, pixels: Array) -> tuple[Array, Array]:
-    """Gauss-Legendre points (n, k, 3) and weights (k): a pixel is a square of uniform density."""
-    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
-    scale = _FINEST_NSIDE // nside
-    steps = np.floor((nodes + 1) / 2 * scale).astype(np.int64)
-    offsets = np.array([(x, y, 0) for x in steps for y in steps])
-    corners = Healpix_Base(nside, "NEST").pix2xyf(pixels) * np.array([scale, scale, 1])
-    finest = Healpix_Base(_FINEST_NSIDE, "NEST")
-    points = finest.pix2vec(finest.xyf2pix(corners[:, None] + offsets))
-    return points, np.outer(weights, weights).ravel() / math.fsum(weights) ** 2
