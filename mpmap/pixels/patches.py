@@ -99,7 +99,10 @@ def tangents(directions: Array) -> Array:
 
 
 def quadrature_points(grid: Pixelisation, pixels: Array) -> Array:
-    """(4, 3, n): directions whose mean stands for the mean over each pixel, to third order."""
+    """(4, 3, n): directions whose mean stands for the mean over each pixel.
+
+    A pixel is taken to be a parallelogram, which those next to a pole are only roughly.
+    """
     centres, step = grid.centres(pixels), 1e-3 * grid.resolution
     axes = tangents(centres)
 

@@ -256,20 +256,20 @@ def test_a_nameless_file_has_its_own_noise_however_it_is_spelt(tmp_path, monkeyp
 
 
 def test_a_folder_from_before_smooth_skies_and_gain_errors_continues(simulated, tmp_path):
-    assert here(*simulated, "--realisations", 1)
+    assert here(*simulated, "--realisations", 1) == 0
     path = tmp_path / "mc" / "montecarlo.json"
     record = json.loads(path.read_text())
     for key in ("sky.smooth", "gain_errors.detector", "atmosphere.heights"):
         del record["settings"][key]
     path.write_text(json.dumps(record))
-    assert here(*simulated, "--realisations", 2)
+    assert here(*simulated, "--realisations", 2) == 0
     with pytest.raises(mpmap.InputError, match=r"sky\.smooth is False there and True here"):
         here(*simulated, "--realisations", 3, "--set", "sky.smooth=true")
 
 
 def test_a_smooth_sky_with_gain_errors_is_the_simulation(simulated, tmp_path):
     words = ["--set", "sky.smooth=true", "gain_errors.detector=0.1", "--realisations", 2]
-    assert here(*simulated, *words, "--kinds", "total")
+    assert here(*simulated, *words, "--kinds", "total") == 0
     changes = {"sky": {"smooth": True}, "gain_errors": {"detector": 0.1}}
     simulation = Simulation(configure(None, merge(TABLE, changes)))
     assert_holds(tmp_path / "mc", "total", 1, expected("total", 1, simulation))
@@ -279,6 +279,6 @@ def test_gain_errors_with_files_are_recorded_and_need_whole_detectors(files):
     words = [*files, "--realisations", 1, "--kinds", "noise"]
     with pytest.raises(mpmap.InputError, match="gain errors to pair differences"):
         here(*words, "--set", "gain_errors.detector=0.1", "--pair-difference")
-    assert here(*words, "--set", "gain_errors.detector=0.1")
+    assert here(*words, "--set", "gain_errors.detector=0.1") == 0
     with pytest.raises(mpmap.InputError, match=r"gain_errors\.detector is 0\.1 there"):
         here(*words)

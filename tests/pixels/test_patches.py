@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from mpmap.parallel.communicator import Communicator
 from mpmap.pixels.bands import Bands
+from mpmap.pixels.car.geometry import whole_sky
 from mpmap.pixels.harmonics import Harmonics
 from mpmap.pixels.healpix.grid import Healpix
 from mpmap.pixels.patches import Patch, find_patches, quadrature_points
@@ -87,3 +88,16 @@ def test_a_wave_falls_in_its_own_band_with_its_mean_square(nside, degrees, ell):
     products = bands.products(maps, -2 * maps)[:, :, 0] / wave.var()
     assert_allclose(products[0, 0], [0, 1, 0], atol=0.04)
     assert_allclose(products[..., 1] / products[0, 0, 1], [[1, -2], [-2, 4]])
+
+
+def test_quadrature_points_serve_rectangular_pixels_too():
+    grid, sky = whole_sky(180, "C"), random_sky(32, np.random.default_rng(3))
+    theta, phi = np.meshgrid(np.arange(15.125, 165, 0.25), np.arange(10.625, 13.5, 0.25))
+    theta, phi = np.radians(theta.ravel()), np.radians(phi.ravel())
+    pixels, places = np.unique(grid.pixels_at(theta, phi), return_inverse=True)
+    assert len(pixels) == 50
+    values = sky.at(healpy.ang2vec(theta, phi).T)[0]
+    means = np.bincount(places, values * np.sin(theta)) / np.bincount(places, np.sin(theta))
+    found = np.mean([sky.at(points)[0] for points in quadrature_points(grid, pixels)], axis=0)
+    assert np.std(found - means) < 0.01 * means.std()
+    assert np.std(sky.at(grid.centres(pixels))[0] - means) > 0.04 * means.std()
