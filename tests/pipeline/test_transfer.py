@@ -67,6 +67,12 @@ def test_binning_dense_samples_keeps_the_whole_sky(centres, radius, nside, optio
         assert_allclose(found.power[name], 1, atol=0.03)
 
 
+def test_a_car_map_has_one_too():
+    found = mpmap.make_map(sprinkled([(30, -60)], 1, 100_000), car=4, method="bin", transfer=True)
+    assert found.transfer.edges[-1] > 1700
+    assert_allclose(list(found.transfer.amplitude.values()), 1, atol=0.015)
+
+
 @pytest.mark.parametrize(("radius", "nside", "shift"), [(0.5, 4096, 0.02), (40, 64, 1.2)])
 def test_a_pointing_error_gives_a_bessel_function(radius, nside, shift):
     (scan,) = sprinkled([(50, 0)], radius, 200_000)
