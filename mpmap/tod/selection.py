@@ -7,7 +7,10 @@ from fnmatch import fnmatchcase
 
 from mpmap.options import MapOptions
 from mpmap.tod.preprocess.demodulated import prepared
+from mpmap.tod.preprocess.downsampling import Downsampled
+from mpmap.tod.preprocess.gaps import Bridged
 from mpmap.tod.preprocess.pairs import PairSource
+from mpmap.tod.preprocess.time_constants import Deconvolved, parse_time_constants
 from mpmap.tod.source import Header, Source
 from mpmap.tod.streams import Stream
 
@@ -44,13 +47,18 @@ def matches(name: str, patterns: Iterable[str]) -> bool:
     return any(n == pattern or fnmatchcase(n, pattern) for pattern in patterns for n in names)
 
 
+def named_patterns(options: MapOptions) -> list[str]:
+    """Those of the options that must each match some detector."""
+    return [*options.detectors, *options.exclude, *parse_time_constants(options.time_constants)]
+
+
 class Selection:
-    """The `rows` of `source` that the options ask for. Pair differences are a source of theirs."""
+    """The `rows` of `source` that the options ask for, behind the stages that they ask for."""
 
     def __init__(self, source: Source, options: MapOptions) -> None:
         names = source.header.detectors
         known = [*names, *(name for name, _ in source.header.left_out)]
-        patterns = {*options.detectors, *options.exclude}
+        lags, patterns = parse_time_constants(options.time_constants), named_patterns(options)
         matched = frozenset(p for p in patterns if any(matches(name, [p]) for name in known))
         rows = [
             row
@@ -59,7 +67,14 @@ class Selection:
         ]
         self.names = [names[row] for row in rows]
         """Of the selected detectors, before any are paired."""
+        if options.clean and source.header.jumps:
+            source = Bridged(source)
+        if options.time_constant or lags:
+            own = ([t for p, t in lags.items() if matches(name, [p])] for name in names)
+            source = Deconvolved(source, [[options.time_constant, *found][-1] for found in own])
         source = prepared(source, binning=options.method == "bin")
+        if options.downsample > 1:
+            source = Downsampled(source, options.downsample)
         if options.pair_difference:
             source = PairSource(source, rows)
             rows = list(range(len(source.header.detectors)))

@@ -89,6 +89,8 @@ class Samples:
     """(n) of bool; True leaves the sample out."""
     hwp_angle: Array | None = None
     azimuth: Array | None = None
+    psi: Array | None = None
+    """As it was given, if it was; `pointing` includes it."""
 
 
 class Source(Protocol):

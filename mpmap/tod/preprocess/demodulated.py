@@ -61,6 +61,9 @@ class Decimated(Stage):
     def needs(self, span: Span) -> Span:
         return span[0] * self._step, (span[1] - 1) * self._step + 1
 
+    def positions(self, samples: Array) -> Array:
+        return samples * self._step
+
     def linear(self, row: int, span: Span, signals: Sequence[Array]) -> Array:
         return signals[0][:: self._step]
 

@@ -17,7 +17,9 @@ Span = tuple[int, int]
 
 
 @dataclass(frozen=True)
-class _Picked:
+class PickedPointing:
+    """The pointing of the samples at `index`."""
+
     pointing: Pointing
     index: Array | slice
 
@@ -32,7 +34,7 @@ class _Picked:
 def picked(samples: Samples, index: Array | slice) -> Samples:
     """The samples at `index`, with their pointing, flags and angles."""
     arrays = {k: v[index] for k, v in vars(samples).items() if isinstance(v, np.ndarray)}
-    return replace(samples, pointing=_Picked(samples.pointing, index), **arrays)
+    return replace(samples, pointing=PickedPointing(samples.pointing, index), **arrays)
 
 
 class Stage:

@@ -1,0 +1,1 @@
+"""Finding what is neither sky nor noise: fill values, glitches, steps and bad detectors."""

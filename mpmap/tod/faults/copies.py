@@ -1,0 +1,104 @@
+"""Samples that two observations both hold: files that overlap, or one that is passed twice.
+
+Times alone do not tell, since unrelated arrays often all start at 0. Where chunks overlap, the
+later one's first samples are looked for in the earlier one, with their signal and pointing.
+"""
+
+import bisect
+import itertools
+import zlib
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mpmap._core.arrays import Array, doubles
+from mpmap.parallel.communicator import Communicator
+from mpmap.pixels.healpix.grid import Healpix
+from mpmap.tod.streams import Chunk, Stream
+
+_COMPARED = 128
+_DRIFT = 1e-3  # of a clock against the sample rate
+
+
+class _Probe(NamedTuple):
+    """Some samples of a stream around the time at which a chunk starts."""
+
+    detector: str
+    time: float
+    chunk: Chunk
+    first: int
+    values: Array
+    """(n, 3): the signal, and a number each for the direction and the polarisation angle."""
+    holder: tuple[int, int]
+    """The rank, and the stream's position there."""
+
+
+def repeated_samples(
+    streams: Sequence[Stream], chunks: Collection[Chunk], comm: Communicator
+) -> dict[int, tuple[int, str]]:
+    """By position: how many of a stream's first samples are in another, and which. Collective."""
+    ordered = sorted(chunks, key=lambda chunk: chunk.start_time)
+    starts = [chunk.start_time for chunk in ordered]
+    ends = [chunk.start_time + chunk.seconds - 0.5 / chunk.sample_rate for chunk in ordered]
+    earlier = list(itertools.accumulate(ends, max))
+    probed = sorted({start for start, end in zip(starts[1:], earlier, strict=False) if start < end})
+    if not probed:
+        return {}
+    parcels: list[list[_Probe]] = [[] for _ in range(comm.size)]
+    with comm.together():
+        for probe in _probes(streams, probed, comm.rank):
+            parcels[zlib.crc32(ascii(probe.detector).encode()) % comm.size].append(probe)
+    groups = defaultdict(list)
+    for probe in itertools.chain(*comm.alltoall(parcels)):
+        groups[probe.detector, probe.time].append(probe)
+    replies: list[list[tuple[int, int, str]]] = [[] for _ in range(comm.size)]
+    for group in groups.values():
+        for copy, count, original in _matches(group):
+            replies[copy.holder[0]].append((copy.holder[1], count, original.observation))
+    return {s: (count, name) for s, count, name in sorted(itertools.chain(*comm.alltoall(replies)))}
+
+
+def _probes(streams: Sequence[Stream], times: Sequence[float], rank: int) -> Iterator[_Probe]:
+    positions = range(len(streams))
+    for _, group in itertools.groupby(
+        positions, lambda s: (id(streams[s].source), streams[s].chunk)
+    ):
+        members = list(group)
+        source, chunk = streams[members[0]].source, streams[members[0]].chunk
+        ends = (chunk.start_time, chunk.start_time + chunk.seconds)
+        for time in times[slice(*(bisect.bisect_left(times, end) for end in ends))]:
+            at = chunk.sample_at(time)
+            slack = min(2 + int(_DRIFT * at), 4096) if at else 0
+            first, stop = max(at - slack, 0), min(at + slack + _COMPARED, chunk.samples)
+            read = source.read(
+                [streams[s].row for s in members], [(chunk.first + first, chunk.first + stop)]
+            )
+            for s, samples in zip(members, read, strict=True):
+                weights = samples.pointing.project(Healpix(1))[1]
+                where = [1.0, 2.0, 4.0] @ samples.pointing.directions(None)
+                values = np.column_stack([doubles(samples.signal), where, weights[:, 1]])
+                yield _Probe(streams[s].detector, time, chunk, first, values, (rank, s))
+
+
+def _matches(group: Sequence[_Probe]) -> Iterator[tuple[_Probe, int, Chunk]]:
+    """Each probe that starts its stream and repeats an earlier one, for how many samples."""
+    seen: dict[bytes, list[tuple[_Probe, int]]] = defaultdict(list)
+    for probe in sorted(group, key=lambda probe: (probe.chunk.index, probe.holder)):
+        starts = probe.chunk.start_time == probe.time
+        for earlier, at in seen[_mark(probe.values[0])] if starts else ():
+            common = min(len(earlier.values) - at, len(probe.values))
+            ours, theirs = probe.values[:common], earlier.values[at : at + common]
+            same = np.array_equal(ours[:, 0], theirs[:, 0], equal_nan=True)
+            signal = ours[np.isfinite(ours[:, 0]), 0]
+            telling = len(signal) and (np.ptp(signal) > 0 or (common == 1 and signal[0] != 0))
+            if same and telling and np.allclose(ours[:, 1:], theirs[:, 1:], 0, 1e-6, True):
+                left = earlier.chunk.samples - earlier.first - at
+                yield probe, min(left, probe.chunk.samples), earlier.chunk
+        for at in range(1 if starts else len(probe.values)):
+            seen[_mark(probe.values[at])].append((probe, at))
+
+
+def _mark(values: Array) -> bytes:
+    return values[0].tobytes()

@@ -1,0 +1,135 @@
+"""Which streams to leave out: without pointing, far too quiet or noisy, blind or reversed."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpmap._core.arrays import Array
+from mpmap.parallel.chunks import ChunkGroups
+from mpmap.parallel.communicator import Communicator
+from mpmap.tod.faults import response
+from mpmap.tod.faults.survey import Notes
+from mpmap.tod.streams import Stream, chunk_rows
+
+_FEWEST_SAMPLES, _FEWEST_PEERS = 256, 3
+_FAR, _SUSPECT = 10.0, 5.0  # times the chunk's median scatter, or below it
+_OUTLYING = 5  # times the spread among the chunk's detectors
+_SURE = 5  # standard errors
+
+
+@dataclass(frozen=True)
+class _Peers:
+    """For each stream, a robust summary of some quantity over its chunk."""
+
+    count: Array
+    median: Array
+    spread: Array
+
+    @classmethod
+    def of(cls, streams: Sequence[Stream], values: Array, comm: Communicator) -> "_Peers":
+        """Of the finite `values` on all ranks. Collective."""
+        rows = chunk_rows(streams)
+        parcels: list[dict[int, Array]] = [{} for _ in range(comm.size)]
+        for chunk, ranks in ChunkGroups(list(rows), comm).ranks.items():
+            for rank in ranks:
+                parcels[rank][chunk] = values[rows[chunk]][np.isfinite(values[rows[chunk]])]
+        pooled = defaultdict[int, list[float]](list)
+        for parcel in comm.alltoall(parcels):
+            for chunk, part in parcel.items():
+                pooled[chunk].extend(part)
+        found = np.tile([[0.0], [math.nan], [math.nan]], len(streams))
+        for chunk, every in pooled.items():
+            if every:
+                spread = 1.48 * np.median(np.abs(np.subtract(every, np.median(every))))
+                found[:, rows[chunk]] = [[len(every)], [np.median(every)], [spread]]
+        return cls(*found)
+
+    def far_from(self, values: Array, least: float) -> Array:
+        distance = np.abs(values - self.median)
+        return (self.count >= _FEWEST_PEERS) & (distance > np.fmax(least, _OUTLYING * self.spread))
+
+
+def bad_streams(
+    streams: Sequence[Stream], notes: Sequence[Notes], comm: Communicator
+) -> dict[int, str]:
+    """Why each of some streams is to be left out, by position. Collective."""
+    causes = {
+        s: "without pointing" for s, n in enumerate(notes) if n.usable and n.intensity is None
+    }
+    weights = np.array([n.intensity if n.usable >= _FEWEST_SAMPLES else None for n in notes], float)
+    scatter = np.array([note.scatter for note in notes])
+    # Streams of polarisation alone have peers of their own.
+    kinds = [
+        _scatter_against_peers(streams, np.where(kind, scatter, math.nan), comm)
+        for kind in (np.abs(weights) > 0, weights == 0)
+    ]
+    excess, far, suspect = (np.where(weights == 0, b, a) for a, b in zip(*kinds, strict=True))
+    for s in np.flatnonzero(far).tolist():
+        causes[s] = _describe(scatter[s], excess[s])
+    contrasts = [np.hstack([np.empty((6, 0)), *note.contrasts]) for note in notes]
+    for s, weight in enumerate(weights):
+        if abs(weight) > 0 and not (far[s] and excess[s] > 1):
+            contrasts[s][0] /= weight
+        else:
+            contrasts[s] = contrasts[s][:, :0]
+    sky = response.on_the_sky(contrasts, comm)
+    sees = sky.values > np.fmax(_SURE * sky.errors, 0.5)
+    for s in np.flatnonzero(suspect & (excess < 1)).tolist():
+        causes[s] = _describe(scatter[s], excess[s])
+        if sees[s]:
+            del causes[s]
+    on_the_sky = _unresponsive(streams, sky, "sky", _FEWEST_PEERS, comm)
+    # A model with modes may couple a detector to them in any way.
+    doubtful = ~(sky.values > 3 * sky.errors) & [not (s.noise and s.noise.modes) for s in streams]
+    shared = response.in_time(streams, contrasts, comm)
+    in_time = _unresponsive(streams, shared, "signal that the others share", 6, comm)
+    return {s: cause for s, cause in in_time.items() if doubtful[s]} | on_the_sky | causes
+
+
+def _scatter_against_peers(
+    streams: Sequence[Stream], scatter: Array, comm: Communicator
+) -> tuple[Array, Array, Array]:
+    """Each stream's scatter over the chunk's median; whether that is far off; or suspect."""
+    stated = np.array([stream.noise.sigma if stream.noise else math.nan for stream in streams])
+    logs = np.log(np.maximum(scatter, 1e-200))
+    peers, misfit = _Peers.of(streams, logs, comm), logs - np.log(stated)
+    models = _Peers.of(streams, misfit, comm)
+    excess = np.exp(np.clip(logs - peers.median, -200, 200))
+    # Detectors may differ as much as they like, if their models say so.
+    unforeseen = models.far_from(misfit, math.log(3)) & (misfit * np.log(excess) > 0)
+    possible = (peers.median > -400) & (np.isnan(stated) | unforeseen)
+    far, suspect = (
+        possible & np.where(unforeseen, np.abs(np.log(excess)) > least, peers.far_from(logs, least))
+        for least in (math.log(_FAR), math.log(_SUSPECT))
+    )
+    return excess, far, suspect
+
+
+def _describe(scatter: float, excess: float) -> str:
+    if not scatter:
+        return "constant"
+    state = "too noisy" if excess > 1 else "dead"
+    return f"{state}, with a scatter of {scatter:.2g} where others have {scatter / excess:.2g},"
+
+
+def _unresponsive(
+    streams: Sequence[Stream], gains: response.Gains, seen: str, fewest: int, comm: Communicator
+) -> dict[int, str]:
+    values, errors = gains.values, gains.errors
+    peers = _Peers.of(streams, values, comm)
+    several = peers.count >= fewest
+    usual = np.where(several, np.minimum(peers.median, 1.0), 1.0)
+    odd = several & peers.far_from(values, 0.0) & (usual > 0.2)
+    # Without peers the evidence must be stronger. Among very few, a reversed stream leaves none.
+    sure = np.where(odd, _SURE, 2 * _SURE if fewest <= _FEWEST_PEERS else math.nan) * errors
+    sure[several & ~odd] = math.nan
+    backwards = (values < -sure) & (values < -0.2 * usual)
+    blind = (values < np.fmax(3 * errors, 0.05)) & (np.maximum(values, 0) + sure < 0.7 * usual)
+    return {
+        s: f"{'reversed' if backwards[s] else 'blind'}, with a gain of "
+        f"{values[s] / usual[s]:.2f} +- {errors[s] / usual[s]:.2f} on the {seen},"
+        for s in np.flatnonzero(backwards | blind).tolist()
+    }

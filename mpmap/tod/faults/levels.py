@@ -1,0 +1,124 @@
+"""How a stream's level changes across a stretch of time, and whether it comes back.
+
+Each change is judged against the same measurement made just before and after it, so no noise model
+is needed. `sums` is (2, n + 1): the running sums of the usable values and of their times. `rank[t]`
+counts the usable samples before t.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from mpmap._core.arrays import Array
+from mpmap._core.compiled import Doubles2, Longs, inline, kernel
+
+_SHIFTS, _FEWEST_SHIFTS = 20, 6
+LONGEST_EXCURSION = 2048  # samples; a level that stays away for longer has made a step
+
+
+@inline
+def _across(sums: Doubles2, i: int, j: int, h: int) -> tuple[float, float]:
+    """The mean of `h` values from `j` less that of `h` before `i`; plain, and less the slope."""
+    if i < h or j + h >= sums.shape[1]:
+        return math.nan, math.nan
+    x, t = sums[0], sums[1]
+    before, after = x[i] - x[i - h], x[j + h] - x[j]
+    if i < 2 * h or j + 2 * h >= len(x):
+        return (after - before) / h, math.nan
+    early, late = t[i] - t[i - h], t[j + h] - t[j]
+    rise = before - (x[i - h] - x[i - 2 * h]) + (x[j + 2 * h] - x[j + h]) - after
+    run = early - (t[i - h] - t[i - 2 * h]) + (t[j + 2 * h] - t[j + h]) - late
+    return (after - before) / h, (after - before - rise / run * (late - early)) / h
+
+
+@kernel
+def _change(sums: Doubles2, rank: Longs, start: int, stop: int, h: int) -> tuple[float, float]:
+    """The change from before `start` to after `stop`, and its error; infinite if unknown."""
+    if start < 0 or stop >= len(rank):
+        return 0.0, math.inf
+    found, counts = np.empty((2, 2 * _SHIFTS)), np.zeros(2, np.int64)
+    length = stop - start
+    for k in range(2 * _SHIFTS):
+        shift = (length + 2 * h + k // 2 * max(2 * h, length // 2)) * (1 if k % 2 else -1)
+        if start + shift >= 0 and stop + shift < len(rank):
+            for kind, value in enumerate(_across(sums, rank[start + shift], rank[stop + shift], h)):
+                if value == value:
+                    found[kind, counts[kind]] = abs(value)
+                    counts[kind] += 1
+    best, error = 0.0, math.inf
+    for kind, value in enumerate(_across(sums, rank[start], rank[stop], h)):
+        if value == value and counts[kind] >= _FEWEST_SHIFTS:
+            scatter = np.sort(found[kind, : counts[kind]])[counts[kind] * 3 // 4] / 1.15
+            if scatter < 0.7 * error:
+                best, error = value, scatter
+    return best, error
+
+
+class Stretch(NamedTuple):
+    start: int
+    stop: int
+    step: float = 0.0
+    """By how much the level is higher after it; 0 if it is back."""
+    error: float = math.inf
+    at_rest: bool = True
+
+
+class Levels:
+    """The changes of level in usable `values` at the samples `index` of a piece of `length`."""
+
+    def __init__(self, values: Array, index: Array, length: int) -> None:
+        self._sums, self._rank = np.zeros((2, len(values) + 1)), np.zeros(length + 1, np.int64)
+        np.cumsum(values - values[len(values) // 2], out=self._sums[0, 1:])
+        np.cumsum(index, out=self._sums[1, 1:])
+        self._rank[index + 1] = 1
+        np.cumsum(self._rank, out=self._rank)
+
+    def change(self, start: int, stop: int, h: int) -> tuple[float, float]:
+        return _change(self._sums, self._rank, start, stop, h)
+
+    def follow(self, start: int, stop: int, h: int, room: tuple[int, int]) -> Stretch:
+        """Widen a stretch until the level is back or at rest, within the samples of `room`.
+
+        `h` is the fewest samples to average.
+        """
+        first, error = self.change(start, stop, h)
+        if abs(first) <= 3 * error:
+            return Stretch(start, stop)
+        path = [(stop, first, error)]
+        for reach in _reaches(h):
+            width = max(h, reach // 2)
+            ahead, behind = room[1] - stop - reach, start - reach - room[0]
+            if behind >= h and _is_back(first, *self._within(start - reach, stop, width, room)):
+                return Stretch(start - reach, stop)
+            later, error = self._within(start, stop + reach, width, room)
+            if ahead >= h and _is_back(first, later, error):
+                return Stretch(start, stop + reach)
+            if ahead < h or error > abs(first) / 4:  # from here on, drifts would decide
+                break
+            path.append((stop + reach, later, error))
+        # It is at rest once it stays so for several times as long as it took.
+        checks = zip(path, path[3:] or path[-1:], strict=False)
+        rests = [end for (end, now, _), (_, then, error) in checks if abs(now - then) <= 3 * error]
+        stop = rests[0] if rests else path[-1][0]
+        sizes = [(*self._within(start, stop, n * h // 2, room), n) for n in (1, 2, 4, 8, 32)]
+        # A longer mean must be much better, since the errors are themselves uncertain.
+        step, error, _ = min(sizes, key=lambda size: size[1] * size[2] ** 0.15)
+        return Stretch(start, stop, step, error, at_rest=bool(rests))
+
+    def _within(self, start: int, stop: int, h: int, room: tuple[int, int]) -> tuple[float, float]:
+        """`change`, with means so short that they and their slopes stay in `room`."""
+        space = min(start - room[0], room[1] - stop)
+        return self.change(start, stop, max(min(h, space // 2), 1))
+
+
+def _is_back(first: float, now: float, error: float) -> bool:
+    return error < math.inf and -0.4 < now / first < min(2 * error / abs(first), 0.4)
+
+
+def _reaches(least: int) -> Iterator[int]:
+    reach = least // 2
+    while reach <= LONGEST_EXCURSION:
+        yield reach
+        reach += reach // 2

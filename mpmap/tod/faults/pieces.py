@@ -1,0 +1,63 @@
+"""Streams in overlapping pieces of a fixed length, so that findings do not depend on the blocks."""
+
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mpmap._core.arrays import Array
+from mpmap.pointing import representations as forms
+from mpmap.tod.preprocess.stage import PickedPointing
+from mpmap.tod.source import Samples
+from mpmap.tod.streams import Stream
+
+LENGTH, MARGIN = 1 << 17, 1 << 12
+
+
+@dataclass(frozen=True)
+class Piece:
+    stream: int
+    """Its position in the list of streams."""
+    start: int
+    """Of `samples`, counted from the start of the stream."""
+    core: range
+    """Those of `samples` that belong to no other piece."""
+    samples: Samples
+
+
+def read_pieces(streams: Sequence[Stream], chosen: Iterable[int]) -> Iterator[Piece]:
+    """Like `read_blocks`. One piece of one stream is held at a time."""
+    for _, group in itertools.groupby(chosen, lambda i: (id(streams[i].source), streams[i].chunk)):
+        members = list(group)
+        source, chunk = streams[members[0]].source, streams[members[0]].chunk
+        count = -(-chunk.samples // LENGTH)
+        cores = list(itertools.pairwise(chunk.samples * i // count for i in range(count + 1)))
+        padded = [(max(a - MARGIN, 0), min(b + MARGIN, chunk.samples)) for a, b in cores]
+        spans = [(chunk.first + a, chunk.first + b) for a, b in padded]
+        read = source.read([streams[i].row for i in members], spans)
+        for (i, member), samples in zip(
+            itertools.product(range(count), members), read, strict=True
+        ):
+            start = padded[i][0]
+            yield Piece(member, start, range(cores[i][0] - start, cores[i][1] - start), samples)
+
+
+def thinned(pointing: forms.Pointing, index: Array, frame: str | None) -> forms.Pointing:
+    """The pointing of a few samples in `frame`, if possible without working out all the others.
+
+    The half-wave plate may be left out.
+    """
+    match pointing:
+        case forms.QuaternionPointing(boresight=whole):
+            attitude = whole.components(frame)[:, index].T
+            return replace(pointing, boresight=forms.Boresight(attitude, None, frame))
+        case forms.Directions(theta, phi, weights):
+            return replace(pointing, theta=theta[index], phi=phi[index], weights=weights[index])
+        case forms.Pixels(pixels, weights):
+            return replace(pointing, pixels=pixels[index], weights=weights[index])
+        case PickedPointing(whole, slice(start=start, step=None)):
+            return thinned(whole, index + start, frame)
+        case PickedPointing(whole, np.ndarray() as picks):
+            return thinned(whole, picks[index], frame)
+    return PickedPointing(pointing, index)
