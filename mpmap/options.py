@@ -69,6 +69,17 @@ class MapOptions:
     max_iterations: int = setting(1000, "give up after this many", "N", at_least=1)
     threads: int = setting(1, "threads in each rank", "N", at_least=1, at_most=1024)
 
+    clean: bool = setting(True, "bridge short gaps, and take out glitches, steps and bad detectors")
+    time_constant: float = setting(
+        0.0, "deconvolve this lag from the detectors", "SECONDS", at_least=0, at_most=1e6
+    )
+    time_constants: Sequence[str] = setting(
+        (), "other lags for some detectors; * and ? are wildcards", "NAME=SECONDS"
+    )
+    downsample: int = setting(
+        1, "average this many samples into one", "N", at_least=1, at_most=1024
+    )
+
     chunk: float | None = setting(
         None, "cut observations into equal pieces no longer than this", "SECONDS", above=0
     )

@@ -1,6 +1,7 @@
 """A run that stops once it has learned the noise."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from mpmap.io.runs.folder import OutputFolder
@@ -10,6 +11,7 @@ from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.context import Context
 from mpmap.parallel.progress import Progress
 from mpmap.parallel.threads import Threads
+from mpmap.pipeline.cleaning import clean
 from mpmap.pipeline.loading import Loaded, Request, load
 from mpmap.pipeline.mapper import skies
 from mpmap.pipeline.noise import Estimate, estimate_noise
@@ -18,7 +20,10 @@ from mpmap.pipeline.noise import Estimate, estimate_noise
 def learn_noise(loaded: Loaded, options: MapOptions, context: Context) -> Estimate:
     """The model that mapping would estimate. Collective."""
     sky = skies(loaded.dataset, options, loaded.mask, context)[1]
-    found = estimate_noise(loaded.dataset.streams, sky, options, context)
+    dataset = clean(loaded.dataset, options, context)[0]
+    found = estimate_noise(dataset.streams, sky, options, context)
+    bad = dataset.left_out[len(loaded.dataset.left_out) :]
+    found = replace(found, left_out=bad + found.left_out)
     for item in context.comm.funnel(found.left_out):
         context.progress.warn(
             f"detector {item.detector} of {item.observation} is left out: {item.reason}"

@@ -9,6 +9,7 @@ from mpmap._core.arrays import Array
 from mpmap.io.runs import record
 from mpmap.parallel.context import Context
 from mpmap.parallel.progress import Progress, peak_memory
+from mpmap.pipeline.cleaning import clean
 from mpmap.pipeline.detector_cuts import scatter_over_model
 from mpmap.pipeline.loading import Loaded, Request
 from mpmap.pipeline.mapper import Mapper, Outcome
@@ -30,6 +31,7 @@ class Run:
             f"{ranks} rank{'s' * (ranks > 1)}"
         )
         _doubt_the_unit(loaded, context)
+        dataset, self._cleaning = clean(dataset, request.options, context)
         self.mapper = Mapper(dataset, request.options, context, loaded.mask, loaded.estimate)
         self._seconds, self._warned = time.perf_counter() - started, len(context.progress.warnings)
 
@@ -46,6 +48,7 @@ class Run:
         about |= {
             "settings": self._settings,
             "noise": "estimated" if mapper.estimated else "given",
+            "cleaning": self._cleaning,
             "warnings": comm.broadcast(list(progress.warnings)),
             "resumed_from": {},
             "transfer_skies": transfer.skies if transfer and transfer.converged else 0,

@@ -61,12 +61,14 @@ class ArraySource:
             )
             for row in rows:
                 signal = arrays["signal"][row, span]
+                psi = doubles(arrays["psi"][row, span]) if "psi" in arrays else None
                 yield Samples(
                     signal if self._scale == 1 else self._scale * doubles(signal),
-                    self._pointing(row, span, boresight, hwp),
+                    self._pointing(row, span, boresight, hwp, psi),
                     self._flags(row, span),
                     hwp,
                     azimuth,
+                    psi=psi,
                 )
 
     def _times_of(self, span: slice) -> Array:
@@ -88,7 +90,12 @@ class ArraySource:
         return np.asarray(flags[span] if len(flags.shape) == 1 else flags[row, span], dtype=bool)
 
     def _pointing(
-        self, row: int, span: slice, boresight: representations.Boresight | None, hwp: Array | None
+        self,
+        row: int,
+        span: slice,
+        boresight: representations.Boresight | None,
+        hwp: Array | None,
+        psi: Array | None,
     ) -> representations.Pointing:
         arrays = self.arrays
         efficiency = float(arrays["efficiency"][row]) if "efficiency" in arrays else 1.0
@@ -98,8 +105,7 @@ class ArraySource:
             )
         if "weights" in arrays:
             weights = arrays["weights"][row, span]
-        elif "psi" in arrays:
-            psi = doubles(arrays["psi"][row, span])
+        elif psi is not None:
             chi = psi if hwp is None else psi + 2 * doubles(hwp)
             weights = representations.stokes_weights(chi, efficiency)
         else:
@@ -223,5 +229,7 @@ def _check_pointing(arrays: dict[str, Any]) -> None:
         if first in arrays and second in arrays:
             raise InputError(f"give {first} or {second}, not both")
     for name in set(arrays) & {"focal_plane", "efficiency"}:
-        if not np.isfinite(arrays[name]).all():
-            raise InputError(f"{name} holds values that are not finite")
+        # A detector whose row is not finite has no pointing, and only it is left out.
+        finite = np.isfinite(arrays[name])
+        if len(finite) and not finite.reshape(len(finite), -1).all(axis=1).any():
+            raise InputError(f"{name} holds values that are not finite, for every detector")

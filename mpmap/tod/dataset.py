@@ -14,7 +14,7 @@ from mpmap.pixels.protocol import Pixelisation
 from mpmap.tod import dealing
 from mpmap.tod.array_source import ArraySource
 from mpmap.tod.observation import Observation
-from mpmap.tod.selection import Entry, LeftOut, Selection
+from mpmap.tod.selection import Entry, LeftOut, Selection, named_patterns
 from mpmap.tod.source import Source
 from mpmap.tod.streams import Chunk, Stream
 from mpmap.tod.units import common_unit
@@ -173,7 +173,7 @@ def _cut(entries: Sequence[Entry], options: MapOptions) -> list[dealing.Portion]
     if not entries:
         raise InputError("no rank has passed any observation")
     matched = {pattern for entry in entries for pattern in entry.matched}
-    for pattern in (*options.detectors, *options.exclude):
+    for pattern in named_patterns(options):
         if pattern not in matched:
             raise InputError(f"no detector is named '{pattern}'; mpmap info lists their names")
     headers, counts = [e.header for e in entries], [e.count for e in entries]

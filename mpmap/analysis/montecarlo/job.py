@@ -24,6 +24,7 @@ from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.context import Context
 from mpmap.parallel.progress import Progress
 from mpmap.parallel.threads import Threads
+from mpmap.pipeline.cleaning import clean
 from mpmap.pipeline.fingerprint import as_released, recorded
 from mpmap.pipeline.grid import on_grid
 from mpmap.pipeline.loading import Loaded, Request, identify, load, read_mask
@@ -135,7 +136,8 @@ def _set_up(
     group: Communicator,
 ) -> Realiser:
     run = Context(group, Progress(group), Threads(settings.options.threads))
-    mapper = Mapper(loaded.dataset, settings.options, run, loaded.mask, loaded.estimate)
+    dataset = clean(loaded.dataset, settings.options, run)[0]
+    mapper = Mapper(dataset, settings.options, run, loaded.mask, loaded.estimate)
     realiser = Realiser(mapper, recipe)
     realiser.prepare({kind for kinds in wanted.values() for kind in kinds})
     return realiser
