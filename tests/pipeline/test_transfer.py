@@ -95,6 +95,22 @@ def test_a_pointing_error_gives_a_bessel_function(radius, nside, shift):
         assert_allclose(found.power[name], 1, atol=0.1)
 
 
+@pytest.mark.parametrize("pair_difference", [False, True])
+def test_the_blur_of_downsampling_is_seen(pair_difference):
+    # A mean of 23 samples spans up to two pixels. The plate is slow, or Q and U would vanish.
+    scan = {"kind": "fence", "duration": 2500, "sample_rate": 20, "side": 10, "speed": 1.5}
+    plane = {"detectors": 2, "hwp_rate": 0.03}
+    data = observations(
+        SMALL | {"scan": SMALL["scan"] | scan, "flags": {}, "focal_plane": plane}, sky=False
+    )
+    options = {"method": "bin", "transfer": True, "pair_difference": pair_difference}
+    sharp, blurred = (
+        mpmap.make_map(data, 64, downsample=factor, **options).transfer.amplitude["P"]
+        for factor in (1, 23)
+    )
+    assert sharp[-1] > 0.97 and blurred[0] > 0.95 and blurred[-1] < 0.92
+
+
 def test_the_map_is_unchanged_and_further_signals_cost_no_test_sky():
     data = observations(SMALL)
     maker = mpmap.MapMaker(data, 64, transfer=True, split="halves")

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator
 
 from mpmap.analysis.report.pictures import panel
 from mpmap.io.runs.transfer_file import TRANSFER, read_transfer
@@ -36,5 +37,9 @@ def _draw(axes: Axes, found: TransferFunction) -> None:
         axes.errorbar(found.ell, values, found.error[name], fmt="o-", ms=3, label=_LABELS[name])
     low, high = axes.get_ylim()
     axes.set(xscale="log", ylim=(min(low, 0.9), max(high, 1.05)))
+    steps = (1, 2, 5) if found.edges[-1] < 100 * found.edges[0] else (1,)
+    axes.xaxis.set_major_locator(LogLocator(subs=steps))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter("")
     axes.set(xlabel="multipole", ylabel="share of the sky in the map")
     axes.legend(loc="best")
