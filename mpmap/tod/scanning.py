@@ -60,7 +60,8 @@ class _Averaged(NamedTuple):
     def of(cls, stream: Stream) -> "_Averaged":
         source, rows, span = stream.source, [stream.row], stream.chunk.span
         while isinstance(source, Stage) and not isinstance(source, Downsampled):
-            source, rows = source.source, [one for row in rows for one in source.members(row)]
+            rows = [member for row in rows for member in source.members(row)]
+            source = source.source
         if not isinstance(source, Downsampled):
             return cls(stream, [stream], None)
         first, end = source.needs((span.start, span.stop))
