@@ -12,6 +12,7 @@ from mpmap._core.version import __version__ as __version__
 if TYPE_CHECKING:
     from mpmap.api import MapMaker, estimate_noise, fill_gaps, make_map, read
     from mpmap.errors import InputError, Interrupted, MapWarning
+    from mpmap.interop.adapters import from_litebird, from_sotodlib, from_toast
     from mpmap.io.readers.native.writer import write_observation
     from mpmap.noise.models import CorrelatedNoise, OneOverF, TabulatedSpectrum
     from mpmap.result import MapResult
@@ -29,11 +30,22 @@ __all__ = [
     "TabulatedSpectrum",
     "estimate_noise",
     "fill_gaps",
+    "from_litebird",
+    "from_sotodlib",
+    "from_toast",
     "make_map",
     "read",
     "write_observation",
 ]
-_HOMES = ("errors", "noise.models", "tod.observation", "result", "api", "io.readers.native.writer")
+_HOMES = (
+    "errors",
+    "noise.models",
+    "tod.observation",
+    "result",
+    "api",
+    "io.readers.native.writer",
+    "interop.adapters",
+)
 
 
 def __getattr__(name: str) -> Any:

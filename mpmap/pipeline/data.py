@@ -9,9 +9,8 @@ from mpmap.io.readers.inputs import InputFile, find_files, no_data, open_sources
 from mpmap.io.readers.options import ReadOptions
 from mpmap.options import MapOptions
 from mpmap.parallel.communicator import Communicator
-from mpmap.tod.dataset import Dataset, from_held, from_observations, from_sources
+from mpmap.tod.dataset import Dataset, from_observations, from_sources
 from mpmap.tod.observation import Observation
-from mpmap.tod.source import Source
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,13 +54,3 @@ class Observations(Data):
 
     def dataset(self, options: MapOptions, comm: Communicator) -> Dataset:
         return from_observations(self.observations, options, comm)
-
-
-@dataclass(frozen=True, eq=False)
-class Held(Data):
-    """Any sources, which stay on the rank that holds them."""
-
-    sources: Sequence[Source]
-
-    def dataset(self, options: MapOptions, comm: Communicator) -> Dataset:
-        return from_held(self.sources, options, comm)

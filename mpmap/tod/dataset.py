@@ -75,13 +75,20 @@ def from_observations(
     return from_held(sources, options, comm)
 
 
-def from_held(sources: Sequence[Source], options: MapOptions, comm: Communicator) -> Dataset:
-    """The data set in which each rank keeps the sources that it holds. Collective."""
+def from_held(
+    sources: Sequence[Source], options: MapOptions, comm: Communicator, distinct: bool = False
+) -> Dataset:
+    """The data set in which each rank keeps the sources that it holds. Collective.
+
+    If they must be `distinct`, a detector that two parts of one observation hold is refused.
+    """
     with comm.together():
         selections = [Selection(source, options) for source in sources]
     gathered = comm.allgather([selection.entry for selection in selections])
     entries = [entry for group in gathered for entry in group]
     held = dict(enumerate(selections, sum(map(len, gathered[: comm.rank]))))
+    if distinct:
+        _refuse_copies(dict(enumerate(entries)), held, comm)
     portions = _cut(entries, options)
     streams = [s for p in portions if p.source in held for s in _streams(held[p.source], p)]
     left_out = [item for selection in selections for item in selection.left_out]

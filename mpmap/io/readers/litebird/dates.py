@@ -36,10 +36,14 @@ def exact_time(node: h5py.Dataset, name: str = "start_time") -> Fraction:
         if date := _DATE.fullmatch(str(value).strip()):
             whole = datetime.fromisoformat(date[1]).replace(tzinfo=UTC).timestamp()
             return int(whole) + Fraction(date[2] or 0)
-        return (Fraction(value) - _UNIX_EPOCH_MJD) * 86400 if is_mjd else Fraction(value)
+        return from_mjd(value) if is_mjd else Fraction(value)
     except (ValueError, TypeError, OverflowError):
         title = f"attribute '{name}' of '{hdf5.label(node)}'"
         raise InputError(f"{title} is not a time: {value!r}") from None
+
+
+def from_mjd(value: str | float) -> Fraction:
+    return (Fraction(value) - _UNIX_EPOCH_MJD) * 86400
 
 
 def quaternion_start(nodes: h5py.Dataset, tod: h5py.Dataset, latest: float) -> Fraction:

@@ -1,8 +1,8 @@
 """Files that litebird_sim wrote with write_observations. Their version is known by content."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
 
@@ -54,32 +54,21 @@ class _Plate:
 class LitebirdSource:
     def __init__(self, file: h5py.File, path: str, options: ReadOptions) -> None:
         self._options = options
-        fields = [name.strip() for name in (options.signal_field or "tod").split("+")]
+        fields = fields_of(options)
         tod = hdf5.dataset(file, fields[0], (None, None))
         self._shape, self._start = tod.shape, exact_time(tod)
-        self._scales, unit = _units(file, fields, tod.shape, options.input_unit or "K_CMB")
-        rate = hdf5.number(tod, "sampling_rate_hz", above=0)
-        entries = _entries(tod)
+        units = {n: hdf5.text(hdf5.dataset(file, n, tod.shape), "units", "") for n in fields}
+        rate, entries = hdf5.number(tod, "sampling_rate_hz", above=0), _entries(tod)
         # Version 0.13 has no pol_angle_rad, and its plate's angle is twice the physical one.
         doubled = not all("pol_angle_rad" in entry for entry in entries)
         self._hwp = self._describe_plate(file, fields[0], rate, 0.5 if doubled else 1.0)
         self._responses = [response_of(entry, self._hwp is not None) for entry in entries]
         self._starts: dict[object, Fraction] = {}
-        has_noise = is_temperature(unit) and (options.noise_field or "").lower() != "none"
-        self.header = Header(
-            name=f"litebird-{float(self._start):.6f}".rstrip("0").rstrip("."),
-            origin=path,
-            format="litebird_sim",
-            detectors=_names(file, entries),
-            noise=tuple(noise_of(entry, rate) if has_noise else None for entry in entries),
-            samples=tod.shape[1],
-            sample_rate=rate,
-            start_time=float(self._start),
-            unit=unit,
-            scale=next(iter(self._scales.values())),
-            frame=options.frame(FRAME),
-            has_hwp=self._hwp is not None,
-        )
+        known = "det_idx" in file.attrs
+        numbers = hdf5.json_attribute(file, "det_idx", list) if known else range(len(entries))
+        clock, has_hwp = (self._start, rate, tod.shape[1]), self._hwp is not None
+        self._scales, header = describe(units, entries, numbers, clock, options)
+        self.header = replace(header, origin=path, has_hwp=has_hwp)
         # So that faults show before a run begins.
         self._pointer(file, range(len(entries)))
         self._flags(file, range(len(entries)))
@@ -94,7 +83,7 @@ class LitebirdSource:
                 plate = self._hwp.at(angles, span) if self._hwp else None
                 common = shared.at(span)
                 for row, pointing, flags in zip(rows, pointer(span, plate), own, strict=True):
-                    signal = _signal(parts, row, span)
+                    signal = summed(parts, row, span)
                     yield Samples(signal, pointing, either(common, flags.at(span)), plate)
 
     def _stored_plate(self, file: h5py.File) -> h5py.Dataset | None:
@@ -138,23 +127,48 @@ class LitebirdSource:
         return from_quaternions(telescope, offsets, [self._responses[row] for row in rows])
 
 
-def _signal(parts: Sequence[tuple[h5py.Dataset, float]], row: int, span: slice) -> Array:
+def summed(parts: Sequence[tuple[Any, float]], row: int, span: slice) -> Array:
     if len(parts) == 1 and parts[0][1] == 1:
         return parts[0][0][row, span]
     return np.sum([scale * doubles(part[row, span]) for part, scale in parts], axis=0)
 
 
-def _units(
-    file: h5py.File, fields: Sequence[str], shape: tuple[int, int], default: str
-) -> tuple[dict[str, float], str]:
-    """The factor that converts each component, and the unit of their sum."""
-    scales, units = {}, {}
-    for name in fields:
-        scales[name], unit = to_standard(
-            hdf5.text(hdf5.dataset(file, name, shape), "units", default)
-        )
-        units[unit] = f"'{name}'"
-    return scales, common_unit(units)
+def fields_of(options: ReadOptions) -> list[str]:
+    """The components whose sum is the signal."""
+    return [name.strip() for name in (options.signal_field or "tod").split("+")]
+
+
+def describe(
+    units: Mapping[str, str],
+    entries: Sequence[dict[str, Any]],
+    numbers: Sequence[int],
+    clock: tuple[Fraction, float, int],
+    options: ReadOptions,
+) -> tuple[dict[str, float], Header]:
+    """The factor that converts each component, and a header without its origin or HWP.
+
+    `clock` is the start, the rate and the length. A detector without a name goes by its number in
+    the whole simulation.
+    """
+    standard = {name: to_standard(options.unit(unit) or "K_CMB") for name, unit in units.items()}
+    scales = {name: scale for name, (scale, _) in standard.items()}
+    unit = common_unit({unit: f"'{name}'" for name, (_, unit) in standard.items()})
+    names = [entry.get("name") or str(numbers[row]) for row, entry in enumerate(entries)]
+    has_noise = is_temperature(unit) and (options.noise_field or "").lower() != "none"
+    start, rate, samples = clock
+    return scales, Header(
+        name=f"litebird-{float(start):.6f}".rstrip("0").rstrip("."),
+        origin="",
+        format="litebird_sim",
+        detectors=detector_names(names, len(names)),
+        noise=tuple(noise_of(entry, rate) if has_noise else None for entry in entries),
+        samples=samples,
+        sample_rate=rate,
+        start_time=float(start),
+        unit=unit,
+        scale=next(iter(scales.values())),
+        frame=options.frame(FRAME),
+    )
 
 
 def _entries(tod: h5py.Dataset) -> list[dict[str, Any]]:
@@ -164,12 +178,3 @@ def _entries(tod: h5py.Dataset) -> list[dict[str, Any]]:
             f"attribute 'detectors' of '{hdf5.label(tod)}' must describe its {len(tod)} rows"
         )
     return entries
-
-
-def _names(file: h5py.File, entries: Sequence[dict[str, Any]]) -> tuple[str, ...]:
-    """A detector without a name goes by its number in the whole simulation."""
-    numbers = range(len(entries))
-    if "det_idx" in file.attrs:
-        numbers = hdf5.json_attribute(file, "det_idx", list)
-    names = [entry.get("name") or str(numbers[row]) for row, entry in enumerate(entries)]
-    return detector_names(names, len(names))

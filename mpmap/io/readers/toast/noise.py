@@ -65,11 +65,12 @@ class StoredNoise:
         shared = sorted(key for key, count in viewers.items() if count > 1)
         if len(shared) > MAX_MODES:
             raise InputError(f"its detectors share {len(shared)} spectra; the limit is {MAX_MODES}")
-        if missing := sorted(set(viewers) - set(self.tables)):
+        needed = {*shared, *(key for name in weights for key in mixing[name])}
+        if missing := sorted(needed - set(self.tables)):
             raise InputError(
                 f"'mixing_matrix' refers to the spectrum '{missing[0]}', which is missing"
             )
-        tables = {key: (self.tables[key][0], power * self.tables[key][1]) for key in viewers}
+        tables = {key: (self.tables[key][0], power * self.tables[key][1]) for key in needed}
         modes = {key: _spectrum(key, tables[key], rate) for key in shared}
         spectra, rows = tuple(modes.values()), {}
         for name, weight in weights.items():

@@ -1,0 +1,81 @@
+"""An Observation of litebird_sim in memory, as a Source."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from fractions import Fraction
+from typing import Any
+
+from mpmap._core.arrays import Array
+from mpmap.errors import InputError, suggestion
+from mpmap.io.readers.flags import either, flagged
+from mpmap.io.readers.litebird import detectors
+from mpmap.io.readers.litebird.dates import from_mjd
+from mpmap.io.readers.litebird.source import describe, fields_of, summed
+from mpmap.io.readers.litebird.time import Rotation
+from mpmap.io.readers.options import ReadOptions
+from mpmap.tod.source import Samples
+
+_ENTRIES = "name pol_angle_rad pol_efficiency net_ukrts fknee_mhz fmin_hz alpha"
+
+
+class HeldLitebird:
+    def __init__(self, held: Any, origin: str, options: ReadOptions) -> None:
+        if not hasattr(held, "tod_list"):
+            raise InputError(f"expected an Observation of litebird_sim, not {type(held).__name__}")
+        self._held, self._options = held, options
+        units = {tod.name: getattr(tod.units, "name", str(tod.units)) for tod in held.tod_list}
+        for name in fields_of(options):
+            if name not in units or getattr(held, name) is None:
+                raise InputError(f"it has no time-ordered data '{name}'; {suggestion(name, units)}")
+        self._angles = getattr(held, "pointing_matrix", None)
+        if self._angles is None and held.pointing_provider is None:
+            raise InputError("it has no pointing; call prepare_pointings first")
+        self._hwp = getattr(held, "hwp_angle", None)
+        if self._hwp is None and held.pointing_provider is not None:
+            self._hwp = held.get_hwp_angle()
+        entries = [_entry(held, row) for row in range(held.n_detectors)]
+        self._responses = [detectors.response_of(e, self._hwp is not None) for e in entries]
+        clock = _seconds(held.start_time), float(held.sampling_rate_hz), int(held.n_samples)
+        used = {name: units[name] for name in fields_of(options)}
+        self._scales, header = describe(used, entries, held.det_idx, clock, options)
+        self.header = replace(header, origin=origin, has_hwp=self._hwp is not None)
+        self._pointer(range(len(entries)))  # so that faults show before a run begins
+
+    def read(self, rows: Sequence[int], spans: Sequence[tuple[int, int]]) -> Iterator[Samples]:
+        held, options, pointer = self._held, self._options, self._pointer(rows)
+        parts = [(getattr(held, name), scale) for name, scale in self._scales.items()]
+        for span in (slice(start, stop) for start, stop in spans):
+            hwp = None if self._hwp is None else self._hwp[span]
+            common = self._flags("global_flags", span, options.shared_flag_mask)
+            for row, pointing in zip(rows, pointer(span, hwp), strict=True):
+                own = self._flags("local_flags", (row, span), options.detector_flag_mask)
+                yield Samples(summed(parts, row, span), pointing, either(common, own), hwp)
+
+    def _flags(self, name: str, index: Any, mask: int | None) -> Array | None:
+        values = getattr(self._held, name, None)
+        return None if values is None else flagged(values[index], mask)
+
+    def _pointer(self, rows: Sequence[int]) -> detectors.Pointer:
+        if self._angles is not None:
+            return detectors.from_angles(self._angles, None, rows, self._responses)
+        telescope = self._rotation(self._held.pointing_provider.bore2ecliptic_quats)
+        offsets = [self._rotation(self._held.quat[row]) for row in rows]
+        return detectors.from_quaternions(telescope, offsets, [self._responses[r] for r in rows])
+
+    def _rotation(self, given: Any) -> Rotation:
+        if len(given.quats) == 1:
+            return Rotation(given.quats)
+        delay, header = self._held.start_time - given.start_time, self.header
+        delay = float(delay.to_value("s") if hasattr(delay, "to_value") else delay)
+        rates = given.sampling_rate_hz, delay, header.sample_rate
+        return Rotation.covering(given.quats, *rates, header.samples)
+
+
+def _entry(held: Any, row: int) -> dict[str, Any]:
+    values = {key: getattr(held, key)[row] for key in _ENTRIES.split() if hasattr(held, key)}
+    return {key: value.item() if hasattr(value, "item") else value for key, value in values.items()}
+
+
+def _seconds(time: Any) -> Fraction:
+    """As in its files: a number of seconds as it is, and an astropy Time counted from 1970."""
+    return from_mjd(str(time.to_value("mjd", "str"))) if hasattr(time, "mjd") else Fraction(time)

@@ -1,0 +1,40 @@
+"""An AxisManager in memory."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mpmap.errors import InputError
+from mpmap.io.readers.sotodlib.fields import Ranges
+
+
+class HeldManager:
+    """The `Manager` of a sotodlib.core.AxisManager."""
+
+    def __init__(self, manager: Any) -> None:
+        if not hasattr(getattr(manager, "dets", None), "vals"):
+            raise InputError(
+                f"expected an AxisManager with an axis 'dets', not {type(manager).__name__}"
+            )
+        self._manager = manager
+        self.detectors: Sequence[str] = manager.dets.vals.tolist()
+
+    def field(self, path: str) -> Any:
+        found = self._find(path)
+        if hasattr(found, "ranges"):  # a RangesMatrix has a list of what a Ranges has
+            rows = [found] if callable(found.ranges) else found.ranges
+            return Ranges(tuple(found.shape), [row.ranges() for row in rows])
+        found = found.value if hasattr(found, "unit") else found
+        return found.item() if isinstance(found, np.generic) else found
+
+    def unit(self, path: str) -> str:
+        return str(getattr(self._find(path), "unit", ""))
+
+    def _find(self, path: str) -> Any:
+        node = self._manager
+        for name in path.split("/"):
+            if not hasattr(node, "keys") or name not in node.keys():  # noqa: SIM118
+                return None
+            node = node[name]
+        return node

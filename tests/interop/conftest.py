@@ -1,0 +1,13 @@
+"""These tests need the extra `interop`. With MPMAP_INTEROP set they fail without it."""
+
+import importlib.util
+import os
+
+_PACKAGES = {"test_sotodlib.py": "sotodlib", "test_toast.py": "toast", "test_manual.py": "toast"}
+_PACKAGES["test_litebird.py"] = "litebird_sim"
+
+collect_ignore = [
+    name
+    for name, package in _PACKAGES.items()
+    if not os.environ.get("MPMAP_INTEROP") and not importlib.util.find_spec(package)
+]
