@@ -83,7 +83,9 @@ def bad_streams(
             del causes[s]
     on_the_sky = _unresponsive(streams, sky, "sky", _FEWEST_PEERS, comm)
     # A model with modes may couple a detector to them in any way.
-    doubtful = ~(sky.values > 3 * sky.errors) & [not (s.noise and s.noise.modes) for s in streams]
+    doubtful = ~(sky.values > 3 * sky.errors) & np.array(
+        [not (s.noise and s.noise.modes) for s in streams], bool
+    )
     shared = response.in_time(streams, contrasts, comm)
     in_time = _unresponsive(streams, shared, "signal that the others share", 6, comm)
     return {s: cause for s, cause in in_time.items() if doubtful[s]} | on_the_sky | causes
