@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
 
+from mpmap._core.gains import plain_gains
 from mpmap._core.geometry import plain_geometry
 from mpmap._core.settings import setting
 from mpmap.errors import InputError
@@ -64,6 +65,13 @@ class MapOptions:
         None, "shared modes to estimate; by default chosen from the data", "K", at_least=0
     )
 
+    gains: Any = setting(
+        "none",
+        "none; fit, to measure each detector's gain in each chunk; or a table to divide by, which "
+        "in Python may also be a dictionary by detector or a result's gains",
+        "SOURCE",
+    )
+
     solver: Literal["pcg", "minres"] = setting("pcg", "the iterative solver")
     tol: float = setting(1e-6, "stop at this |b - A x| / |b|", "T", above=0, below=1)
     max_iterations: int = setting(1000, "give up after this many", "N", at_least=1)
@@ -106,6 +114,7 @@ class MapOptions:
             raise InputError("option 'nside' is required, or else 'geometry' or 'car'")
         if len(given) > 1:
             raise InputError(f"give {given[0]} or {given[1]}, not both")
+        object.__setattr__(self, "gains", plain_gains(self.gains))
         if self.geometry is not None:
             object.__setattr__(self, "geometry", plain_geometry(self.geometry))
         for name in ("nside", "destripe_nside"):

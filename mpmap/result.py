@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from mpmap._core.arrays import Array
+from mpmap._core.gains import Gain
 from mpmap._core.settings import build
 from mpmap.errors import InputError, suggestion
 from mpmap.options import OutputOptions
@@ -96,6 +97,8 @@ class MapResult:
     """Time, communication and memory of each stage, on the rank where each was largest."""
     warnings: tuple[str, ...] = ()
     transfer: TransferFunction | None = None
+    gains: tuple[Gain, ...] = ()
+    """Those that were fitted, one for each detector and chunk."""
     off_map_samples: int = 0
     """Unflagged samples that fell outside the map, or had a negative pixel number."""
     pixelisation: Pixelisation | None = field(default=None, repr=False)

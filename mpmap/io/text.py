@@ -53,7 +53,7 @@ class _Line:
 def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The tables of a TOML file, with its keys as they are spelt."""
     name = os.fspath(path)
-    text = _read_text(name, "strict")
+    text = read_text(name, "strict")
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -86,7 +86,7 @@ def read_columns(path: str | os.PathLike[str], layout: str) -> Array:
     return np.array(values, ndmin=2).T
 
 
-def _read_text(name: str, errors: str) -> str:
+def read_text(name: str, errors: str) -> str:
     """The text with newlines as \\n."""
     try:  # not every Python is built with all of them
         codec = importlib.import_module(_CODECS.get(os.path.splitext(name)[1], "io"))
@@ -129,7 +129,7 @@ def _encoding(raw: bytes) -> str:
 def _table(path: str | os.PathLike[str]) -> tuple[list[_Line], list[_Line]]:
     """The titles, headings and comments above a table, and its rows without empty columns."""
     # Numbers are ASCII in every code page, so what cannot be decoded is in a comment or title.
-    text = unicodedata.normalize("NFKC", _read_text(os.fspath(path), "replace"))
+    text = unicodedata.normalize("NFKC", read_text(os.fspath(path), "replace"))
     above: list[_Line] = []
     rows: list[_Line] = []
     for number, whole in enumerate(text.replace("\N{MINUS SIGN}", "-").split("\n"), 1):

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mpmap._core.arrays import Array, joined
+from mpmap.io.runs.gains_file import in_order
 from mpmap.parallel.communicator import Communicator
 from mpmap.result import MapResult
 
@@ -39,6 +40,7 @@ def gathered(share: MapResult, nest: bool, comm: Communicator) -> MapResult:
         rcond=rcond,
         nest=nest,
         left_out=tuple(item for items in comm.allgather(share.left_out) for item in items),
+        gains=in_order([row for rows in comm.allgather(share.gains) for row in rows]),
         splits={name: gathered(part, nest, comm) for name, part in share.splits.items()},
     )
 
@@ -52,4 +54,4 @@ def emptied(result: MapResult) -> MapResult:
     """The share of a rank that owns no pixel."""
     arrays = {k: v[..., :0] for k, v in vars(result).items() if isinstance(v, np.ndarray)}
     splits = {name: emptied(part) for name, part in result.splits.items()}
-    return replace(result, **arrays, splits=splits)  # type: ignore[arg-type]
+    return replace(result, **arrays, splits=splits, gains=())  # type: ignore[arg-type]

@@ -99,6 +99,7 @@ class Job:
         writing.check_space(self._request.options, dataset.grid, dataset.stokes, output, self._comm)
         possible = {
             ESTIMATED: loaded.estimate is not False,
+            writing.GAINS: self._request.options.gains == "fit",
             writing.OFFSETS: output.save_offsets,
             writing.CLEANED: output.save_cleaned,
         }

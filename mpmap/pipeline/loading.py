@@ -12,6 +12,7 @@ import h5py
 from mpmap.errors import InputError, suggestion
 from mpmap.io.maps.read import read_map
 from mpmap.io.readers.options import ReadOptions
+from mpmap.io.runs.gains_file import gains_path
 from mpmap.io.runs.noise_file import ESTIMATED, SAVED, with_saved_noise
 from mpmap.io.text import read_spectrum_table
 from mpmap.noise.models import DetectorNoise, TabulatedSpectrum
@@ -51,7 +52,8 @@ class Request:
         data: dict[str, Any] = {"inputs": [], "noise": self.noise, "mask": mask}
         if isinstance(self.data, Files):
             data |= {"inputs": list(self.data.inputs), **asdict(self.data.reading)}
-        return data | asdict(self.options)
+        table = {} if isinstance(self.options.gains, str) else {"gains": "a table"}
+        return data | asdict(self.options) | table
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,7 @@ class Loaded:
     files: Sequence[str] = ()
     """Those of the data, and any others that were named as inputs."""
     noise_file: str | None = None
+    gains_file: str | None = None
 
 
 def load(request: Request, comm: Communicator) -> Loaded:
@@ -85,13 +88,18 @@ def load(request: Request, comm: Communicator) -> Loaded:
     files = []
     if isinstance(data, Files):
         files = [*dataset.origins, *(file.path for file in data.files if file.explicit)]
-    return Loaded(dataset, mask, _ESTIMATE.get(word, False), files, noise)
+    gains = comm.on_first(lambda: gains_path(request.options.gains))
+    files += [gains] if gains else []
+    return Loaded(dataset, mask, _ESTIMATE.get(word, False), files, noise, gains)
 
 
 def identify(request: Request, loaded: Loaded, comm: Communicator) -> str:
     """The fingerprint of all that the map depends on. Collective."""
     settings = recorded(request.options, ADJUSTABLE)
-    paths = [path for path in (loaded.noise_file, request.mask) if isinstance(path, str)]
+    named = loaded.noise_file, request.mask, loaded.gains_file
+    paths = [path for path in named if isinstance(path, str)]
+    if loaded.gains_file:
+        settings["gains"] = "a file"
     if isinstance(request.data, Files):
         settings, paths = (
             settings | recorded(request.data.reading),

@@ -12,6 +12,7 @@ from mpmap.parallel.context import Context
 from mpmap.parallel.progress import Progress
 from mpmap.parallel.threads import Threads
 from mpmap.pipeline.cleaning import clean
+from mpmap.pipeline.gains import calibrate
 from mpmap.pipeline.loading import Loaded, Request, load
 from mpmap.pipeline.mapper import skies
 from mpmap.pipeline.noise import Estimate, estimate_noise
@@ -19,6 +20,7 @@ from mpmap.pipeline.noise import Estimate, estimate_noise
 
 def learn_noise(loaded: Loaded, options: MapOptions, context: Context) -> Estimate:
     """The model that mapping would estimate. Collective."""
+    loaded = calibrate(loaded, options, context)[0]
     sky = skies(loaded.dataset, options, loaded.mask, context)[1]
     dataset = clean(loaded.dataset, options, context)[0]
     found = estimate_noise(dataset.streams, sky, options, context)

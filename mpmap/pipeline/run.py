@@ -9,6 +9,7 @@ from mpmap._core.arrays import Array
 from mpmap.io.runs import record
 from mpmap.parallel.context import Context
 from mpmap.parallel.progress import Progress, peak_memory
+from mpmap.pipeline import gains
 from mpmap.pipeline.cleaning import clean
 from mpmap.pipeline.detector_cuts import scatter_over_model
 from mpmap.pipeline.loading import Loaded, Request
@@ -30,8 +31,9 @@ class Run:
             f"mapping {dataset.samples:,} samples in {sum(dataset.chunks.values()):,} streams on "
             f"{ranks} rank{'s' * (ranks > 1)}"
         )
+        loaded, self._gains = gains.calibrate(loaded, request.options, context)
         _doubt_the_unit(loaded, context)
-        dataset, self._cleaning = clean(dataset, request.options, context)
+        dataset, self._cleaning = clean(loaded.dataset, request.options, context)
         self.mapper = Mapper(dataset, request.options, context, loaded.mask, loaded.estimate)
         self._seconds, self._warned = time.perf_counter() - started, len(context.progress.warnings)
 
@@ -43,12 +45,15 @@ class Run:
         outcome = mapper.solve(signals)
         is_wanted = mapper.options.transfer and signals is None
         transfer = mapper.measure_transfer(outcome.result) if is_wanted else None
+        if signals is None:
+            gains.doubt_the_gains(mapper, outcome)
         about = record.describe(mapper.dataset, mapper.streams, outcome.result, comm)
         _warn(about, mapper.options.tol, mapper.options.max_iterations, progress)
         about |= {
             "settings": self._settings,
             "noise": "estimated" if mapper.estimated else "given",
             "cleaning": self._cleaning,
+            "gains": None if self._gains is None else gains.summary(self._gains, comm),
             "warnings": comm.broadcast(list(progress.warnings)),
             "resumed_from": {},
             "transfer_skies": transfer.skies if transfer and transfer.converged else 0,
@@ -57,6 +62,7 @@ class Run:
         }
         noise = (mapper.fits, mapper.left_out) if mapper.estimated else None
         result = replace(outcome.result, warnings=tuple(about["warnings"]), transfer=transfer)
+        result = replace(result, gains=self._gains or ())
         products = Products(about, mapper.options, noise, self._inputs, comm)
         return replace(outcome, result=result), products
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from mpmap.io.maps import products
 from mpmap.io.maps.write import check_size
-from mpmap.io.runs import record, stream_files
+from mpmap.io.runs import gains_file, record, stream_files
 from mpmap.io.runs.folder import OutputFolder
 from mpmap.io.runs.noise_file import ESTIMATED, ChunkNoise, write_noise
 from mpmap.io.runs.transfer_file import TRANSFER, write_transfer
@@ -21,9 +21,10 @@ from mpmap.pixels.protocol import Pixelisation
 from mpmap.result import MapResult
 from mpmap.tod.selection import LeftOut
 
-OFFSETS, CLEANED = "offsets.h5", "cleaned.h5"
+OFFSETS, CLEANED, GAINS = "offsets.h5", "cleaned.h5", gains_file.NAME
 # A report of the earlier maps goes with them, since it would pass for one of the new.
-PATTERNS = (*products.PATTERNS, record.NAME, OFFSETS, CLEANED, ESTIMATED, TRANSFER, record.REPORT)
+_OPTIONAL = OFFSETS, CLEANED, ESTIMATED, GAINS, TRANSFER
+PATTERNS = (*products.PATTERNS, record.NAME, *_OPTIONAL, record.REPORT)
 
 
 def check_space(
@@ -59,7 +60,8 @@ class Products:
         with comm.guard():
             folder = OutputFolder(output.folder, PATTERNS, comm)
             check_space(self.options, result.grid, result.stokes, output, comm)
-            folder.spare(self.inputs, [OFFSETS, CLEANED, *[ESTIMATED] * (self.noise is None)])
+            unwritten = [ESTIMATED] * (self.noise is None) + [GAINS] * (self.options.gains != "fit")
+            folder.spare(self.inputs, [OFFSETS, CLEANED, *unwritten])
             folder.prepare(output.overwrite)
             share = emptied(result) if self.gathered and comm.rank else result
             self.write_share(reordered(share, nest=True), folder, output, Progress(comm))
@@ -81,6 +83,8 @@ class Products:
                     write_noise(staging / ESTIMATED, *self.noise, share.unit, comm)
                 if (transfer := share.transfer) is not None:
                     comm.on_first(lambda: write_transfer(staging / TRANSFER, transfer))
+                if self.options.gains == "fit":
+                    gains_file.write_gains(staging / GAINS, share.gains, comm)
                 if further is not None:
                     further(staging)
             about = self.about | {

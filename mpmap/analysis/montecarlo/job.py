@@ -26,6 +26,7 @@ from mpmap.parallel.progress import Progress
 from mpmap.parallel.threads import Threads
 from mpmap.pipeline.cleaning import clean
 from mpmap.pipeline.fingerprint import as_released, recorded
+from mpmap.pipeline.gains import calibrate
 from mpmap.pipeline.grid import on_grid
 from mpmap.pipeline.loading import Loaded, Request, identify, load, read_mask
 from mpmap.pipeline.mapper import Mapper
@@ -80,6 +81,8 @@ def _load(settings: MonteCarloJob, version: int, group: Communicator) -> tuple[L
         noise = ModelNoise(config.seed, options.boundary == "periodic", keys)
         recipe = Recipe(noise, config.sky, config.seed, loaded.dataset.frame, config.gain_errors)
         return loaded, recipe, identify(request, loaded, group)[:16]
+    if options.gains != "none":
+        raise InputError("option 'gains' needs input files; a simulation has gain_errors")
     with group.together():
         simulation = Simulation(config)
     air = config.atmosphere.kind
@@ -136,6 +139,7 @@ def _set_up(
     group: Communicator,
 ) -> Realiser:
     run = Context(group, Progress(group), Threads(settings.options.threads))
+    loaded = calibrate(loaded, settings.options, run)[0]
     dataset = clean(loaded.dataset, settings.options, run)[0]
     mapper = Mapper(dataset, settings.options, run, loaded.mask, loaded.estimate)
     realiser = Realiser(mapper, recipe)

@@ -10,6 +10,7 @@ import jinja2
 import numpy as np
 
 from mpmap.analysis.report import pictures
+from mpmap.analysis.report.gains import gain_pictures
 from mpmap.analysis.report.transfer import transfer_section
 from mpmap.analysis.sky_views import SkyView, views_of
 from mpmap.errors import InputError
@@ -62,6 +63,7 @@ def _content(folder: Path, record: Record) -> dict[str, Any]:
         "convergence": pictures.convergence(record),
         "noise": list(pictures.noise(folder, record)),
         "transfer": transfer_section(folder),
+        "gains": gain_pictures(folder, record),
         "nulls": [_null_test(folder, name, record["stokes"], views) for name in nulls],
     }
 

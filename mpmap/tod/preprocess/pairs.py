@@ -45,7 +45,7 @@ class PairSource(Stage):
         self.header = replace(
             header,
             detectors=tuple(f"{names[a]}-{names[b]}" for a, b in self._pairs),
-            noise=tuple(_difference_noise(noise[a], noise[b], rate) for a, b in self._pairs),
+            noise=tuple(difference_noise(noise[a], noise[b], rate) for a, b in self._pairs),
             left_out=(*header.left_out, *single),
         )
 
@@ -111,7 +111,7 @@ def _pairing(pixels: Array, responses: Array) -> float:
     )
 
 
-def _difference_noise(
+def difference_noise(
     first: DetectorNoise | None, second: DetectorNoise | None, rate: float
 ) -> DetectorNoise | None:
     if first is None or second is None or first.modes != second.modes:

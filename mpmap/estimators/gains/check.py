@@ -1,0 +1,104 @@
+"""Whether the streams agree on the size of a finished map, judged from a small part of them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mpmap._core.arrays import Array, sorted_lookup
+from mpmap.binning.data import BinnedData
+from mpmap.estimators.gains.wavelets import Haar
+from mpmap.parallel.chunks import ChunkGroups
+from mpmap.parallel.context import Context
+from mpmap.tod.streams import Stream, chunk_rows, read_blocks
+
+_PART, _SAMPLES = 64, 1 << 19  # the share that is read, unless it is fewer samples than these
+_BINS = 256  # of each stream
+_SIGNIFICANT = 5.0
+_LEAST_HARM = 0.1  # the power that the gains' errors explain, over that of the noise
+
+
+def gain_errors(data: BinnedData, maps: Array, context: Context) -> float | None:
+    """The rms of the gains with which the streams see `maps`, if it matters. Collective."""
+    comm, streams = context.comm, data.streams
+    total = comm.total(sum(stream.chunk.samples for stream in streams))
+    share, members = max(1 / _PART, _SAMPLES / total), chunk_rows(streams)
+    with comm.together():
+        read = {
+            c: _read([streams[i] for i in rows], share, data, maps) for c, rows in members.items()
+        }
+    # Each chunk's mean residual is mostly its atmosphere, which would hide the detectors' errors.
+    sums = {
+        c: np.array([residual.sum(axis=0), good.sum(axis=0)])
+        for c, (_, residual, good) in read.items()
+    }
+    ChunkGroups(list(members), comm).sum(sums)
+    scatters = []
+    for alone in (True, False):
+        fits = [np.empty((4, 0))]
+        for c, (sky, residual, good) in read.items():
+            common, count = sums[c]
+            if not alone:
+                residual, good = residual - common / np.maximum(count, 1), good & (count > 1)
+            fits.append(_slopes(Haar(good), sky, residual))
+        scatters.append(_scatter(np.hstack(fits), context))
+    return max(scatters) or None
+
+
+def _read(
+    streams: Sequence[Stream], share: float, data: BinnedData, maps: Array
+) -> tuple[Array, Array, Array]:
+    """In bins of the middle of a chunk: the map, the samples less the map, and which are known."""
+    chunk = streams[0].chunk
+    samples = min(max(round(share * chunk.samples), _BINS), chunk.samples)
+    length, first = max(samples // _BINS, 1), (chunk.samples - samples) // 2
+    bins = samples // length
+    part = chunk.part(first, first + bins * length)
+    sums = np.zeros((3, len(streams), bins * length))
+    for block in read_blocks([replace(stream, chunk=part) for stream in streams]):
+        pixels, weights = block.samples.pointing.project(data.sky.grid)
+        rows = sorted_lookup(data.space.pixels, pixels)
+        with np.errstate(invalid="ignore", over="ignore"):  # flagged samples may hold anything
+            sky = np.einsum("tc,tc->t", weights, maps[rows, :3]) if len(maps) else 0.0 * rows
+            residual = block.samples.signal - sky
+        good = (rows >= 0) & ~block.flags & np.isfinite(residual)
+        good[good] = data.pixel_sums.solved[rows[good]]
+        sums[:, block.stream, block.span] = np.where(good, [sky, residual, good], 0.0)
+    sky, residual, count = sums.reshape(3, len(streams), bins, length).sum(axis=-1)
+    return sky / np.maximum(count, 1), residual / np.maximum(count, 1), count > 0
+
+
+def _slopes(haar: Haar, sky: Array, residual: Array) -> Array:
+    """(4, streams): each gain less 1, its variance, the information on it, and its coefficients."""
+    if not haar.levels:
+        return np.empty((4, 0))
+    x, y, slope = haar.forward(sky), haar.forward(residual), np.zeros((len(sky), 1))
+    # Without noise, what is left is the solver's tolerance.
+    floor = 1e-8 * np.mean(x**2, axis=1, keepdims=True) + 1e-200
+    for _ in range(3):
+        left = y - slope * x
+        weights = haar.weights(left, np.maximum(haar.variances(left, haar.usable), floor))
+        information, pull = haar.sums(weights * x**2), haar.sums(weights * x * y)
+        total = np.maximum(information.sum(axis=1, keepdims=True), 1e-200)
+        slope = pull.sum(axis=1, keepdims=True) / total
+    # A gain is the same at all levels, unlike what large pixels or lost modes do to a slope.
+    disagreement = (((pull - slope * information) / total) ** 2).sum(axis=1)
+    variance = np.maximum(1 / total[:, 0], disagreement)
+    return np.array([slope[:, 0], variance, total[:, 0], haar.usable.sum(axis=1)])
+
+
+def _scatter(fits: Array, context: Context) -> float:
+    """The rms of the gains if it is harmful, and otherwise 0. Collective."""
+    slopes, variances, information, counts = fits
+    comm, bright = context.comm, information > counts
+    total, streams = comm.sum(np.array([slopes[bright].sum(), bright.sum()]))
+    mean = total / max(streams, 1)
+    squares = (slopes - mean) ** 2
+    clear = bright & (squares > _SIGNIFICANT**2 * variances)
+    excess = np.sum((squares - variances)[bright])
+    explained, count, excess = comm.sum(
+        np.array([squares[clear] @ information[clear], counts.sum(), excess])
+    )
+    scatter = float(np.sqrt(max(excess, 0) / max(streams, 1)))
+    # If the streams all see more than the map holds, it has lost sky for another reason.
+    return scatter if explained > _LEAST_HARM * count and scatter > abs(mean) else 0.0

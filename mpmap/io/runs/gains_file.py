@@ -1,0 +1,71 @@
+"""Tables of gains, as a run saves them and as users write them. docs/gains.md gives the layout."""
+
+import csv
+import io
+import os
+import re
+from collections.abc import Sequence
+
+from mpmap._core.gains import WORDS, Gain, checked_gain
+from mpmap.errors import InputError, suggestion
+from mpmap.io.atomic import atomic
+from mpmap.io.text import read_text
+from mpmap.parallel.communicator import Communicator
+
+NAME, VERSION = "gains.csv", 1
+Path = str | os.PathLike[str]
+
+
+def write_gains(path: Path, rows: Sequence[Gain], comm: Communicator) -> None:
+    """Write the rows that each rank holds, in order of time and name. Collective."""
+    with comm.funnelled([rows]) as parts:
+        if comm.rank == 0:
+            every = in_order([row for part in parts for row in part])
+            with (
+                atomic(path) as temporary,
+                open(temporary, "w", encoding="utf-8", errors="replace", newline="") as file,
+            ):
+                file.write(f"# format: mpmap gains\n# version: {VERSION}\n")
+                file.write(",".join(Gain._fields) + "\n")
+                csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC).writerows(every)
+
+
+def in_order(rows: Sequence[Gain]) -> tuple[Gain, ...]:
+    return tuple(sorted(rows, key=lambda r: (r.start or 0.0, r.observation or "", r.detector)))
+
+
+def gains_path(option: object) -> str | None:
+    """The file that the option `gains` names, itself or by its folder, if it names one."""
+    if not isinstance(option, str) or option in WORDS:
+        return None
+    path = os.path.join(option, NAME) if os.path.isdir(option) else option
+    if not os.path.exists(path):
+        hint = "" if os.sep in path or "." in path else f"; {suggestion(path, WORDS)}"
+        raise InputError(f"option 'gains': there is no file {path}{hint}")
+    return path
+
+
+def read_gains(path: Path) -> tuple[Gain, ...]:
+    text = read_text(os.fspath(path), "strict")
+    # Only lines above the heading are comments, since a detector's name may begin with #.
+    comments = re.match(r"(?:[ \t]*(?:#.*)?\n)*", text)
+    above = comments[0] if comments else ""
+    if (version := re.search(r"#\s*version:\s*(.*\S)", above)) and version[1] != str(VERSION):
+        raise InputError(f"{path}: its version is {version[1]}, and this mpmap reads {VERSION}")
+    body = text[len(above) :]
+    mark = next((mark for mark in ",;\t" if mark in body.partition("\n")[0]), " ")
+    lines, rows = csv.reader(io.StringIO(body), delimiter=mark, skipinitialspace=True), []
+    try:
+        heading = [name.strip().lower() for name in next(lines, []) if name.strip()]
+        if not {"detector", "gain"} <= set(heading) or len(set(heading)) < len(heading):
+            raise InputError("must name each column once, with detector and gain among them")
+        for cells in filter(any, lines):
+            if any(cells[len(heading) :]):
+                raise InputError(f"has {len(cells)} columns, not {len(heading)}")
+            rows.append(checked_gain(dict(zip(heading, cells, strict=False))))
+    except (InputError, csv.Error) as error:
+        number = above.count("\n") + max(lines.line_num, 1)
+        raise InputError(f"{path}: line {number}: {error}") from None
+    if not rows:
+        raise InputError(f"{path}: it holds no gains")
+    return tuple(rows)

@@ -1,0 +1,149 @@
+"""Calibrating a data set by gains that are fitted or given, and doubting those that are not."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mpmap._core.gains import Gain
+from mpmap.errors import InputError
+from mpmap.estimators.gains.binned import Model
+from mpmap.estimators.gains.check import gain_errors
+from mpmap.estimators.gains.fit import fit_gains
+from mpmap.io.runs.gains_file import in_order, read_gains
+from mpmap.io.runs.nameless import saved_names
+from mpmap.options import MapOptions
+from mpmap.parallel.communicator import Communicator
+from mpmap.parallel.context import Context
+from mpmap.pipeline.loading import Loaded
+from mpmap.pipeline.mapper import Mapper, Outcome, skies
+from mpmap.tod.dataset import Dataset
+from mpmap.tod.preprocess.gains import calibrated, detectors_of
+from mpmap.tod.selection import LeftOut
+from mpmap.tod.streams import Chunk, Stream
+
+_SLACK = 0.02  # of a chunk, which a neighbouring row may overlap
+
+
+def calibrate(
+    loaded: Loaded, options: MapOptions, context: Context
+) -> tuple[Loaded, tuple[Gain, ...] | None]:
+    """The data divided by their gains, and this rank's gains if they were fitted. Collective."""
+    if options.gains == "none":
+        return loaded, None
+    dataset, comm, fitted = loaded.dataset, context.comm, None
+    detectors = [one for stream in dataset.streams for one in detectors_of(stream)]
+    if options.gains == "fit":
+        rows = _fitted(detectors, loaded, options, context)
+        fitted = in_order(rows)
+        _announce(summary(fitted, comm), context)
+    else:
+        rows = _given(detectors, dataset, loaded.gains_file, options.gains, comm)
+    streams, gains, left_out, remaining = [], [], list(dataset.left_out), iter(rows)
+    for stream in dataset.streams:
+        own = [next(remaining).gain for _ in detectors_of(stream)]
+        if all(own):
+            streams.append(stream)
+            gains += own
+        else:
+            left_out.append(LeftOut.of(stream, "without a response to the sky (a gain of 0)"))
+    if not comm.total(len(streams)):
+        raise InputError("nothing is left to map: every detector has a gain of 0")
+    streams = calibrated(streams, gains, loaded.noise_file is None, comm)
+    return replace(loaded, dataset=replace(dataset, streams=streams, left_out=left_out)), fitted
+
+
+def _fitted(
+    streams: Sequence[Stream], loaded: Loaded, options: MapOptions, context: Context
+) -> list[Gain]:
+    mask = skies(loaded.dataset, options, loaded.mask, context)[1].mask
+    with context.progress.stage("gains", whole=True):
+        found = fit_gains(streams, Model(loaded.dataset.grid, mask, options.hwp_harmonics), context)
+    rows = []
+    for stream, gain, error, source in zip(streams, *(c.tolist() for c in found), strict=True):
+        chunk, error = stream.chunk, None if math.isnan(error) else error
+        times = float(chunk.start_time), float(chunk.start_time + chunk.seconds)
+        rows.append(Gain(stream.detector, gain, chunk.observation, *times, error, source))
+    return rows
+
+
+def summary(rows: Sequence[Gain], comm: Communicator) -> dict[str, Any]:
+    """What a run's record says of all ranks' fitted gains. Collective."""
+    known = [row for row in rows if row.error is not None]
+    squares = [sum((row.gain - 1) ** 2 for row in known), sum((r.error or 0) ** 2 for r in known)]
+    *sums, count = comm.sum(np.array([*squares, len(known)], float))
+    scatter, error = np.sqrt(np.divide(sums, max(count, 1))).tolist()
+    kinds = ("atmosphere", "sky", "both", "none", "blind")
+    counts = Counter(row.source if row.gain else "blind" for row in rows)
+    totals = comm.sum(np.array([counts[kind] for kind in kinds], np.int64)).tolist()
+    return {"scatter": scatter, "error": error, "streams": dict(zip(kinds, totals, strict=True))}
+
+
+def _announce(about: dict[str, Any], context: Context) -> None:
+    counts, progress = about["streams"], context.progress
+    air, sky = (counts[kind] + counts["both"] for kind in ("atmosphere", "sky"))
+    if air or sky:
+        progress.say(
+            f"the gains scatter by {about['scatter']:.2%}, with errors of {about['error']:.2%}; "
+            f"the atmosphere measured {air:,} of them, and the sky {sky:,}"
+        )
+    if counts["none"]:
+        progress.warn(
+            f"the gains of {counts['none']:,} of {sum(counts.values()):,} streams cannot be "
+            "fitted, and stay 1: they share neither an atmosphere nor a bright sky with others"
+        )
+
+
+def _given(
+    streams: Sequence[Stream], dataset: Dataset, path: str | None, given: Any, comm: Communicator
+) -> list[Gain]:
+    """The row of each stream. Collective."""
+    origin = path or "option 'gains'"
+    table = comm.on_first(lambda: read_gains(path)) if path else given
+    by_name: dict[tuple[str | None, str], list[Gain]] = defaultdict(list)
+    for row in table:
+        by_name[row.observation, row.detector].append(row)
+    nameless = {chunk.observation: chunk.place for chunk in dataset.chunks if chunk.place}
+    renamed = saved_names(nameless, {name: None for name, _ in by_name if name})
+    rows = []
+    with comm.together():
+        for stream in streams:
+            chunk, name = stream.chunk, stream.detector
+            own = by_name[renamed.get(chunk.observation, chunk.observation), name]
+            found = [row for row in own or by_name[None, name] if _covers(row, chunk)]
+            where = (
+                f"detector {name} of observation {chunk.observation} at {chunk.start_time:.0f} s"
+            )
+            if not found:
+                raise InputError(f"{origin}: there is no gain for {where}")
+            if len({row.gain for row in found}) > 1:
+                raise InputError(
+                    f"{origin}: there are {len(found)} gains for {where}; a chunk takes one, so "
+                    "give the chunk with which they were fitted"
+                )
+            rows.append(found[0])
+    return rows
+
+
+def _covers(row: Gain, chunk: Chunk) -> bool:
+    start = chunk.start_time if row.start is None else max(row.start, chunk.start_time)
+    stop = min(chunk.start_time + chunk.seconds, math.inf if row.stop is None else row.stop)
+    return stop - start > _SLACK * chunk.seconds
+
+
+def doubt_the_gains(mapper: Mapper, outcome: Outcome) -> None:
+    """Warn if streams see the map with gains so unequal that it is biased. Collective."""
+    options, context = mapper.options, mapper.context
+    # A filtered map is not what the streams saw, and an unconverged one has a warning of its own.
+    if options.gains == "fit" or options.method == "filter" or not outcome.result.converged:
+        return
+    with context.progress.stage("gains", whole=True):
+        scatter = gain_errors(mapper.method.binned_data, outcome.solution.maps, context)
+    if scatter:
+        context.progress.warn(
+            f"the streams see the sky with gains that differ by {scatter:.1%} rms, which biases "
+            "the map; set gains to fit, or give better ones"
+        )

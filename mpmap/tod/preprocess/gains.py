@@ -1,0 +1,101 @@
+"""Dividing streams by their gains, before any pair is differenced."""
+
+import copy
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mpmap._core.arrays import Array, doubles
+from mpmap.noise.models import DetectorNoise
+from mpmap.parallel.chunks import ChunkGroups
+from mpmap.parallel.communicator import Communicator
+from mpmap.tod.preprocess.pairs import PairSource, difference_noise
+from mpmap.tod.preprocess.stage import Span, StreamStage
+from mpmap.tod.streams import Stream, chunk_rows
+
+
+class Calibrated(StreamStage[float]):
+    def linear(self, row: int, span: Span, signals: Sequence[Array]) -> Array:
+        with np.errstate(invalid="ignore", over="ignore"):  # flagged samples may hold anything
+            return doubles(signals[0]) / self.findings[row]
+
+
+def detectors_of(stream: Stream) -> list[Stream]:
+    """The two that a pair's stream is the difference of, or else the stream itself."""
+    if not isinstance(pairs := stream.source, PairSource):
+        return [stream]
+    source = pairs.source
+    return [
+        Stream(source, r, stream.chunk, source.header.noise[r]) for r in pairs.members(stream.row)
+    ]
+
+
+def calibrated(
+    streams: Sequence[Stream], gains: Sequence[float], stored: bool, comm: Communicator
+) -> list[Stream]:
+    """`streams` and their noise models, with `gains` for their `detectors_of`. Collective.
+
+    The models are `stored` with the data, or else come from a file in the unit of the map.
+    """
+    detectors = [one for stream in streams for one in detectors_of(stream)]
+    models = _calibrated_models(detectors, doubles(gains), stored, comm)
+    wrapped = iter(zip(Calibrated.wrap(detectors, gains), models, strict=True))
+    found = []
+    for _, neighbours in itertools.groupby(streams, lambda s: (id(s.source), s.chunk.index)):
+        source = None
+        for stream in neighbours:
+            first, model = next(wrapped)
+            if not isinstance(pairs := stream.source, PairSource):
+                found.append(replace(first, noise=model))
+                continue
+            noise = difference_noise(model, next(wrapped)[1], stream.chunk.sample_rate)
+            if source is None:
+                source = copy.copy(pairs)
+                source.source = first.source
+            found.append(replace(stream, source=source, noise=noise if stored else stream.noise))
+    return found
+
+
+def _calibrated_models(
+    streams: Sequence[Stream], gains: Array, stored: bool, comm: Communicator
+) -> list[DetectorNoise | None]:
+    """A model that was measured on these data holds their gains, and a nominal one does not.
+
+    The first is divided by each gain, and the second at most by their mean. The detectors' own
+    noise and their shared modes are judged apart.
+    """
+    members = chunk_rows(streams)
+    groups, sizes = ChunkGroups(list(members), comm), np.abs(gains)
+    levels = np.array([_levels(stream) for stream in streams]).reshape(-1, 2).T
+
+    def centred(values: Array, used: Array) -> Array:
+        sums = {c: np.array([values[r] @ used[r], used[r].sum()]) for c, r in members.items()}
+        groups.sum(sums)
+        means = [total / max(count, 1) for total, count in sums.values()]
+        return used * (values - np.repeat(means, [len(rows) for rows in members.values()]))
+
+    total, count = comm.sum(np.array([sizes.sum(), len(sizes)]))
+    mean, divisors = total / count if stored else 1.0, []
+    for level in levels:
+        used = (level > 0).astype(float)
+        x, y = centred(np.log(sizes), used), centred(np.log(np.where(used, level, 1.0)), used)
+        xx, xy, yy, n = comm.sum(np.array([x @ x, x @ y, y @ y, used.sum()]))
+        # It is nominal if the slope of its levels against the gains is clearly nearer 0 than 1.
+        nominal = xx < 1e-20 or (xy < xx / 2 and n * (xx - xy) ** 2 > 9 * (xx * yy - xy**2))
+        divisors.append(np.full(len(sizes), mean) if nominal else gains)
+    return [
+        stream.noise
+        and replace(stream.noise.scaled(1 / shared), own=stream.noise.own.scaled(1 / abs(own)))
+        for stream, own, shared in zip(streams, *(d.tolist() for d in divisors), strict=True)
+    ]
+
+
+def _levels(stream: Stream) -> tuple[float, float]:
+    """The size of a model's white noise, and of its shared modes at a low frequency."""
+    if (model := stream.noise) is None:
+        return 0.0, 0.0
+    frequency = np.array([10 / stream.chunk.seconds])
+    shared = model.excess(frequency) - model.own.excess(frequency)
+    return model.sigma, float(np.sqrt(max(shared[0], 0.0)))
