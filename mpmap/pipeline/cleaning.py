@@ -9,6 +9,7 @@ from mpmap.errors import InputError
 from mpmap.options import MapOptions
 from mpmap.parallel.context import Context
 from mpmap.pipeline import cleaning_record, memory
+from mpmap.pixels.protocol import Pixelisation
 from mpmap.tod.dataset import Dataset
 from mpmap.tod.faults.copies import repeated_samples
 from mpmap.tod.faults.detectors import bad_streams
@@ -18,6 +19,8 @@ from mpmap.tod.preprocess.mended import Mended, Repairs
 from mpmap.tod.preprocess.pairs import PairSource
 from mpmap.tod.selection import LeftOut
 from mpmap.tod.streams import Stream
+
+_MANY_SAMPLES = 1 << 23
 
 
 def clean(
@@ -38,11 +41,11 @@ def clean(
         }
         positions = [s for s in range(len(streams)) if s not in causes]
         distinct = [streams[s] for s in positions]
-        notes = _survey(distinct, dataset.frame, context)
+        notes = _survey(distinct, dataset.grid, context)
         _warn_of_degrees(distinct, notes, context)
         bad = bad_streams(distinct, notes, comm)
         if options.pair_difference:
-            bad |= _with_bad_members(distinct, dataset.frame, context)
+            bad |= _with_bad_members(distinct, dataset.grid, context)
         causes |= {positions[s]: cause for s, cause in bad.items()}
         good = [s for s in range(len(distinct)) if s not in bad]
         kept, notes = [distinct[s] for s in good], [notes[s] for s in good]
@@ -60,15 +63,18 @@ def clean(
     return replace(dataset, streams=kept, left_out=[*dataset.left_out, *left_out]), about
 
 
-def _survey(streams: Sequence[Stream], frame: str | None, context: Context) -> list[Notes]:
+def _survey(streams: Sequence[Stream], grid: Pixelisation, context: Context) -> list[Notes]:
     parts = context.threads.divide([stream.chunk.samples for stream in streams])
+    # Among this many samples the sky itself reaches the limit now and then, and each one counts
+    # for little.
+    lenient = context.comm.total(sum(stream.chunk.samples for stream in streams)) > _MANY_SAMPLES
     with context.comm.together():
-        found = context.threads.map(lambda part: survey(streams, part, frame), parts)
+        found = context.threads.map(lambda part: survey(streams, part, grid, lenient), parts)
     return list(itertools.chain(*found))
 
 
 def _with_bad_members(
-    pairs: Sequence[Stream], frame: str | None, context: Context
+    pairs: Sequence[Stream], grid: Pixelisation, context: Context
 ) -> dict[int, str]:
     """A difference holds no intensity, so it takes its two detectors to see that one is blind."""
     members = []
@@ -77,7 +83,7 @@ def _with_bad_members(
         source = pair.source.source
         rows = pair.source.members(pair.row)
         members += [Stream(source, row, pair.chunk, source.header.noise[row]) for row in rows]
-    bad = bad_streams(members, _survey(members, frame, context), context.comm)
+    bad = bad_streams(members, _survey(members, grid, context), context.comm)
     return {m // 2: f"its detector {members[m].detector} is {cause}" for m, cause in bad.items()}
 
 
@@ -93,7 +99,7 @@ def _warn_of_degrees(streams: Sequence[Stream], notes: Sequence[Notes], context:
 
 def _repairs(stream: Stream, notes: Notes, faults: Sequence[Suspect], repeated: int) -> Repairs:
     cuts = [(0, repeated, "repeat")]
-    cuts += [(*span, "fill value") for span in notes.fill + notes.flat * bool(notes.scatter)]
+    cuts += [(*span, "fill value") for span in notes.fill + notes.flat * (notes.scatter > 0)]
     steps, reached, piece = [], 0, 0
     for fault in sorted(faults, key=lambda fault: (fault.event.start, fault.event.stop)):
         event = fault.event

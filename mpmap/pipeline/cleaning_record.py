@@ -26,20 +26,21 @@ def describe(
     comm: Communicator,
 ) -> dict[str, Any]:
     """The entry "cleaning" of run.json, the same on every rank. Collective."""
-    totals = sum(map(_counts, repairs), np.zeros((len(CAUSES), 2), np.int64))
+    with comm.together():
+        counts = list(map(_counts, streams, repairs))
+    totals = sum(counts, np.zeros((len(CAUSES), 2), np.int64))
     times = sum(map(_in_times, streams), np.zeros(2, np.int64))
     rest = [*times, len(left_out), sum(stream.chunk.samples for stream in streams)]
     totals, (bridged, dropped, lost, samples) = comm.sum(totals), comm.sum(np.array(rest)).tolist()
     totals[CAUSES.index("repeat"), 1] += dropped
-    ranked = sorted(
-        (*_rank(streams[s], r), comm.rank, s) for s, r in enumerate(repairs) if len(r.cuts)
-    )
+    changed = (s for s, count in enumerate(counts) if count.any())
+    ranked = sorted((*_rank(streams[s], counts[s]), comm.rank, s) for s in changed)
     worst = sorted(row for rows in comm.allgather(ranked[:_MOST_STREAMS]) for row in rows)
     entries = {}
     with comm.together():
         for place, (*_, rank, s) in enumerate(worst[:_MOST_STREAMS]):
             if rank == comm.rank:
-                entries[place] = _entry(streams[s], repairs[s], drawn=place < _DRAWN)
+                entries[place] = _entry(streams[s], repairs[s], counts[s], drawn=place < _DRAWN)
     entries = {place: entry for some in comm.allgather(entries) for place, entry in some.items()}
     return {
         "samples": samples,
@@ -79,16 +80,21 @@ def _some(count: int, noun: str) -> str:
     return f"{count:,} {noun if count == 1 else _PLURALS.get(noun, noun + 's')}"
 
 
-def _counts(repairs: Repairs) -> Array:
-    """(causes, 2): events and samples."""
-    start, stop, cause = repairs.cuts.T
-    counts = [np.bincount(cause, weights, len(CAUSES)) for weights in (None, stop - start)]
-    return np.array(counts, np.int64).T
+def _counts(stream: Stream, repairs: Repairs) -> Array:
+    """(causes, 2): the events, and the samples that were usable until they were cut."""
+    starts, stops, causes = repairs.cuts.T
+    lost = stops - starts
+    for block in read_blocks([stream]) if len(lost) else ():
+        unusable = np.flatnonzero(block.flags | ~np.isfinite(block.samples.signal)) + block.start
+        lost -= np.searchsorted(unusable, stops) - np.searchsorted(unusable, starts)
+    events = np.bincount(causes, lost > 0, len(CAUSES))
+    events[CAUSES.index("step")] = len(repairs.steps)
+    return np.array([events, np.bincount(causes, lost, len(CAUSES))], np.int64).T
 
 
 def _by_cause(counts: Array) -> dict[str, dict[str, int]]:
     rows = zip(CAUSES, counts.tolist(), strict=True)
-    return {cause: {"events": events, "samples": n} for cause, (events, n) in rows if n}
+    return {cause: {"events": events, "samples": n} for cause, (events, n) in rows if events or n}
 
 
 def _in_times(stream: Stream) -> Array:
@@ -102,13 +108,13 @@ def _in_times(stream: Stream) -> Array:
     return np.array(found)
 
 
-def _rank(stream: Stream, repairs: Repairs) -> tuple[float, int, str]:
+def _rank(stream: Stream, counts: Array) -> tuple[float, int, str]:
     """Streams that lost most come first; a step counts as a hundredth of its stream."""
-    lost = _counts(repairs)[:, 1].sum() / stream.chunk.samples + len(repairs.steps) / 100
+    lost = counts[:, 1].sum() / stream.chunk.samples + counts[CAUSES.index("step"), 0] / 100
     return -float(lost), stream.chunk.index, stream.detector
 
 
-def _entry(stream: Stream, repairs: Repairs, drawn: bool) -> dict[str, Any]:
+def _entry(stream: Stream, repairs: Repairs, counts: Array, drawn: bool) -> dict[str, Any]:
     chunk = stream.chunk
     longest = np.sort(
         np.argsort(repairs.cuts[:, 0] - repairs.cuts[:, 1], kind="stable")[:_MOST_EVENTS]
@@ -121,7 +127,7 @@ def _entry(stream: Stream, repairs: Repairs, drawn: bool) -> dict[str, Any]:
         "start_time": chunk.start_time,
         "sample_rate": chunk.sample_rate,
         "samples": chunk.samples,
-        "causes": _by_cause(_counts(repairs)),
+        "causes": _by_cause(counts),
         "cuts": [[start, stop, CAUSES[c]] for start, stop, c in repairs.cuts[longest].tolist()],
         "steps": [list(step) for step in steps][:_MOST_EVENTS],
     }

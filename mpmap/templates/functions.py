@@ -16,6 +16,8 @@ from mpmap.options import MapOptions
 from mpmap.templates.baselines import Baselines
 from mpmap.tod.streams import Block, read_blocks
 
+_STEADY = 1e-9  # a smaller range of airmass is rounding
+
 Functions = Callable[[Block], tuple[Array, Array]]
 """Each sample's first amplitude, counted within its stream, and the values (n, width)."""
 
@@ -86,6 +88,9 @@ def make_templates(
     if harmonics := sorted(set(options.hwp_harmonics)):
         width = 2 * len(harmonics)
         add("hwp", width, [width] * streams, functools.partial(_hwp, harmonics))
+    if degree := options.airmass:
+        functions = functools.partial(_airmass, _airmasses(binned_data), degree)
+        add("airmass", degree, [degree] * streams, functions)
     return families
 
 
@@ -106,6 +111,16 @@ def _hwp(harmonics: Sequence[int], block: Block) -> tuple[Array, Array]:
     phases = np.outer(_angle(block.samples.hwp_angle), harmonics)
     waves = np.stack([np.cos(phases), np.sin(phases)], axis=2)
     return np.zeros(len(phases), np.int64), waves.reshape(len(phases), -1)
+
+
+def _airmass(ranges: Array, degree: int, block: Block) -> tuple[Array, Array]:
+    """Legendre polynomials over the stream's range. Further degrees follow a detector's offset."""
+    low, high = ranges[block.stream]
+    first = np.zeros(len(block.samples.signal), np.int64)
+    if not high - low > _STEADY:
+        return first, np.zeros((len(first), degree))
+    airmass = 1 / np.maximum(np.sin(_angle(block.samples.elevation)), 1 / high)
+    return first, legendre.legvander(2 * (airmass - low) / (high - low) - 1, degree)[:, 1:]
 
 
 def _angle(values: Array | None) -> Array:
@@ -134,4 +149,20 @@ def _azimuths(binned_data: BinnedData) -> Array:
                 row[0] = azimuth[0]
             turn = _turn(azimuth, row[0])
             row[1:] = min(row[1], turn.min()), max(row[2], turn.max())
+    return ranges
+
+
+def _airmasses(binned_data: BinnedData) -> Array:
+    """(streams, 2): the least and greatest unflagged 1 / sin(elevation) of each."""
+    ranges = np.tile([math.inf, 0.0], (len(binned_data.streams), 1))
+    for block in read_blocks(binned_data.streams):
+        assert block.samples.elevation is not None
+        elevation, row = doubles(block.samples.elevation)[~block.flags], ranges[block.stream]
+        if not ((elevation > 0) & (elevation < math.pi)).all():
+            origin = binned_data.streams[block.stream].source.header.origin
+            raise InputError(
+                f"{origin}: an unflagged elevation is not above the horizon, or not in radians"
+            )
+        airmass = 1 / np.sin(elevation)
+        row[:] = airmass.min(initial=row[0]), airmass.max(initial=row[1])
     return ranges

@@ -47,6 +47,7 @@ class Header:
     frame: str | None = None
     has_hwp: bool = False
     has_azimuth: bool = False
+    has_elevation: bool = False
     polarised: bool = True
     """False if no polarisation angle is known."""
     nside: int | None = None
@@ -89,6 +90,7 @@ class Samples:
     """(n) of bool; True leaves the sample out."""
     hwp_angle: Array | None = None
     azimuth: Array | None = None
+    elevation: Array | None = None
     psi: Array | None = None
     """As it was given, if it was; `pointing` includes it."""
 

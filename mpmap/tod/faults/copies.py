@@ -7,7 +7,7 @@ later one's first samples are looked for in the earlier one, with their signal a
 import bisect
 import itertools
 import zlib
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
@@ -43,7 +43,14 @@ def repeated_samples(
     starts = [chunk.start_time for chunk in ordered]
     ends = [chunk.start_time + chunk.seconds - 0.5 / chunk.sample_rate for chunk in ordered]
     earlier = list(itertools.accumulate(ends, max))
-    probed = sorted({start for start, end in zip(starts[1:], earlier, strict=False) if start < end})
+    probed = [start for start, end in zip(starts[1:], earlier, strict=False) if start < end]
+    # Sources of one name and start share their chunks.
+    held = {
+        (stream.chunk.start_time, stream.chunk.index, stream.source.header.origin)
+        for stream in streams
+    }
+    holders = Counter(item[:2] for item in set().union(*comm.allgather(held)))
+    probed = sorted({*probed, *(time for (time, _), count in holders.items() if count > 1)})
     if not probed:
         return {}
     parcels: list[list[_Probe]] = [[] for _ in range(comm.size)]
@@ -92,7 +99,9 @@ def _matches(group: Sequence[_Probe]) -> Iterator[tuple[_Probe, int, Chunk]]:
             ours, theirs = probe.values[:common], earlier.values[at : at + common]
             same = np.array_equal(ours[:, 0], theirs[:, 0], equal_nan=True)
             signal = ours[np.isfinite(ours[:, 0]), 0]
-            telling = len(signal) and (np.ptp(signal) > 0 or (common == 1 and signal[0] != 0))
+            telling = len(signal) and (
+                signal.min() < signal.max() or (common == 1 and signal[0] != 0)
+            )
             if same and telling and np.allclose(ours[:, 1:], theirs[:, 1:], 0, 1e-6, True):
                 left = earlier.chunk.samples - earlier.first - at
                 yield probe, min(left, probe.chunk.samples), earlier.chunk

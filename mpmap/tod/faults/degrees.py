@@ -24,7 +24,7 @@ def in_degrees(samples: Samples) -> set[str]:
     )
     given = {"hwp_angle": samples.hwp_angle, "azimuth": samples.azimuth, "psi": samples.psi}
     angles = {name: values[index] for name, values in given.items() if values is not None}
-    if isinstance(pointing := thinned(samples.pointing, index, None), Directions):
+    if isinstance(pointing := thinned(samples.pointing, index), Directions):
         angles["phi"] = pointing.phi
     return {name for name, values in angles.items() if _in_degrees(name, values)}
 

@@ -75,19 +75,19 @@ def bad_streams(
             contrasts[s][0] /= weight
         else:
             contrasts[s] = contrasts[s][:, :0]
+    response.tame(contrasts, comm)
     sky = response.on_the_sky(contrasts, comm)
     sees = sky.values > np.fmax(_SURE * sky.errors, 0.5)
     for s in np.flatnonzero(suspect & (excess < 1)).tolist():
         causes[s] = _describe(scatter[s], excess[s])
         if sees[s]:
             del causes[s]
-    on_the_sky = _unresponsive(streams, sky, "sky", _FEWEST_PEERS, comm)
+    on_the_sky = _unresponsive(streams, sky, "sky", comm)
     # A model with modes may couple a detector to them in any way.
-    doubtful = ~(sky.values > 3 * sky.errors) & np.array(
-        [not (s.noise and s.noise.modes) for s in streams], bool
-    )
+    modelled = np.array([bool(s.noise and s.noise.modes) for s in streams], bool)
+    doubtful = ~(sky.values > 3 * sky.errors) & ~modelled
     shared = response.in_time(streams, contrasts, comm)
-    in_time = _unresponsive(streams, shared, "signal that the others share", 6, comm)
+    in_time = _unresponsive(streams, shared, "signal that the others share", comm)
     return {s: cause for s, cause in in_time.items() if doubtful[s]} | on_the_sky | causes
 
 
@@ -95,7 +95,7 @@ def _scatter_against_peers(
     streams: Sequence[Stream], scatter: Array, comm: Communicator
 ) -> tuple[Array, Array, Array]:
     """Each stream's scatter over the chunk's median; whether that is far off; or suspect."""
-    stated = np.array([stream.noise.sigma if stream.noise else math.nan for stream in streams])
+    stated = np.array(list(map(_stated_scatter, streams)))
     logs = np.log(np.maximum(scatter, 1e-200))
     peers, misfit = _Peers.of(streams, logs, comm), logs - np.log(stated)
     models = _Peers.of(streams, misfit, comm)
@@ -103,11 +103,23 @@ def _scatter_against_peers(
     # Detectors may differ as much as they like, if their models say so.
     unforeseen = models.far_from(misfit, math.log(3)) & (misfit * np.log(excess) > 0)
     possible = (peers.median > -400) & (np.isnan(stated) | unforeseen)
-    far, suspect = (
-        possible & np.where(unforeseen, np.abs(np.log(excess)) > least, peers.far_from(logs, least))
-        for least in (math.log(_FAR), math.log(_SUSPECT))
-    )
-    return excess, far, suspect
+
+    def beyond(factor: float) -> Array:
+        least = math.log(factor)
+        apart = np.abs(np.log(excess)) > least
+        return possible & np.where(unforeseen, apart, peers.far_from(logs, least))
+
+    # A noisy stream whose noise is estimated gets little weight anyway.
+    far = np.where((excess > 1) & ~unforeseen, beyond(2 * _FAR), beyond(_FAR))
+    return excess, far, beyond(_SUSPECT) & (unforeseen | (peers.count >= 2 * _FEWEST_PEERS))
+
+
+def _stated_scatter(stream: Stream) -> float:
+    """From the model's spectrum where bends are most sensitive; NaN without a model."""
+    if stream.noise is None:
+        return math.nan
+    excess = stream.noise.excess(np.array([0.35 * stream.chunk.sample_rate]))[0]
+    return math.sqrt(stream.noise.sigma**2 + excess)
 
 
 def _describe(scatter: float, excess: float) -> str:
@@ -118,18 +130,21 @@ def _describe(scatter: float, excess: float) -> str:
 
 
 def _unresponsive(
-    streams: Sequence[Stream], gains: response.Gains, seen: str, fewest: int, comm: Communicator
+    streams: Sequence[Stream], gains: response.Gains, seen: str, comm: Communicator
 ) -> dict[int, str]:
-    values, errors = gains.values, gains.errors
-    peers = _Peers.of(streams, values, comm)
-    several = peers.count >= fewest
+    values, errors, on_sky = gains.values, gains.errors, seen == "sky"
+    # A bad stream raises the gains of the others on the sky, which must not widen their spread.
+    peers = _Peers.of(streams, np.minimum(values, 1.0) if on_sky else values, comm)
+    several = peers.count >= (_FEWEST_PEERS if on_sky else 2 * _FEWEST_PEERS)
     usual = np.where(several, np.minimum(peers.median, 1.0), 1.0)
     odd = several & peers.far_from(values, 0.0) & (usual > 0.2)
     # Without peers the evidence must be stronger. Among very few, a reversed stream leaves none.
-    sure = np.where(odd, _SURE, 2 * _SURE if fewest <= _FEWEST_PEERS else math.nan) * errors
-    sure[several & ~odd] = math.nan
-    backwards = (values < -sure) & (values < -0.2 * usual)
-    blind = (values < np.fmax(3 * errors, 0.05)) & (np.maximum(values, 0) + sure < 0.7 * usual)
+    alone = ~several & on_sky
+    backwards = (values < -_SURE * errors) & (
+        (odd & (values < -0.2 * usual)) | (alone & (values < -0.7))
+    )
+    most = np.maximum(values, 0) + np.where(odd, _SURE, 2 * _SURE) * errors
+    blind = (odd | alone) & (values < np.fmax(3 * errors, 0.05)) & (most < 0.7 * usual)
     return {
         s: f"{'reversed' if backwards[s] else 'blind'}, with a gain of "
         f"{values[s] / usual[s]:.2f} +- {errors[s] / usual[s]:.2f} on the {seen},"

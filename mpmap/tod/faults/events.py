@@ -15,8 +15,11 @@ from mpmap.tod.faults.series import LEVELS, Series
 
 _GOING_ON = 0.55  # of the limit; what follows an event and bends this much is part of it
 _STEP_SIGMAS = 6
+_MANY_GAPS = 64  # enough to show what is usual across one
 _BRIEF, _LONG = 32, 256  # samples
 _SHARP = 0.2  # bend over height; a beam of more than 3.5 samples stays below this
+_MATCH = 0.4  # of an event's bend; gains and tracks differ
+_MARGINAL, _FEW = 1.5, 8  # times the limit, and points beyond it
 _RESOLVED = 3  # times as much bend on the next level, which is then the one to judge it
 
 
@@ -30,8 +33,8 @@ class Event:
     places: tuple[int, ...]
     """The samples whose sky would have to explain it: where it bends most, and a few more if it
     is long; or both ends of the flagged stretch that hides it."""
-    bends: tuple[float, ...]
-    """At those places."""
+    signs: tuple[float, ...]
+    """How much another pass over each place would bend at least, if this were sky."""
     width: int = 0
     """In samples, at half its height; 0 if it is too sharp for any beam."""
 
@@ -39,7 +42,7 @@ class Event:
     def cause(self) -> str:
         """Its name if it is no sky. A glitch is sharp, and brief or largest at its start."""
         length = self.stop - self.start
-        brief = length <= _BRIEF or self.places[0] - self.start < min(length / 8, _BRIEF)
+        brief = length <= _BRIEF or self.places[0] - self.start < min(length / 6, 2 * _BRIEF)
         return "step" if self.step else "glitch" if brief and not self.width else "burst"
 
     def is_false(self, unexplained: Array) -> bool:
@@ -49,12 +52,15 @@ class Event:
         return bool(unexplained[0] or unexplained.mean() > 0.5)
 
 
-def find_events(series: Series) -> tuple[list[Event], Series]:
-    """The events, from the finest scale to the coarsest, and the series without them."""
+def find_events(series: Series, lenient: bool = False) -> tuple[list[Event], Series]:
+    """The events, from the finest scale to the coarsest, and the series without them.
+
+    If `lenient`, a level with nothing but a few bends just beyond its limit is left alone.
+    """
     raw, events = series, list[Event]()
     for level in range(LEVELS):
         # Large events can hide smaller ones on the same level, if they are many.
-        for _ in range(3):
+        for _ in range(0 if _is_calm(series, level, lenient) else 3):
             limit, found = series.limit(level), _lasting(list(_on_level(series, level)), series)
             if not found:
                 break
@@ -66,6 +72,13 @@ def find_events(series: Series) -> tuple[list[Event], Series]:
             events += found
             series = series.without((e.start, e.stop, e.step) for e in found)
     return events, series
+
+
+def _is_calm(series: Series, level: int, lenient: bool) -> bool:
+    largest, limit = series.largest(level), series.limit(level)
+    if largest <= limit or not (lenient and largest < _MARGINAL * limit):
+        return largest <= limit
+    return bool(np.count_nonzero(series.bends(level) > limit) <= _FEW)
 
 
 def _on_level(series: Series, level: int) -> Iterator[Event]:
@@ -112,7 +125,7 @@ def _lasting(events: list[Event], series: Series) -> list[Event]:
 def _cores(series: Series, level: int) -> list[tuple[int, int]]:
     """The start and stop of each stretch that bends beyond the limit, and goes on bending."""
     bends, limit, size = series.bends(level), series.limit(level), 4**level
-    if not bends.max(initial=0.0) > limit:
+    if not series.largest(level) > limit:
         return []
     marks = np.flatnonzero(bends > _GOING_ON * limit)
     firsts = np.flatnonzero(np.diff(marks, prepend=-len(bends)) > (4 if level else 16))
@@ -129,7 +142,9 @@ def _cores(series: Series, level: int) -> list[tuple[int, int]]:
         groups.append((start, stop, peak))
     cores = []
     for start, stop, peak in groups:
-        if peak > limit and not _is_resolved(series, level, start, stop, peak):
+        if peak > limit and not any(
+            test(series, level, start, stop, peak) for test in (_is_resolved, _is_kink)
+        ):
             # The points at the ends have no bend of their own.
             low = 0 if start == 1 else start * size
             high = len(series.values) if stop == len(bends) - 1 else stop * size
@@ -144,6 +159,15 @@ def _is_resolved(series: Series, level: int, start: int, stop: int, peak: float)
     return bool(coarser > max(_RESOLVED * peak, series.limit(level + 1)))
 
 
+def _is_kink(series: Series, level: int, start: int, stop: int, peak: float) -> bool:
+    """Whether the slopes on both sides explain it, as where a scan turns on a source's flank."""
+    means = series.means(level)
+    if stop - start > 3 or start < 3 or stop + 3 > len(means):
+        return False
+    slopes = (means[start - 1] - means[start - 3]) / 2, (means[stop + 2] - means[stop]) / 2
+    return bool(slopes[0] * slopes[1] < 0 and peak < 2 * min(map(abs, slopes)))
+
+
 def _goes_on(levels: Levels, step: Stretch, following: tuple[int, int], h: int) -> bool:
     """Whether the next event interrupts a decay, or takes the level back."""
     if following[0] - step.stop > LONGEST_EXCURSION:
@@ -156,28 +180,42 @@ def _event(series: Series, level: int, stretch: Stretch) -> Event:
     size, (low, high) = 4**level, np.searchsorted(series.index, [start, stop])
     bends = series.bends(level)[low // size : -(-high // size)]
     points = [int(np.argmax(bends))]
-    if stop - start > _LONG and len(bends) >= 4:
+    if stop - start > _LONG and len(bends) >= 8:
         # One place of a long burst may well be matched by another burst.
-        parts = np.array_split(np.arange(len(bends)), 4)
+        parts = np.array_split(np.arange(len(bends)), 4 if stop - start < 8 * _LONG else 8)
         tops = (int(part[np.argmax(bends[part])]) for part in parts)
         more = [top for top in tops if bends[top] > series.limit(level) and top != points[0]]
         points += more * (len(more) > 1)
     places = series.index[(low // size + np.array(points)) * size + size // 2]
     heights = np.abs(series.values[low:high] - series.values[max(low - 1, 0)])
-    sharp = level < 2 if step else level == 0 and bends[points[0]] > _SHARP * heights.max()
+    sudden = level < 2 and heights.max() < 1.5 * abs(step)
+    sharp = sudden or (level == 0 and bends[points[0]] > _SHARP * heights.max())
     width = 0 if sharp else int(np.sum(heights >= heights.max() / 2))
     if not step:
         # What sinks below the noise goes on for a while: a tail, or both flanks of a smooth bump.
         extra = min((stop - start) // 2, width // 2 if width else _LONG)
-        start, stop = max(start - extra * bool(width), 0), min(stop + extra, series.length)
-    return Event(start, stop, step, level, tuple(places.tolist()), tuple(bends[points]), width)
+        start, stop = (
+            max(start - (extra if width else extra // 8), 0),
+            min(stop + extra, series.length),
+        )
+    signs = _MATCH * bends[points]
+    if sharp and level == 0:
+        # A track that clips the corner of a simulated pixel bends twice as much as one that enters.
+        around = series.values[max(low + points[0] - 1, 0) : low + points[0] + 2]
+        signs[0] = min(0.35 * np.abs(np.diff(around)).max(), 1.5 * signs[0])
+    return Event(start, stop, step, level, tuple(places.tolist()), tuple(signs.tolist()), width)
 
 
 def _in_gaps(series: Series, raw: Series) -> Iterator[Event]:
     """Steps that lie within flagged stretches, and excursions that begin or end in them."""
-    values, index, least = series.values, series.index, 2 * series.limit(0)
+    values, index = series.values, series.index
+    # Low-passed noise hardly bends from one sample to the next.
+    least = 2 * max(series.limit(0), series.limit(1) if series.limit(1) < math.inf else 0.0)
     before = np.flatnonzero(np.diff(index) > 1)
-    before = before[np.abs(values[before + 1] - values[before]) > least]
+    jumps = np.abs(values[before + 1] - values[before])
+    if len(jumps) > _MANY_GAPS:
+        least = max(least, 4 * float(np.quantile(jumps, 0.9)))
+    before = before[jumps > least]
     if series is not raw:  # the stretches of other events have been looked at already
         before = before[
             raw.index[np.searchsorted(raw.index, index[before]) + 1] == index[before + 1]
@@ -193,7 +231,9 @@ def _in_gaps(series: Series, raw: Series) -> Iterator[Event]:
         wide = levels.follow(start, stop, 4, (ends[2 * i], ends[2 * i + 3]))
         level = min(int(math.log(stop - start, 4) + 0.5), LEVELS - 1)
         if abs(wide.step) > max(_STEP_SIGMAS * wide.error, least):
-            yield Event(*wide[:3], level, (start - 1, stop), (abs(wide.step) / 2,) * 2)
+            yield Event(*wide[:3], level, (start - 1, stop), (_MATCH * abs(wide.step) / 2,) * 2)
         elif not wide.step:
             place = start - 1 if wide.start < start else stop
-            yield Event(*wide[:3], level, (place,), (abs(size) / 2,), wide.stop - wide.start)
+            yield Event(
+                *wide[:3], level, (place,), (_MATCH * abs(size) / 2,), wide.stop - wide.start
+            )

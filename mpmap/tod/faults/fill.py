@@ -3,11 +3,25 @@
 import numpy as np
 
 from mpmap._core.arrays import Array
+from mpmap._core.compiled import Doubles, kernel
 
-_ABSURD = 1e20
+_ABSURD, _IMPOSSIBLE = 1e20, 1e120
 _REMOTE = 1e8  # times the usual deviation; no source is that bright
 _SHORTEST_RUN, _FEWEST = 6, 32
 _PROBED = 4096
+
+
+@kernel
+def _census(values: Doubles, low: float, high: float) -> tuple[int, int, int, int]:
+    """How many values equal `low`, `high` and 0; and both of the next two."""
+    lows = highs = zeros = triples = 0
+    for i in range(len(values)):
+        lows, highs = lows + (values[i] == low), highs + (values[i] == high)
+        zeros += values[i] == 0
+    first, second, third = values[:-2], values[1:-1], values[2:]
+    for i in range(len(third)):
+        triples += (first[i] == second[i]) & (second[i] == third[i])
+    return lows, highs, zeros, triples
 
 
 def fill_values(values: Array, low: float, high: float) -> Array | None:
@@ -19,10 +33,14 @@ def fill_values(values: Array, low: float, high: float) -> Array | None:
         return np.ones(len(values), bool) if abs(low) > _ABSURD else None
     some = values[:: len(values) // 256 + 1]
     tenth = np.sort(np.abs(np.diff(some, append=some[0])))[len(some) // 10]
-    held = values[1:] == values[:-1]
-    repeated = [v for v in {low, high, 0.0} if np.count_nonzero(values == v) >= 3]
-    if not repeated and np.count_nonzero(held) < _SHORTEST_RUN and high - low < _REMOTE * tenth:
+    lows, highs, zeros, triples = _census(values, low, high)
+    repeated = [
+        value for value, count in {low: lows, high: highs, 0.0: zeros}.items() if count >= 3
+    ]
+    modest = max(-low, high) < _ABSURD and high - low < _REMOTE * tenth
+    if modest and not repeated and triples < _SHORTEST_RUN - 2:
         return None
+    held = values[1:] == values[:-1]
     fill = _absurd(values)
     others = ~fill & ~np.isin(values, repeated) & ~np.append(held, False)
     if len(rest := values[others]) >= _FEWEST and _is_noisy(values, others):
@@ -41,7 +59,7 @@ def _absurd(values: Array) -> Array:
         return large
     # The data's own unit may make them that large, but then most of the distinct values are.
     distinct = np.unique(sizes)
-    return large & (sizes > _REMOTE * distinct[(len(distinct) - 1) // 2])
+    return large & (sizes > min(_REMOTE * distinct[(len(distinct) - 1) // 2], _IMPOSSIBLE))
 
 
 def _is_noisy(values: Array, usable: Array) -> bool:
@@ -54,12 +72,15 @@ def _is_noisy(values: Array, usable: Array) -> bool:
 def _stands_out(value: float, count: int, rest: Array) -> bool:
     """Whether it lies far from all other values, or recurs although they do not."""
     low, high = np.quantile(rest, [0.01, 0.99])
-    if not 2 * low - high <= value <= 2 * high - low and count > 0.01 * len(rest):
-        return True
+    if (distance := max(low - value, value - high)) > high - low:
+        neighbours = np.count_nonzero(np.abs(rest - value) < distance / 2)
+        if count > 10 * neighbours:
+            return True
     some = np.sort(rest[:: len(rest) // _PROBED + 1])
     ties = np.count_nonzero(some[1:] == some[:-1])
-    # The share of the samples that have any one value is about 2 ties / n^2.
-    return bool(count >= _SHORTEST_RUN + 100 * len(rest) * (ties + 1) / len(some) ** 2)
+    # While ties are rare, the share of the samples that have any one value is 2 ties / n^2.
+    expected = len(rest) * 2 * (ties + 1) / len(some) ** 2
+    return bool(ties < len(some) / 10 and count >= _SHORTEST_RUN + 50 * expected)
 
 
 def _long_runs(held: Array, known: Array) -> Array:

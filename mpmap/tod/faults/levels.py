@@ -12,10 +12,23 @@ from typing import NamedTuple
 import numpy as np
 
 from mpmap._core.arrays import Array
-from mpmap._core.compiled import Doubles2, Longs, inline, kernel
+from mpmap._core.compiled import Doubles, Doubles2, Longs, OutDoubles2, OutLongs, inline, kernel
 
 _SHIFTS, _FEWEST_SHIFTS = 20, 6
 LONGEST_EXCURSION = 2048  # samples; a level that stays away for longer has made a step
+
+
+@kernel
+def _accumulate(values: Doubles, index: Longs, sums: OutDoubles2, rank: OutLongs) -> None:
+    # The level is taken out to keep the precision of the sums.
+    level, total, time, t = values[len(values) // 2] if len(values) else 0.0, 0.0, 0.0, 0
+    for i in range(len(values)):
+        total, time = total + (values[i] - level), time + index[i]
+        sums[0, i + 1], sums[1, i + 1] = total, time
+        while t <= index[i]:
+            rank[t], t = i, t + 1
+    for rest in range(t, len(rank)):
+        rank[rest] = len(values)
 
 
 @inline
@@ -70,10 +83,7 @@ class Levels:
 
     def __init__(self, values: Array, index: Array, length: int) -> None:
         self._sums, self._rank = np.zeros((2, len(values) + 1)), np.zeros(length + 1, np.int64)
-        np.cumsum(values - values[len(values) // 2], out=self._sums[0, 1:])
-        np.cumsum(index, out=self._sums[1, 1:])
-        self._rank[index + 1] = 1
-        np.cumsum(self._rank, out=self._rank)
+        _accumulate(values, index, self._sums, self._rank)
 
     def change(self, start: int, stop: int, h: int) -> tuple[float, float]:
         return _change(self._sums, self._rank, start, stop, h)

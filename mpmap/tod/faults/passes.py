@@ -14,12 +14,12 @@ from mpmap._core.compiled import Doubles, Doubles2, Longs, OutDoubles2, OutDoubl
 from mpmap.tod.faults.pieces import Piece
 from mpmap.tod.faults.series import LEVELS, Series
 
-X, Y, Z, SPEED, RADIUS, LEVEL, BEND, LIMIT, START, STOP, PLACE = range(11)
+X, Y, Z, SPEED, RADIUS, LEVEL, SIGN, WIDTH, LIMIT, START, STOP, PLACE = range(12)
 """LIMIT is that of the event's own stream. START and STOP are the moments of the event itself."""
 DISTANCE, SHOWN, CHANCE, MOMENT, PASS = range(5)
 """SHOWN is the largest bend. CHANCE is how often a pass of that length would hold an event large
 enough to match; it is negative if what the pass shows is no event, but ordinary for its stream."""
-MATCH = 0.5  # of an event's bend
+PACE = 16  # samples over which the scan's speed is measured
 _NOISIER = 2  # a stream this much noisier than the event's own says nothing by its ordinary bends
 _SEGMENT, _GROUP = 16, 16
 _called = numba.njit(error_model="numpy")  # these would take long to compile if inlined
@@ -79,9 +79,9 @@ def _window(track: Doubles2, at: int, distance: float, place: Doubles) -> tuple[
     while high < min(at + 64 * size, last) and _distance(track, high + 1, place) <= reach:
         high += 1
     here = track[:, at]
-    ahead, behind = min(at + 4 * size, last), max(at - 4 * size, 0)
+    ahead, behind = min(at + PACE, last), max(at - PACE, 0)
     moved = max(_distance(track, ahead, here), _distance(track, behind, here))
-    slower = place[SPEED] * 4 * size / moved if moved > 0 else 1.0
+    slower = place[SPEED] * PACE / moved if moved > 0 else 1.0
     return low, high, min(level + (slower > 2) + (slower > 8), LEVELS - 1)
 
 
@@ -111,6 +111,14 @@ def _largest(
     return shown, level, peak
 
 
+@_called
+def _range(values: Doubles, low: int, high: int) -> float:
+    least = greatest = values[low]
+    for i in range(low, high + 1):
+        least, greatest = min(least, values[i]), max(greatest, values[i])
+    return greatest - least
+
+
 @kernel
 def _visit(
     places: Doubles2,
@@ -120,6 +128,7 @@ def _visit(
     groups: Doubles2,
     moments: Doubles,
     core: Doubles,
+    values: Doubles,
     bends: Doubles,
     bounds: Longs,
     limits: Doubles,
@@ -147,10 +156,17 @@ def _visit(
                     continue
                 shown, level, peak = _largest(bends, bounds, low, high, top)
                 chance = rates[p] * (high - low + 3 * 4 ** place[LEVEL])
-                if MATCH * place[BEND] <= shown <= limits[level]:
+                ordinary = shown <= limits[level]
+                if place[WIDTH]:  # across a smooth sky, another track may meet only a slope
+                    shown = max(shown, _range(values, low, high) / 2)
+                if ordinary and shown >= place[SIGN]:
                     if limits[int(place[LEVEL])] > _NOISIER * place[LIMIT]:
                         continue
                     chance = -1.0
+                # Well within a smooth event's width, passes in all directions say more than the
+                # nearest, which may all run one way. So lots are drawn.
+                lot = moments[at] % 2**30 * 0.6180339887 % 1
+                distance = max(distance, lot * place[WIDTH] * place[SPEED] / 2)
                 _insert(table, (distance, shown, chance, moments[peak]))
 
 
@@ -171,9 +187,9 @@ def visit(
     rates = np.zeros(len(places))
     for level, peaks in enumerate(map(_peaks, bends, limits)):
         own = places[:, LEVEL] == level
-        rates[own] = len(peaks) - np.searchsorted(peaks, MATCH * places[own, BEND])
+        rates[own] = len(peaks) - np.searchsorted(peaks, places[own, SIGN])
     times = origin + series.index, origin + doubles([piece.core.start, piece.core.stop])
-    levels = joined(bends), boundaries(map(len, bends)), limits
+    levels = series.values, joined(bends), boundaries(map(len, bends)), limits
     _visit(places, rates / len(series.values), track, spheres, groups, *times, *levels, nearest)
 
 

@@ -43,21 +43,17 @@ def read_pieces(streams: Sequence[Stream], chosen: Iterable[int]) -> Iterator[Pi
             yield Piece(member, start, range(cores[i][0] - start, cores[i][1] - start), samples)
 
 
-def thinned(pointing: forms.Pointing, index: Array, frame: str | None) -> forms.Pointing:
-    """The pointing of a few samples in `frame`, if possible without working out all the others.
-
-    The half-wave plate may be left out.
-    """
+def thinned(pointing: forms.Pointing, index: Array) -> forms.Pointing:
+    """The pointing of a few samples, if possible without working out all the others."""
     match pointing:
         case forms.QuaternionPointing(boresight=whole):
-            attitude = whole.components(frame)[:, index].T
-            return replace(pointing, boresight=forms.Boresight(attitude, None, frame))
+            return replace(pointing, boresight=whole.at(index))
         case forms.Directions(theta, phi, weights):
             return replace(pointing, theta=theta[index], phi=phi[index], weights=weights[index])
         case forms.Pixels(pixels, weights):
             return replace(pointing, pixels=pixels[index], weights=weights[index])
         case PickedPointing(whole, slice(start=start, step=None)):
-            return thinned(whole, index + start, frame)
+            return thinned(whole, index + start)
         case PickedPointing(whole, np.ndarray() as picks):
-            return thinned(whole, picks[index], frame)
+            return thinned(whole, picks[index])
     return PickedPointing(pointing, index)

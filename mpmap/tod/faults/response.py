@@ -17,6 +17,7 @@ from mpmap.tod.streams import Stream
 
 _FEWEST_CELLS = 20
 _VISITORS = 6  # streams in a cell on average; cells grow until there are as many
+_CLIPPED = 6  # times the median size of a contrast
 _SURE = 5  # standard errors
 
 
@@ -28,12 +29,25 @@ class Gains:
     errors: Array
 
 
+def tame(contrasts: Sequence[Array], comm: Communicator) -> None:
+    """Clip the largest contrasts, so that a few bright cells do not decide. Collective."""
+    sizes = [np.median(np.abs(c[0])) for c in contrasts if c.shape[1]]
+    largest = _CLIPPED * _median(sizes, np.logspace(-100, 100, 2001), comm)[0]
+    for c in contrasts:
+        c[0].clip(-largest, largest, out=c[0])
+
+
+def _median(values: Sequence[float], bins: Array, comm: Communicator) -> tuple[float, int]:
+    """Over all ranks, to within one of `bins`; and the number of values."""
+    counts = comm.sum(np.histogram(values, bins)[0])
+    return float(bins[np.searchsorted(np.cumsum(counts), counts.sum() / 2)]), int(counts.sum())
+
+
 def on_the_sky(contrasts: Sequence[Array], comm: Communicator) -> Gains:
     """From each stream's (6, n) contrasts, as the survey notes them. Collective."""
-    speeds = [np.median(c[2]) for c in contrasts if c.shape[1]]
-    counts = comm.sum(np.histogram(speeds, bins := np.logspace(-8, 1, 61))[0])
-    size = min(CONTRAST_SIZE * bins[np.searchsorted(np.cumsum(counts), counts.sum() / 2)], 0.25)
-    size, wanted = max(size, 2e-6), min(_VISITORS, counts.sum() / 2)
+    speeds = [c[2].mean() for c in contrasts if c.shape[1]]
+    speed, count = _median(speeds, np.logspace(-8, 1, 61), comm)
+    size, wanted = min(max(CONTRAST_SIZE * speed, 2e-6), 0.25), min(_VISITORS, count / 2)
     for _ in range(4):
         cells = [np.floor((c[3:] + 1) / size).astype(np.int64) for c in contrasts]
         gains, visitors = _gains([x << 42 | y << 21 | z for x, y, z in cells], contrasts, comm)
@@ -77,7 +91,7 @@ def _gains(
         signal, number = summed(agreed), summed(np.ones(len(own)))
         gains = summed(seen) / signal
         errors = np.sqrt(summed((seen - gains[owners[used]] * agreed) ** 2)) / signal
-        # A few bright cells will do, if what is left of the rest is small.
+        # Noise alone would give as much above zero as below.
         doubt = np.sqrt(summed(np.minimum(agreed, 0) ** 2) * 2)
         known = (number >= _FEWEST_CELLS) & (signal > _SURE * doubt)
     found = Gains(np.where(known, gains, np.nan), np.where(known, errors, np.nan))

@@ -18,7 +18,7 @@ from mpmap.tod.source import Samples
 
 LEVELS = 5
 _SIGMAS = 7.0, 8.0  # at which Gaussian noise would reach the limit, on level 0 and above
-_FEWEST_POINTS = 64
+_FEWEST_POINTS, _NARROW = 64, 64
 _NONE = np.empty(0)
 
 
@@ -63,6 +63,22 @@ def _window_maxima(bends: Array, width: int) -> Array:
     return largest
 
 
+@kernel
+def _remove(
+    values: Doubles, index: Longs, ends: Longs, steps: Doubles, kept: OutDoubles, at: OutLongs
+) -> int:
+    """`ends` are the starts and stops of stretches, by start. Returns how many values are kept."""
+    count, following, covered, level = 0, 0, 0, 0.0
+    for i in range(len(values)):
+        while following < len(steps) and ends[2 * following] <= index[i]:
+            covered, level = max(covered, ends[2 * following + 1]), level + steps[following]
+            following += 1
+        if index[i] >= covered:
+            kept[count], at[count] = values[i] - level, index[i]
+            count += 1
+    return count
+
+
 def _sigma(maxima: Array, width: int, share: float) -> float:
     """Of the Gaussian noise whose maxima over `width` points would have the same quantile."""
     found = np.partition(maxima, rank := int(share * (len(maxima) - 1) + 0.5))[rank]
@@ -80,6 +96,7 @@ class Series:
         self._times = _NONE if index is None else doubles(index)
         self._means, self._centres = [values], [self._times]
         self._bends: dict[int, Array] = {}
+        self._maxima: dict[int, Array] = {}
         self._limits: dict[int, float] = {}
 
     @classmethod
@@ -112,17 +129,20 @@ class Series:
     def index(self) -> Array:
         return np.arange(self.length) if self._index is None else self._index
 
+    @cached_property
+    def _extent(self) -> float:
+        return float(np.ptp(self.means(2)))
+
     def samples_at(self, positions: Array) -> Array:
         return positions if self._index is None else self._index[positions]
 
     def without(self, changes: Iterable[tuple[int, int, float]]) -> "Series":
         """Less the samples from each start to its stop, and less each step from there on."""
-        kept, steps = np.ones(self.length, bool), np.zeros(self.length + 1)
-        for start, stop, step in changes:
-            kept[start:stop] = False
-            steps[stop] += step
-        index = self.index[kept := kept[self.index]]
-        return Series(self.values[kept] - np.cumsum(steps)[index], index, self.length, self._sigma)
+        table = np.reshape(sorted(changes), (-1, 3))
+        ends, steps = table[:, :2].astype(np.int64).ravel(), doubles(table[:, 2])
+        values, index = np.empty_like(self.values), np.empty_like(self.index)
+        count = _remove(self.values, self.index, ends, steps, values, index)
+        return Series(values[:count], index[:count], self.length, self._sigma)
 
     def means(self, level: int) -> Array:
         while len(self._means) <= level:
@@ -139,6 +159,22 @@ class Series:
             _bend(means, self._centres[level], self._times, 4**level, bends)
         return self._bends[level]
 
+    def largest(self, level: int) -> float:
+        """Of the bends."""
+        rest = self.bends(level)[_NARROW * len(narrow := self._narrow(level)) :]
+        return max(narrow.max(initial=0.0), rest.max(initial=0.0))
+
+    def _narrow(self, level: int) -> Array:
+        if level not in self._maxima:
+            self._maxima[level] = _window_maxima(self.bends(level), _NARROW)
+        return self._maxima[level]
+
+    def stretches(self, level: int) -> Array:
+        """How many times as long as without gaps each bend but the first and last took."""
+        size, count = 4**level, max(len(self.means(level)) - 2, 0)
+        spans = self.index[3 * size - 1 :: size][:count] - self.index[::size][:count] + 1
+        return spans / (3 * size)
+
     def limit(self, level: int) -> float:
         """The bend that neither noise nor the ordinary sky reaches; infinite if that is unknown.
 
@@ -146,24 +182,29 @@ class Series:
         a bright sky, the edges of simulated pixels, a line, the turns of the scan.
         """
         if level not in self._limits:
-            enough = len(self.bends(level)) >= _FEWEST_POINTS
-            limit = _SIGMAS[level > 0] * self._roughness(level) if enough else 0.0
+            limit = _SIGMAS[level > 0] * self._roughness(level)
             if 0 < limit < 1e-3 * self._sigma:  # a simulation without noise
                 limit = self._sigma
-            rounding = 1e-7 * np.ptp(self.means(2)) if enough else 0.0
-            self._limits[level] = max(limit, rounding) if limit else np.inf
+            self._limits[level] = max(limit, 1e-7 * self._extent) if limit else np.inf
         return self._limits[level]
 
     def _roughness(self, level: int) -> float:
-        bends = self.bends(level)
-        if len(bends) < 8 * 64:
+        """As the rms of Gaussian bends; 0 if there are too few."""
+        bends, narrow = self.bends(level), self._narrow(level)
+        if len(self.values) < 0.8 * self.length:  # bends across gaps are scaled down
+            bends = bends[1:-1][self.stretches(level) < 1.3]
+            narrow = _window_maxima(bends, _NARROW)
+        if len(bends) < _FEWEST_POINTS:
+            return 0.0
+        if len(narrow) < 8:
             return _sigma(_window_maxima(bends, len(bends) // 8), len(bends) // 8, 0.5)
-        narrow, group = _window_maxima(bends, 64), min(len(bends) // (8 * 64), 8)
-        low, high = _sigma(narrow, 64, 0.3), _sigma(_window_maxima(narrow, group), 64 * group, 0.5)
+        group = min(len(narrow) // 8, 8)
+        wide = _NARROW * group
+        low, high = _sigma(narrow, _NARROW, 0.3), _sigma(_window_maxima(narrow, group), wide, 0.5)
         if level == 0 and high > 2 * low:
             # Most wide windows hold something sharp. Edges survive a median, and glitches do not.
             from scipy.ndimage import median_filter
 
             edges = Series(median_filter(self.values, 15), self._index, self.length, 0.0).bends(0)
-            high = min(high, 1.2 * _sigma(_window_maxima(edges, 64 * group), 64 * group, 0.5))
+            high = min(high, 1.2 * _sigma(_window_maxima(edges, wide), wide, 0.5))
         return max(low, high)

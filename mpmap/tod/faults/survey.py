@@ -1,5 +1,6 @@
 """The one pass over all samples, which notes what the later decisions need of each stream."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -7,8 +8,11 @@ import numpy as np
 
 from mpmap._core.arrays import Array
 from mpmap.pixels.healpix.grid import Healpix
+from mpmap.pixels.protocol import Pixelisation
 from mpmap.tod.faults.degrees import in_degrees
 from mpmap.tod.faults.events import Event, find_events
+from mpmap.tod.faults.excuses import Excuses
+from mpmap.tod.faults.passes import PACE
 from mpmap.tod.faults.pieces import Piece, read_pieces, thinned
 from mpmap.tod.faults.series import Series
 from mpmap.tod.streams import Stream
@@ -51,13 +55,15 @@ class Notes:
 
     @property
     def scatter(self) -> float:
-        """The white noise that would bend as much."""
+        """The white noise that would bend as much; NaN if that is unknown."""
         counts, bends = np.reshape(self.bends, (-1, 2)).T
-        return float(counts @ bends / max(counts.sum(), 1)) / 0.977
+        return float(counts @ bends / counts.sum()) / 0.977 if len(counts) else math.nan
 
 
-def survey(streams: Sequence[Stream], chosen: Iterable[int], frame: str | None) -> list[Notes]:
-    """The notes on the `chosen` streams. Directions are in `frame`."""
+def survey(
+    streams: Sequence[Stream], chosen: Iterable[int], grid: Pixelisation, lenient: bool
+) -> list[Notes]:
+    """The notes on the `chosen` streams. `lenient` is as in `find_events`."""
     notes = {s: Notes() for s in chosen}
     for piece in read_pieces(streams, notes):
         stream, note = streams[piece.stream], notes[piece.stream]
@@ -68,7 +74,7 @@ def survey(streams: Sequence[Stream], chosen: Iterable[int], frame: str | None) 
         if not piece.start:
             note.in_degrees = in_degrees(piece.samples)
         if len(series.values):
-            _note(piece, stream, series, frame, note)
+            _note(piece, stream, series, find_events(series, lenient), grid, note)
     return list(notes.values())
 
 
@@ -85,18 +91,30 @@ def runs_of(samples: Array, offset: int = 0) -> list[tuple[int, int]]:
     return list(zip((starts + offset).tolist(), (lasts + offset + 1).tolist(), strict=True))
 
 
-def _note(piece: Piece, stream: Stream, series: Series, frame: str | None, note: Notes) -> None:
-    core, start = piece.core, piece.start
-    events, mended = find_events(series)
+def _note(
+    piece: Piece,
+    stream: Stream,
+    series: Series,
+    found: tuple[list[Event], Series],
+    grid: Pixelisation,
+    note: Notes,
+) -> None:
+    core, start, frame = piece.core, piece.start, grid.frame
+    events, mended = found
     note.usable += len(series.values) * len(core) // series.length
-    if len(bends := mended.bends(0)) > 2:
-        note.bends.append((len(bends), float(bends[1 : -1 : len(bends) // 8192 + 1].mean())))
+    bends, stride = mended.bends(0)[1:-1], len(mended.values) // 8192 + 1
+    bends = (
+        bends[::stride][mended.stretches(0)[::stride] == 1] if mended.has_gaps else bends[::stride]
+    )
+    if len(bends):
+        note.bends.append((len(bends) * stride, float(bends.mean())))
         if not note.bends[-1][1] and not np.ptp(series.values):
             note.flat.append((start + core.start, start + core.stop))
+    excuses = Excuses(piece.samples, series, grid, stream.source.header.nside)
     for event in events:
-        if event.start < core.stop and event.stop > core.start:
+        if event.start < core.stop and event.stop > core.start and not excuses.cover(event, mended):
             places = np.array(event.places)
-            directions, speeds = _look(piece, series, places, 4 * 4**event.level, frame)
+            directions, speeds = _look(piece, series, places, frame)
             moved = replace(
                 event,
                 start=start + event.start,
@@ -116,18 +134,16 @@ def _note(piece: Piece, stream: Stream, series: Series, frame: str | None, note:
 
 
 def _intensity(piece: Piece, samples: Array, frame: str | None) -> float | None:
-    pixels, weights = thinned(piece.samples.pointing, samples, frame).project(Healpix(1, frame))
+    pixels, weights = thinned(piece.samples.pointing, samples).project(Healpix(1, frame))
     weights = weights[(pixels >= 0) & np.isfinite(weights).all(axis=1)]
     return float(weights[:, 0].mean()) if len(weights) else None
 
 
-def _look(
-    piece: Piece, series: Series, samples: Array, reach: int, frame: str | None
-) -> tuple[Array, Array]:
-    """The directions (3, n) at usable `samples`, and the scan's speed within `reach` of them."""
+def _look(piece: Piece, series: Series, samples: Array, frame: str | None) -> tuple[Array, Array]:
+    """The directions (3, n) at usable `samples`, and the scan's speed there."""
     at = np.searchsorted(series.index, samples) if series.has_gaps else samples
-    around = series.samples_at(np.clip([at, at - reach, at + reach], 0, len(series.values) - 1))
-    found = thinned(piece.samples.pointing, around.ravel(), frame).directions(frame)
+    around = series.samples_at(np.clip([at, at - PACE, at + PACE], 0, len(series.values) - 1))
+    found = thinned(piece.samples.pointing, around.ravel()).directions(frame)
     found = found.reshape(3, 3, -1)
     moved = np.sqrt(np.sum((found[:, 1:] - found[:, :1]) ** 2, axis=0))
     return found[:, 0], np.fmax(*(moved / np.maximum(np.abs(around[1:] - around[0]), 1)))
@@ -141,7 +157,7 @@ def _contrasts(piece: Piece, series: Series, wanted: int, frame: str | None) -> 
     points, middle = points[kept], middle[kept]
     if not len(points):
         return np.empty((6, 0))
-    directions, speeds = _look(piece, series, middle, size, frame)
+    directions, speeds = _look(piece, series, middle, frame)
     contrasts = means[points] - (means[points - 3] + means[points + 3]) / 2
     found = np.vstack([contrasts, middle + piece.start, speeds, directions])
     return found[:, np.isfinite(found).all(axis=0)]

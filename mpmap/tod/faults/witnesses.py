@@ -13,7 +13,7 @@ from mpmap._core.arrays import Array, boundaries
 from mpmap.parallel.context import Context
 from mpmap.pixels.protocol import Pixelisation
 from mpmap.tod.faults import passes
-from mpmap.tod.faults.passes import BEND, CHANCE, DISTANCE, MATCH, MOMENT, PASS, SHOWN
+from mpmap.tod.faults.passes import CHANCE, DISTANCE, MOMENT, PASS, SHOWN, SIGN
 from mpmap.tod.faults.pieces import read_pieces
 from mpmap.tod.faults.survey import Suspect, series_of
 from mpmap.tod.streams import Stream
@@ -38,8 +38,7 @@ def not_sky(
     if not len(places):
         return [[] for _ in suspects]
     nearest = _nearest_passes(streams, places, bounds, grid.frame, context)
-    widths = np.repeat([one.event.width for _, one in listed], list(map(len, rows)))
-    false = _is_false(gathered[comm.rank], nearest, widths, context)
+    false = _is_false(gathered[comm.rank], nearest, context)
     found: list[list[Suspect]] = [[] for _ in suspects]
     for (s, one), first, own in zip(listed, boundaries(map(len, rows)), rows, strict=False):
         if one.event.is_false(false[first : first + len(own)]):
@@ -51,8 +50,11 @@ def _places(suspect: Suspect, chunk: int, pixel: float) -> Array:
     event, speeds = suspect.event, np.nan_to_num(suspect.speeds)
     radii = 3 * np.maximum(max(2 * 4**event.level, event.width) * speeds, pixel)
     moments = passes.moment(chunk, event.start), passes.moment(chunk, event.stop)
-    levels, rest = [event.level] * len(speeds), [[suspect.limit, *moments]] * len(speeds)
-    return np.column_stack([suspect.directions, speeds, radii, levels, event.bends, rest])
+    levels, rest = (
+        [event.level] * len(speeds),
+        [[event.width, suspect.limit, *moments]] * len(speeds),
+    )
+    return np.column_stack([suspect.directions, speeds, radii, levels, event.signs, rest])
 
 
 def _nearest_passes(
@@ -97,7 +99,7 @@ def _merged(one: Array, other: Array) -> Array:
 def _is_settled(places: Array, nearest: Array) -> Array:
     """Whether more passes could hardly change the verdict."""
     close = 2 * 4 ** places[:, passes.LEVEL] * places[:, passes.SPEED]
-    matches = _distinct(nearest, places, nearest[..., SHOWN] >= MATCH * places[:, BEND, None])
+    matches = _distinct(nearest, places, nearest[..., SHOWN] >= places[:, SIGN, None])
     ordinary = (nearest[..., CHANCE] < 0).any(axis=1)
     return (nearest[:, -1, DISTANCE] <= close) | (matches >= _KEPT // 3) | ordinary
 
@@ -109,28 +111,39 @@ def _distinct(nearest: Array, places: Array, among: Array) -> Array:
     return np.count_nonzero(np.diff(moments, axis=1, prepend=-1e18) > apart, axis=1)
 
 
-def _is_false(places: Array, nearest: Array, widths: Array, context: Context) -> Array:
+def _is_false(places: Array, nearest: Array, context: Context) -> Array:
     """Weigh the sky against a fault that other faults match by chance. Collective."""
     distances, shown, chances = (nearest[..., column] for column in (DISTANCE, SHOWN, CHANCE))
-    seen, matching = np.isfinite(distances), shown >= MATCH * places[:, BEND, None]
-    count, matches = np.maximum(seen.sum(axis=1), 1), _distinct(nearest, places, matching)
-    expected = np.maximum(chances, 0).sum(axis=1)
-    factorials = np.cumprod(np.maximum(np.arange(_KEPT + 1), 1))
-    if_fault = np.exp(-expected) * expected**matches / factorials[matches]
-    # The sky may lie in any number of the passes, but hardly in a far one and in no nearer one.
-    first = np.where(matching, distances, math.inf).min(axis=1, keepdims=True)
-    nearer = _distinct(nearest, places, distances < first)
-    if_sky = np.where(matches > 1, 1.0, 0.4) / count * np.where(nearer > 1, 0.1, 1.0)
-    unseen = 0.1 * (shown.max(axis=1) / (MATCH * places[:, BEND])) ** 3
-    if_sky = np.where(matches > 0, if_sky, np.where(seen[:, 0], unseen, 0.1))
+    seen, matching = np.isfinite(distances), shown >= places[:, SIGN, None]
+    count, matches = (_distinct(nearest, places, among) for among in (seen, matching))
+    by_chance = np.maximum(chances, 0).sum(axis=1) * count / np.maximum(seen.sum(axis=1), 1)
+    if_sky = _likelihood_of_sky(places, nearest, matches, count)
+    most = matching.sum(axis=1) > np.maximum(
+        seen.sum(axis=1) / 2, 2 * np.maximum(chances, 0).sum(axis=1)
+    )
+    certain = (chances < 0).any(axis=1) | (most & (matches > 2))
     # A smooth bump may be a source that no other pass came close to.
+    widths = places[:, passes.WIDTH]
     alone = (widths > 0) & ~(distances[:, 0] <= np.maximum(widths / 2, 1) * places[:, passes.SPEED])
-    ordinary = (chances < 0).any(axis=1)
-    share = 0.5
+    factorials, share = np.cumprod(np.maximum(np.arange(_KEPT + 1), 1)), 0.5
     for _ in range(8):  # the share of the suspects that are sky, by expectation and maximisation
+        expected = (1 - share) * by_chance
+        if_fault = np.exp(-expected) * expected**matches / factorials[matches]
         sky = share * if_sky / np.maximum(share * if_sky + (1 - share) * if_fault, 1e-300)
-        sky = np.where(ordinary, 1.0, sky)
+        sky = np.where(certain, 1.0, sky)
         # Whole numbers add up to the same on any number of ranks.
         sums = context.comm.sum(np.array([np.round(1e6 * sky[~alone]).sum(), np.sum(~alone)]))
         share = (sums[0] / 1e6 + 1) / (sums[1] + 2)
     return (sky < 0.5) & ~alone
+
+
+def _likelihood_of_sky(places: Array, nearest: Array, matches: Array, count: Array) -> Array:
+    """The sky may lie in any number of the passes, but hardly in a far one and no nearer one."""
+    distances, shown = nearest[..., DISTANCE], nearest[..., SHOWN] / places[:, SIGN, None]
+    first = np.where(shown >= 1, distances, math.inf).min(axis=1, keepdims=True)
+    nearer = _distinct(nearest, places, distances < first)
+    matched = (
+        np.where(matches > 1, 1.0, 0.4) * np.where(nearer > 1, 0.1, 1.0) / np.maximum(count, 1)
+    )
+    missed = 0.1 * np.where(count > 0, np.minimum(shown.max(axis=1), 1) ** 3, 1.0)
+    return np.where(matches > 0, matched, missed)

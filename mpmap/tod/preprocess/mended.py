@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpmap._core.arrays import Array, doubles
-from mpmap.tod.preprocess.stage import Span, Stage, StreamStage
+from mpmap.tod.preprocess.stage import Span, StreamStage
 from mpmap.tod.source import Samples
 from mpmap.tod.streams import Stream
 
@@ -65,9 +65,11 @@ class Mended(StreamStage[Repairs]):
         return samples
 
 
-def repairs_of(stream: Stream) -> Repairs | None:
-    """Those that a stream has had, whatever stages came after them."""
+def before_repairs(stream: Stream) -> tuple[Stream, Repairs | None]:
+    """The stream as it came to cleaning, whatever stages followed, and what was done to it."""
     source = stream.source
-    while isinstance(source, Stage) and not isinstance(source, Mended):
+    while isinstance(source, StreamStage) and not isinstance(source, Mended):
         source = source.source
-    return source.findings[stream.row] if isinstance(source, Mended) else None
+    if not isinstance(source, Mended):
+        return stream, None
+    return replace(stream, source=source.source), source.findings[stream.row]

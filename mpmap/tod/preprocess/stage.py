@@ -137,6 +137,25 @@ def source_samples(stream: Stream) -> Array:
     return samples
 
 
+def source_runs(stream: Stream) -> Array:
+    """`source_samples` as rows of the first sample here, the first there, their count, and the step
+    between them there."""
+    source, chunk = stream.source, stream.chunk
+    while isinstance(source, Stage) and type(source).positions is Stage.positions:
+        source = source.source
+    if not isinstance(source, Stage):
+        return np.array([[0, chunk.first, chunk.samples, 1]])
+    numbers = source_samples(stream)
+    here = np.flatnonzero(numbers >= 0)
+    steps, adjacent = np.diff(numbers[here]), np.diff(here) == 1
+    step = int(np.median(steps[adjacent])) if adjacent.any() else 1
+    starts = np.flatnonzero(np.append(True, ~adjacent | (steps != step))[: len(here)])
+    counts = np.diff(starts, append=len(here))
+    return np.column_stack(
+        [here[starts], numbers[here[starts]], counts, np.full_like(counts, step)]
+    )
+
+
 def through_stages(streams: Sequence[Stream], signal_of: Callable[[Source], Any]) -> list[Array]:
     """Each stream's samples, had its underlying source held another signal. Not collective.
 

@@ -1,0 +1,32 @@
+"""Why each sample was left out, filed like the cleaned streams. docs/cleaning.md has the layout."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from mpmap.io.runs.stream_files import Record, write_records
+from mpmap.parallel.communicator import Communicator
+from mpmap.tod.preprocess.mended import CAUSES, before_repairs
+from mpmap.tod.preprocess.stage import source_samples
+from mpmap.tod.streams import Stream, read_blocks
+
+NAME = "flags.h5"
+CODES = ("used", "flagged", "not finite", "gap", *CAUSES)
+
+
+def write_flags(path: Path, streams: Sequence[Stream], comm: Communicator) -> None:
+    """One stream is held at a time. Collective."""
+    write_records(path, "flags", {"codes": list(CODES)}, _records(streams), comm)
+
+
+def _records(streams: Sequence[Stream]) -> Iterator[Record]:
+    for stream in streams:
+        codes, (raw, repairs) = np.zeros(stream.chunk.samples, np.uint8), before_repairs(stream)
+        for start, stop, cause in repairs.cuts if repairs else ():
+            codes[start:stop] = CODES.index(CAUSES[cause])
+        for block in read_blocks([raw]):
+            codes[block.span][~np.isfinite(block.samples.signal)] = CODES.index("not finite")
+            codes[block.span][block.flags] = CODES.index("flagged")
+        codes[source_samples(stream) < 0] = CODES.index("gap")
+        yield Record.of(stream, {"flags": codes})

@@ -1,0 +1,159 @@
+"""After the solve: does the noise model describe what the map leaves of each stream?
+
+The bends of a stretch of data less sky, on scales from 1 to 1024 samples, are compared with those
+that the model predicts. Only a large factor counts, since a rough model does little harm.
+"""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from mpmap._core.arrays import Array
+from mpmap.binning.data import BinnedData
+from mpmap.binning.samples import SamplePointing
+from mpmap.estimators.solution import Solution
+from mpmap.noise.models import DetectorNoise
+from mpmap.options import MapOptions
+from mpmap.tod.faults.series import Series
+from mpmap.tod.streams import Block, NoiseTimestream, Stream, chunk_rows
+
+_SIZES = 4 ** np.arange(6)
+_LONGEST, _SHORTEST, _BUDGET = 1 << 15, 1 << 13, 1 << 20  # samples of a stream, and of all
+_MOST_STREAMS = 4096  # of more, whole chunks are passed over
+_FEWEST_SAMPLES, _FEWEST_POINTS, _ENOUGH_POINTS = 200, 6, 24
+_WHITE, _SLOW = 3.0, 5.0  # the factors in rms that count
+_NODES = 64  # of the integral over frequency
+_MOST_NAMED, _MOST_LISTED = 3, 100
+
+_CAUSES = {
+    "louder": "scatter {:.2g} times as much as their noise model says; check the model's unit, and "
+    "that it is of these data",
+    "quieter": "scatter only {:.2g} times as much as their noise model says; check the model's "
+    "unit, and that it is of these data",
+    "sharper": "change from sample to sample {:.2g} times as much as the map and their noise model "
+    "explain; suspect a line, interference, or wrong angles",
+    "slower": "drift {:.2g} times as much as the map and their noise model explain; suspect a knee "
+    "that is too low, pickup, wrong gains or pointing, or a sky that is finer than the pixels",
+    "steadier": "drift only {:.2g} times as much as their noise model says; suspect a knee that is "
+    "too high, or data that were filtered",
+}
+
+
+def check_residuals(
+    binned_data: BinnedData, solution: Solution, options: MapOptions, estimated: bool
+) -> list[dict[str, Any]]:
+    """Warn of the streams that do not fit, and list the worst for the record. Collective."""
+    context, streams = binned_data.context, binned_data.streams
+    # Offsets would take noise out with them, so they are left in unless templates come with them.
+    pickup = solution.noise() if options.has_templates and solution.noise else None
+    with_prior = options.method != "bin" and options.prior != "none" and pickup is None
+    wanted = {"louder", "quieter"}
+    # Deconvolving raises the noise between samples. An estimate may overstate drifts on purpose.
+    wanted |= set() if options.time_constant or options.time_constants else {"sharper"}
+    wanted |= {"slower", *["steadier"] * (not estimated)} if with_prior else set()
+    count, found = max(round(context.comm.total(len(streams))), 1), []
+    length, stride = min(max(_BUDGET // count, _SHORTEST), _LONGEST), count // _MOST_STREAMS + 1
+    with context.progress.stage("cleaning", whole=True), context.comm.together():
+        for rows in (rows for c, rows in chunk_rows(streams).items() if c % stride == 0):
+            for block in _middles(streams, rows, length):
+                stream = streams[block.stream]
+                ratios = _ratios(binned_data, solution.maps, pickup, block)
+                if ratios is not None and (misfit := _verdict(*ratios, wanted)):
+                    names = stream.chunk.index, stream.detector, stream.chunk.observation
+                    found.append((-abs(math.log(misfit[1])), *names, *misfit))
+    found = sorted(row for rows in context.comm.allgather(found) for row in rows)
+    by_cause = defaultdict(list)
+    for *_, detector, observation, cause, ratio in found:
+        by_cause[cause].append((f"{detector} of {observation}", ratio))
+    for cause, misfits in sorted(by_cause.items()):
+        more = len(misfits) - _MOST_NAMED
+        listed = ", ".join(name for name, _ in misfits[:_MOST_NAMED]) + (
+            f" and {more:,} more" if more > 0 else ""
+        )
+        typical = np.median([ratio for _, ratio in misfits])
+        context.progress.warn(
+            f"the residuals of detector {listed} {_CAUSES[cause].format(typical)}"
+        )
+    keys = "chunk", "detector", "observation", "cause", "ratio"
+    return [dict(zip(keys, row[1:], strict=True)) for row in found[:_MOST_LISTED]]
+
+
+def _middles(streams: Sequence[Stream], rows: range, length: int) -> Iterator[Block]:
+    """The middle of each stream of a chunk."""
+    for _, group in itertools.groupby(rows, lambda s: id(streams[s].source)):
+        members = list(group)
+        source, chunk = streams[members[0]].source, streams[members[0]].chunk
+        start = max((chunk.samples - length) // 2, 0)
+        span = chunk.first + start, chunk.first + min(start + length, chunk.samples)
+        read = source.read([streams[s].row for s in members], [span])
+        yield from (Block(s, start, samples) for s, samples in zip(members, read, strict=True))
+
+
+def _ratios(
+    binned_data: BinnedData, maps: Array, pickup: NoiseTimestream | None, block: Block
+) -> tuple[Array, Array, Array] | None:
+    """By scale: the residuals' bends and the data's, over the model's; and the points in each."""
+    stream, length = binned_data.streams[block.stream], len(block.samples.signal)
+    pointing = binned_data.locate(block, SamplePointing(length))
+    # The map has absorbed this share of a sample's noise.
+    leverage = pointing.variance(binned_data.pixel_sums.covariance) * stream.weight
+    index = np.flatnonzero(pointing.good & (leverage < 0.5))
+    if len(index) < _FEWEST_SAMPLES:
+        return None
+    residual = pointing.signal - pointing.unbin(maps, np.empty(length))
+    residual -= 0.0 if pickup is None else pickup(block)
+    points = len(index) // _SIZES - 2
+    sizes = _SIZES[points >= _FEWEST_POINTS]
+    # Gaps are closed up, which is like sampling more slowly.
+    stretches = np.ones(len(sizes))
+    if len(index) < 0.9 * length:
+        stretches = np.array([np.median(np.diff(index[::n])) / n for n in 3 * sizes])
+    expected = _expected(stream.model, stream.chunk.sample_rate, sizes, stretches)
+    both = (Series(values[index], None, len(index), 0.0) for values in (residual, pointing.signal))
+    left, raw = (_typical_bends(series, len(sizes)) / expected for series in both)
+    return left, raw, points[: len(sizes)]
+
+
+def _typical_bends(series: Series, levels: int) -> Array:
+    """As an rms. A few bright sources must not count, so it comes from a quantile."""
+    found = []
+    for level in range(levels):
+        bends = series.bends(level)[1:-1]
+        rank = 2 * len(bends) // 3
+        found.append(np.partition(bends, rank)[rank] / 0.967)
+    return np.array(found)
+
+
+def _expected(model: DetectorNoise, rate: float, sizes: Array, stretches: Array) -> Array:
+    """The rms of a mean of each of `sizes` samples, less half of the means on either side."""
+    size, stretch, nodes = sizes[:, None], stretches[:, None], (np.arange(_NODES) + 0.5) / _NODES
+    most = np.minimum(size / 2, 4)  # cycles within a mean
+    cycles, widths = most * nodes**2, most * 2 * nodes / _NODES
+    response = np.sinc(cycles) / np.sinc(cycles / size) * (1 - np.cos(math.tau * cycles))
+    frequency = cycles * rate / (size * stretch)
+    excess = model.excess(frequency.ravel()).reshape(cycles.shape) / stretch
+    return np.sqrt((1.5 * model.sigma**2 + 2 * np.sum(excess * response**2 * widths, 1)) / sizes)
+
+
+def _verdict(left: Array, raw: Array, points: Array, wanted: set[str]) -> tuple[str, float] | None:
+    """The key in _CAUSES, and the ratio that shows it."""
+    # The map's own errors add to the residuals, and the sky adds to the data.
+    least, most, fine = np.minimum(left, raw), np.maximum(left, raw), slice(0, 3)
+    if least[fine].min() > _WHITE and least[fine].max() < _WHITE * least[fine].min():
+        return "louder", float(np.median(least[fine]))
+    # What is left of data without noise is tiny, or does not average down as noise does.
+    is_noise = left[0] > 0.02 * raw[0] > 0 and (left[1:3] < 1.4 * left[:2][: len(left) - 1]).any()
+    if is_noise and left[fine].max() < 1 / _WHITE:
+        return "quieter", float(left[fine].max())
+    if "slower" in wanted and least[1:].max() > max(_SLOW, least[0]):
+        return "slower", float(least[1:].max())
+    if "sharper" in wanted and least[:2].min() > _WHITE:
+        return "sharper", float(least[0])
+    slow = most[points >= _ENOUGH_POINTS][2:]
+    if "steadier" in wanted and is_noise and slow.min(initial=1.0) < 1 / (2 * _SLOW):
+        return "steadier", float(slow.min())
+    return None
