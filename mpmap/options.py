@@ -54,6 +54,9 @@ class MapOptions:
     hwp_harmonics: Sequence[int] = setting(
         (), "solve for these harmonics of the half-wave plate's angle", "N", at_least=1, at_most=64
     )
+    airmass: int = setting(
+        0, "solve for a polynomial of this degree in airmass", "N", at_least=0, at_most=8
+    )
     destripe_nside: int | None = setting(
         None, "resolution at which offsets are solved", "N", at_least=1, at_most=MAX_NSIDE
     )
@@ -131,7 +134,7 @@ class MapOptions:
 
     @property
     def has_templates(self) -> bool:
-        return bool(self.ground_bins or self.hwp_harmonics)
+        return bool(self.ground_bins or self.hwp_harmonics or self.airmass)
 
     @property
     def is_plain(self) -> bool:
@@ -144,8 +147,8 @@ class MapOptions:
         return [
             (
                 method != "destripe" and (not self.is_plain or self.destripe_nside is not None),
-                "basis, ground_bins, hwp_harmonics and destripe_nside need method 'destripe', "
-                f"not '{method}'",
+                "basis, ground_bins, hwp_harmonics, airmass and destripe_nside need method "
+                f"'destripe', not '{method}'",
             ),
             (
                 method in ("ml", "filter") and self.prior == "none",
@@ -194,6 +197,7 @@ class OutputOptions:
     partial: bool = setting(False, "write only the observed pixels, and not the whole sky")
     save_offsets: bool = setting(False, "write the offsets and template amplitudes to offsets.h5")
     save_cleaned: bool = setting(False, "write the cleaned time streams to cleaned.h5")
+    save_flags: bool = setting(False, "write why each sample was left out to flags.h5")
     checkpoint_every: float = setting(600.0, "time between checkpoints", "SECONDS", at_least=0)
     resume: bool = setting(False, "continue from the folder's checkpoint, if there is one")
 

@@ -43,12 +43,12 @@ class Job:
     def is_finished(self) -> bool:
         """Whether the run is to be resumed, and its folder already holds all that it would."""
         wanted = vars(self._output) | {"tol": self._request.options.tol}
-        same = ("tol", "partial", "save_offsets", "save_cleaned")
+        same = ("tol", "partial", "save_offsets", "save_cleaned", "save_flags")
         options = self._request.options
         return (
             bool(self._earlier)
             and has_converged(self._earlier)
-            and all(self._earlier["settings"][key] == wanted[key] for key in same)
+            and all(self._earlier["settings"].get(key, False) == wanted[key] for key in same)
             and self._earlier.get("transfer_skies", 0) >= options.transfer * options.transfer_skies
         )
 
@@ -102,6 +102,7 @@ class Job:
             writing.GAINS: self._request.options.gains == "fit",
             writing.OFFSETS: output.save_offsets,
             writing.CLEANED: output.save_cleaned,
+            writing.FLAGS: output.save_flags,
         }
         unwritten = [name for name, written in possible.items() if not written]
         folder.spare([*loaded.files, *filter(None, [loaded.noise_file])], unwritten)

@@ -23,6 +23,7 @@ def bytes_needed(chunks: Iterable[Chunk], options: MapOptions, samples_a_cell: f
         functions = (
             basis_width(options) + bool(options.ground_bins) + 2 * len(options.hwp_harmonics)
         )
+        functions += options.airmass
         total += cells * _CELL * (1 + functions) + offsets * _OFFSET * (1 + basis_width(options))
         if options.method in ("ml", "filter"):
             total += chunk.samples * _TIMELINE_SAMPLE

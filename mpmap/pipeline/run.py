@@ -14,6 +14,7 @@ from mpmap.pipeline.cleaning import clean
 from mpmap.pipeline.detector_cuts import scatter_over_model
 from mpmap.pipeline.loading import Loaded, Request
 from mpmap.pipeline.mapper import Mapper, Outcome
+from mpmap.pipeline.residuals import check_residuals
 from mpmap.pipeline.writing import Products
 
 _MOST_WARNINGS, _MOST_MISFIT = 5, 30
@@ -47,6 +48,10 @@ class Run:
         transfer = mapper.measure_transfer(outcome.result) if is_wanted else None
         if signals is None:
             gains.doubt_the_gains(mapper, outcome)
+        misfits = []
+        if mapper.options.clean and signals is None and outcome.result.converged:
+            data, solution = mapper.method.binned_data, outcome.solution
+            misfits = check_residuals(data, solution, mapper.options, mapper.estimated)
         about = record.describe(mapper.dataset, mapper.streams, outcome.result, comm)
         _warn(about, mapper.options.tol, mapper.options.max_iterations, progress)
         about |= {
@@ -54,6 +59,7 @@ class Run:
             "noise": "estimated" if mapper.estimated else "given",
             "cleaning": self._cleaning,
             "gains": None if self._gains is None else gains.summary(self._gains, comm),
+            "misfits": misfits,
             "warnings": comm.broadcast(list(progress.warnings)),
             "resumed_from": {},
             "transfer_skies": transfer.skies if transfer and transfer.converged else 0,

@@ -8,7 +8,7 @@ from typing import Any
 
 from mpmap.io.maps import products
 from mpmap.io.maps.write import check_size
-from mpmap.io.runs import gains_file, record, stream_files
+from mpmap.io.runs import flags_file, gains_file, record, stream_files
 from mpmap.io.runs.folder import OutputFolder
 from mpmap.io.runs.noise_file import ESTIMATED, ChunkNoise, write_noise
 from mpmap.io.runs.transfer_file import TRANSFER, write_transfer
@@ -21,9 +21,9 @@ from mpmap.pixels.protocol import Pixelisation
 from mpmap.result import MapResult
 from mpmap.tod.selection import LeftOut
 
-OFFSETS, CLEANED, GAINS = "offsets.h5", "cleaned.h5", gains_file.NAME
+OFFSETS, CLEANED, FLAGS, GAINS = "offsets.h5", "cleaned.h5", flags_file.NAME, gains_file.NAME
 # A report of the earlier maps goes with them, since it would pass for one of the new.
-_OPTIONAL = OFFSETS, CLEANED, ESTIMATED, GAINS, TRANSFER
+_OPTIONAL = OFFSETS, CLEANED, FLAGS, ESTIMATED, GAINS, TRANSFER
 PATTERNS = (*products.PATTERNS, record.NAME, *_OPTIONAL, record.REPORT)
 
 
@@ -61,7 +61,7 @@ class Products:
             folder = OutputFolder(output.folder, PATTERNS, comm)
             check_space(self.options, result.grid, result.stokes, output, comm)
             unwritten = [ESTIMATED] * (self.noise is None) + [GAINS] * (self.options.gains != "fit")
-            folder.spare(self.inputs, [OFFSETS, CLEANED, *unwritten])
+            folder.spare(self.inputs, [OFFSETS, CLEANED, FLAGS, *unwritten])
             folder.prepare(output.overwrite)
             share = emptied(result) if self.gathered and comm.rank else result
             self.write_share(reordered(share, nest=True), folder, output, Progress(comm))
@@ -100,7 +100,7 @@ class Products:
 
 
 def write_streams(mapper: Mapper, outcome: Outcome, output: OutputOptions, folder: Path) -> None:
-    """The offsets and the cleaned streams, if they are asked for. Collective."""
+    """The offsets, the cleaned streams and the flags, if they are asked for. Collective."""
     comm, options = mapper.context.comm, mapper.options
     attributes = {"unit": mapper.dataset.unit, "converged": outcome.result.converged}
     if output.save_offsets and (amplitudes := outcome.solution.amplitudes):
@@ -110,3 +110,5 @@ def write_streams(mapper: Mapper, outcome: Outcome, output: OutputOptions, folde
     if output.save_cleaned:
         records = stream_files.cleaned_records(mapper.streams, cleaner(outcome))
         stream_files.write_records(folder / CLEANED, "cleaned", attributes, records, comm)
+    if output.save_flags:
+        flags_file.write_flags(folder / FLAGS, mapper.streams, comm)

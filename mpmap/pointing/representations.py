@@ -38,6 +38,11 @@ class Boresight:
         self._frame = frame
         self._rotated: dict[str | None, Array] = {}
 
+    def at(self, index: Array) -> "Boresight":
+        """That of some of the samples."""
+        angles = None if self._hwp_angle is None else self._hwp_angle[index]
+        return Boresight(self._attitude.take(index, axis=0), angles, self._frame)
+
     def components(self, frame: str | None) -> Array:
         """The attitude in `frame`, as (4, n)."""
         if frame not in self._rotated:

@@ -40,7 +40,7 @@ class ArraySource:
             self.arrays = _checked_arrays(observation)
             self._scale, unit = to_standard(str(observation.unit or ""))
             self.header = self._describe(observation, label, unit, nside)
-            self.site = self._checked_site(observation) if "elevation" in self.arrays else None
+            self.site = self._checked_site(observation) if _is_horizon(self.arrays) else None
         except InputError as error:
             raise InputError(f"{label}: {error}") from None
 
@@ -48,9 +48,9 @@ class ArraySource:
         arrays, frame = self.arrays, self.header.frame
         for start, stop in spans:
             span = slice(start, stop)
-            hwp, azimuth, attitude = (
+            hwp, azimuth, elevation, attitude = (
                 arrays[name][span] if name in arrays else None
-                for name in ("hwp_angle", "azimuth", "boresight")
+                for name in ("hwp_angle", "azimuth", "elevation", "boresight")
             )
             if self.site is not None and azimuth is not None:
                 roll = arrays["roll"][span] if "roll" in arrays else np.zeros(1)
@@ -68,7 +68,8 @@ class ArraySource:
                     self._flags(row, span),
                     hwp,
                     azimuth,
-                    psi=psi,
+                    elevation,
+                    psi,
                 )
 
     def _times_of(self, span: slice) -> Array:
@@ -134,7 +135,7 @@ class ArraySource:
         frame = None if given.coord is None else str(given.coord).upper()
         if frame not in (None, "C", "E", "G"):
             raise InputError(f"coord must be C, E or G, not {given.coord!r}")
-        if "elevation" in self.arrays:
+        if _is_horizon(self.arrays):
             if frame not in (None, "C"):
                 raise InputError(f"azimuth and elevation give pointing in frame C, not {frame}")
             frame = "C"
@@ -156,6 +157,7 @@ class ArraySource:
             frame=frame,
             has_hwp="hwp_angle" in self.arrays,
             has_azimuth="azimuth" in self.arrays,
+            has_elevation="elevation" in self.arrays,
             polarised=bool({"weights", "psi", "focal_plane"} & set(self.arrays)),
             nside=nside if "pixels" in self.arrays else None,
         )
@@ -211,7 +213,14 @@ def _numeric(name: str, value: Any) -> Any:
     return array
 
 
+def _is_horizon(arrays: dict[str, Any]) -> bool:
+    """Beside other pointing, an elevation serves only the airmass template."""
+    return "elevation" in arrays and not {"pixels", "theta", "boresight"} & set(arrays)
+
+
 def _check_pointing(arrays: dict[str, Any]) -> None:
+    if not (_is_horizon(arrays) or "roll" in arrays):
+        arrays = {name: array for name, array in arrays.items() if name != "elevation"}
     places = set(arrays) & {"pixels", "theta", "phi", "boresight", "elevation", "focal_plane"}
     mounts = ({"boresight", "focal_plane"}, {"elevation", "focal_plane"})
     if places not in ({"pixels"}, {"theta", "phi"}, *mounts):

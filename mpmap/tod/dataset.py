@@ -245,6 +245,8 @@ def _unusable(entry: Entry, options: MapOptions, frame: str | None, stokes: str)
         return "it has no polarisation angles, so only stokes 'I' can be mapped"
     if options.ground_bins and not header.has_azimuth:
         return "it holds no azimuth, which ground_bins needs"
+    if options.airmass and not header.has_elevation:
+        return "it holds no elevation, which airmass needs"
     if options.hwp_harmonics and not header.has_hwp:
         return "it holds no half-wave plate angle, which hwp_harmonics needs"
     return None

@@ -25,7 +25,7 @@ class Observation:
     azimuth, elevation, roll : (N), in place of boresight, with site, weather and start_time
     weights : (D, N, 3), or psi : (D, N), with hwp_angle : (N) and efficiency : (D)
     flags : (N) or (D, N), true where a sample is left out
-    azimuth : (N), for the ground template
+    azimuth, elevation : (N), beside any pointing, for the ground and airmass templates
     noise : a noise model, or None to have it estimated
     detectors, name, start_time, unit, coord : what the data are
 

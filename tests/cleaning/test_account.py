@@ -70,14 +70,14 @@ def test_one_line_and_the_record_account_for_every_sample(run):
 def test_saved_streams_say_where_they_lie_in_their_files(run):
     with h5py.File(run[0] / "flags.h5") as file, h5py.File(run[0] / "cleaned.h5") as cleaned:
         chunk, codes = file["chunks/000000"], np.array(file.attrs["codes"])
-        assert chunk["runs"][:].tolist() == [[0, 0, 4000, 1], [4200, 4000, N - 4200, 1]]
+        assert file["runs/000000"][:].tolist() == [[0, 0, 4000, 1], [4200, 4000, N - 4200, 1]]
         causes = codes[chunk["flags"][1, [0, 105, 200, 2000, 4100]]].tolist()
         assert causes == ["used", "fill value", "not finite", "glitch", "gap"]
         flags = cleaned["chunks/000000/flags"][:]
         assert np.array_equal(flags, chunk["flags"][:] > 0)
         assert np.abs(cleaned["chunks/000000/signal"][:][flags == 0]).max() < 15
     with h5py.File(run[0] / "offsets.h5") as file:
-        assert np.array_equal(file["chunks/000000/runs"][:, 1], [0, 4000])
+        assert np.array_equal(file["runs/000000"][:, 1], [0, 4000])
 
 
 def test_the_report_draws_the_worst_streams(run, tmp_path, mpmap_command):

@@ -9,7 +9,7 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from mpmap.analysis.report import pictures
+from mpmap.analysis.report import cleaning, pictures
 from mpmap.analysis.report.gains import gain_pictures
 from mpmap.analysis.report.transfer import transfer_section
 from mpmap.analysis.sky_views import SkyView, views_of
@@ -64,6 +64,7 @@ def _content(folder: Path, record: Record) -> dict[str, Any]:
         "noise": list(pictures.noise(folder, record)),
         "transfer": transfer_section(folder),
         "gains": gain_pictures(folder, record),
+        "worst_streams": list(cleaning.worst_streams(record)),
         "nulls": [_null_test(folder, name, record["stokes"], views) for name in nulls],
     }
 

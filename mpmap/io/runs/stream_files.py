@@ -14,6 +14,7 @@ import numpy as np
 from mpmap._core.arrays import Array, doubles
 from mpmap.io import hdf5
 from mpmap.parallel.communicator import Communicator
+from mpmap.tod.preprocess.stage import source_runs
 from mpmap.tod.streams import Chunk, NoiseTimestream, Stream, read_blocks
 
 VERSION = 1
@@ -26,6 +27,12 @@ class Record:
     detector: str
     arrays: Mapping[str, Array]
     """One-dimensional, and as long as those of the chunk's other detectors."""
+    runs: Array
+    """Where the chunk's samples lie in their file, as `source_runs` gives it."""
+
+    @classmethod
+    def of(cls, stream: Stream, arrays: Mapping[str, Array]) -> "Record":
+        return cls(stream.chunk, stream.detector, arrays, source_runs(stream))
 
 
 def amplitude_records(
@@ -33,9 +40,7 @@ def amplitude_records(
 ) -> Iterator[Record]:
     for s, stream in enumerate(streams):
         named = amplitudes(s)
-        yield Record(
-            stream.chunk, stream.detector, named | {"offsets": named["offsets"] + monopole}
-        )
+        yield Record.of(stream, named | {"offsets": named["offsets"] + monopole})
 
 
 def cleaned_records(streams: Sequence[Stream], drift: NoiseTimestream) -> Iterator[Record]:
@@ -45,7 +50,7 @@ def cleaned_records(streams: Sequence[Stream], drift: NoiseTimestream) -> Iterat
         for block in read_blocks(streams, [s]):
             signal[block.span] = doubles(block.samples.signal) - drift(block)
             flags[block.span] = block.flags | ~np.isfinite(signal[block.span])
-        yield Record(stream.chunk, stream.detector, {"signal": signal, "flags": flags})
+        yield Record.of(stream, {"signal": signal, "flags": flags})
 
 
 def write_records(
@@ -61,14 +66,17 @@ def write_records(
             with hdf5.created(path) as file:
                 file.attrs.update({f"mpmap_{kind}_version": VERSION, **attributes})
                 for record in arriving:
-                    _append(_group(file, record.chunk), record)
+                    _append(_group(file, record), record)
 
 
-def _group(file: h5py.File, chunk: Chunk) -> h5py.Group:
+def _group(file: h5py.File, record: Record) -> h5py.Group:
+    chunk = record.chunk
     name = f"chunks/{chunk.index:06d}"
     if name not in file:
         group = file.create_group(name)
-        group.attrs.update(observation=chunk.observation, first_sample=chunk.first)
+        file[f"runs/{chunk.index:06d}"] = record.runs
+        first = record.runs[0, 1] if len(record.runs) else -1
+        group.attrs.update(observation=chunk.observation, first_sample=first)
         group.attrs.update(samples=chunk.samples, start_time=chunk.start_time)
         group.attrs.update(sample_rate=chunk.sample_rate)
         group.create_dataset("detectors", (0,), h5py.string_dtype(), maxshape=(None,))

@@ -75,7 +75,7 @@ class NativeSource:
 
 
 def _is_horizon(file: h5py.File) -> bool:
-    """Beside other pointing, an elevation or a roll is a further dataset, and is ignored."""
+    """Beside other pointing, a roll is ignored, and so is an elevation of another shape."""
     return "elevation" in file and not any(
         name in file for name in ("pixels", "theta", "boresight")
     )
@@ -115,6 +115,9 @@ def _datasets(file: h5py.File, options: ReadOptions) -> dict[str, Any]:
     for name in (*ROWS, *_shared(file)):
         if name != "signal" and name in file:
             arrays[name] = hdf5.dataset(file, name, sparse=name == "flags")
+    beside = hdf5.member(file, "elevation") if "elevation" in file else None
+    if getattr(beside, "shape", None) == arrays["signal"].shape[-1:]:
+        arrays["elevation"] = hdf5.dataset(file, "elevation")
     if "roll" in arrays and not arrays["roll"].shape:
         arrays["roll"] = arrays["roll"][()]
     if "flags" in arrays:

@@ -81,6 +81,7 @@ class SotodlibSource:
             frame=options.frame("C"),
             has_hwp=hwp is not None and not demodulated,
             has_azimuth=manager.field("boresight/az") is not None,
+            has_elevation=manager.field("boresight/el") is not None,
             left_out=tuple((names[r], _UNPLACED) for r in np.flatnonzero(~usable)),
             bandwidth=options.bandwidth or _bandwidth(hwp, rate) if demodulated else None,
             streams_per_detector=len(kinds),
@@ -92,9 +93,12 @@ class SotodlibSource:
             signals = {kind: array_of(manager, kind, self._shape) for kind in dict(streams)}
             angles = self._hwp(manager) if self.header.has_hwp else None
             track, cuts = track_of(manager, self._options), self._cuts(manager)
+            known = self.header.has_elevation
+            height = angle_of(manager, "boresight/el", self._shape[1]) if known else None
             for span in (slice(start, stop) for start, stop in spans):
                 hwp, (attitude, azimuth) = angles(span) if angles else None, track(span)
                 boresight = Boresight(attitude, hwp, "C")
+                elevation = height(span) if height else None
                 for kind, row in streams:
                     signal = signals[kind][row, span]
                     yield Samples(
@@ -103,6 +107,7 @@ class SotodlibSource:
                         cuts(row, span) if cuts else None,
                         hwp,
                         azimuth,
+                        elevation,
                     )
 
     def _pointing(self, boresight: Boresight, kind: str, row: int) -> QuaternionPointing:

@@ -53,6 +53,7 @@ class Fields:
     """The boresight in azimuth and elevation."""
     hwp: Any
     azimuth: Any
+    elevation: Any
     shared_flags: Any
 
     @classmethod
@@ -76,5 +77,6 @@ class Fields:
             horizon=optional("boresight_azel", 4),
             hwp=content.shared(hwp, (samples,)) if hwp else None,
             azimuth=optional("azimuth"),
+            elevation=optional("elevation"),
             shared_flags=optional("flags"),
         )

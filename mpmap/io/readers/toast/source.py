@@ -72,6 +72,7 @@ class ToastSource:
             frame=options.frame(None) or "C",
             has_hwp=fields.hwp is not None and not demodulated,
             has_azimuth=fields.azimuth is not None,
+            has_elevation=fields.elevation is not None,
             left_out=tuple(left_out.items()),
             bandwidth=options.bandwidth or _bandwidth(fields, rate) if demodulated else None,
         )
@@ -83,8 +84,9 @@ class ToastSource:
                 yield from self._read_span(fields, rows, slice(start, stop))
 
     def _read_span(self, fields: Fields, rows: Sequence[int], span: slice) -> Iterator[Samples]:
-        azimuth, bits = (
-            None if f is None else f[span] for f in (fields.azimuth, fields.shared_flags)
+        azimuth, elevation, bits = (
+            None if f is None else f[span]
+            for f in (fields.azimuth, fields.elevation, fields.shared_flags)
         )
         shared, header = None if bits is None else flagged(bits, self._shared_mask), self.header
         # TOAST computes no pointing where the lowest bit is set.
@@ -101,7 +103,7 @@ class ToastSource:
             if header.scale != 1:
                 signal = header.scale * doubles(signal)
             hwp = looks.hwp if header.has_hwp else None
-            yield Samples(signal, looks.pointing(detector), flags, hwp, azimuth)
+            yield Samples(signal, looks.pointing(detector), flags, hwp, azimuth, elevation)
 
     def _noise(self, content: Content, rate: float, unit: str) -> dict[str, DetectorNoise | None]:
         stored = content.has("metadata/noise_model")
