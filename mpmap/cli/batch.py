@@ -70,12 +70,14 @@ def _supervise(command: list[str]) -> tuple[int, set[int]]:
 
 def _requeue(restarts: int) -> None:
     job = os.environ["SLURM_JOB_ID"]
-    if array := os.environ.get("SLURM_ARRAY_JOB_ID"):
-        # One task has the number of the whole array, and would requeue all the others.
-        job = f"{array}_{os.environ['SLURM_ARRAY_TASK_ID']}"
+    # One task has the number of the whole array, and would requeue all the others. Any other job's
+    # number is its own, while the array's variables may be those of the job that submitted it.
+    if os.environ.get("SLURM_ARRAY_JOB_ID") == job:
+        job += f"_{os.environ['SLURM_ARRAY_TASK_ID']}"
     # The ranks of a cancelled job can end before its SIGTERM has arrived here.
     query = ["squeue", "--noheader", "--format=%T", f"--jobs={job}"]
-    state = subprocess.run(query, stdout=subprocess.PIPE, text=True).stdout.strip()
+    unfiltered = {name: text for name, text in os.environ.items() if not name.startswith("SQUEUE_")}
+    state = subprocess.run(query, stdout=subprocess.PIPE, text=True, env=unfiltered).stdout.strip()
     if state != "RUNNING":
         _say(f"job {job} is {state.lower() or 'not in the queue'}, and is not requeued")
     elif restarts >= MOST_RESTARTS:

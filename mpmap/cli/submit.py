@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from mpmap.parallel.communicator import Communicator
 
 _COMMANDS = ("map", "montecarlo", "simulate", "noise")
+# A job that is submitted from another would take these for its own.
+_OF_THIS_JOB = ("SLURM_ARRAY_", "SLURM_RESTART_COUNT")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -73,6 +75,7 @@ def _sbatch(text: str) -> str:
         done = subprocess.run(
             ["sbatch", *_log_option(os.getcwd())],
             input=text,
+            env={k: v for k, v in os.environ.items() if not k.startswith(_OF_THIS_JOB)},
             capture_output=True,
             text=True,
             errors="replace",

@@ -7,10 +7,17 @@ from typing import Any
 from mpmap.errors import InputError
 from mpmap.parallel.communicator import Communicator
 
-# Open MPI, Hydra (MPICH, Intel MPI), and a SLURM step. The innermost launcher comes first:
-# mpiexec may itself start its daemons through srun. SLURM_NTASKS is left out on purpose, because
-# a serial command in a batch script sees it too.
-_TASK_COUNTS = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+# The variables for the number of tasks and for this one, under Open MPI, Hydra (MPICH, Intel MPI),
+# Cray PALS, Flux and a SLURM step. The innermost launcher comes first: the others may themselves be
+# started through srun. SLURM_NTASKS is left out on purpose, because a serial command in a batch
+# script sees it too.
+_LAUNCHERS = {
+    "OMPI_COMM_WORLD_SIZE": "OMPI_COMM_WORLD_RANK",
+    "PMI_SIZE": "PMI_RANK",
+    "PALS_LOCAL_SIZE": "PALS_RANKID",
+    "FLUX_JOB_SIZE": "FLUX_TASK_RANK",
+    "SLURM_STEP_NUM_TASKS": "SLURM_PROCID",
+}
 
 
 def wrap(comm: Any) -> Communicator:
@@ -29,6 +36,10 @@ def world() -> Communicator:
     tasks, variable = _launched_tasks()
     launch = f"the launcher started {tasks} tasks ({variable})"
     try:
+        import mpi4py
+
+        # Only one thread calls MPI, and asking for more can cost Open MPI its fast transport.
+        mpi4py.rc(thread_level="funneled")
         if _wheel_would_abort():
             if variable and tasks == 1:
                 return Communicator()
@@ -56,7 +67,7 @@ def world() -> Communicator:
 
 def launched() -> Communicator:
     """`world`, but without starting MPI in a process that no launcher has started."""
-    known = any(name in os.environ for name in (*_TASK_COUNTS, "PMIX_NAMESPACE"))
+    known = any(name in os.environ for name in (*_LAUNCHERS, "PALS_RANKID", "PMIX_NAMESPACE"))
     return world() if known else Communicator()
 
 
@@ -80,18 +91,25 @@ def _wheel_would_abort() -> bool:
     if library.split()[:3] == ["mpich", "version:", release] and "pmix" not in library:
         return True
     if not MPI.Is_initialized():
-        MPI.Init_thread()
+        MPI.Init_thread(MPI.THREAD_FUNNELED)
     return False
 
 
 def _launched_tasks() -> tuple[int, str]:
-    for variable in _TASK_COUNTS:
-        if os.environ.get(variable, "").isdecimal():
-            return int(os.environ[variable]), variable
+    for variable in _LAUNCHERS:
+        count, rank = _number(variable), _number(_LAUNCHERS[variable])
+        # PALS counts only the tasks of this node, but a task's own number tells of others.
+        if variable == "PALS_LOCAL_SIZE" and rank is not None and rank >= (count or 0):
+            return rank + 1, _LAUNCHERS[variable]
+        if count is not None:
+            return count, variable
     return 1, ""
+
+
+def _number(variable: str) -> int | None:
+    return int(text) if (text := os.environ.get(variable, "")).isdecimal() else None
 
 
 def is_first_task() -> bool:
     """Whether the launcher, if there is one, counts this process first. Needs no MPI."""
-    variables = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "SLURM_PROCID")
-    return next((os.environ[name] for name in variables if name in os.environ), "0") == "0"
+    return next((os.environ[n] for n in _LAUNCHERS.values() if n in os.environ), "0") == "0"

@@ -1,5 +1,6 @@
 """The communicator of many ranks, over mpi4py. Importing this module initialises MPI."""
 
+import functools
 import pickle
 import sys
 import time
@@ -20,17 +21,33 @@ T = TypeVar("T")
 
 # MPI before version 4 counts in 32 bits, so arrays travel in pieces; pkl5 does so for objects.
 PIECE_BYTES = 1 << 28
-_TAG = 0x6D70  # apart from the small tags that a caller may be using on the same communicator
+_TAG = 0
+
+
+@functools.cache
+def _copy_key() -> int:
+    return MPI.Comm.Create_keyval(delete_fn=lambda comm, key, copy: copy.Free())
+
+
+def _private(comm: MPI.Intracomm) -> MPI.Intracomm:
+    """A duplicate, so that no message of ours meets a receive of the caller's.
+
+    MPI has few of them, so `comm` keeps its one, and frees it when it is freed itself.
+    """
+    if (copy := comm.Get_attr(_copy_key())) is None:
+        comm.Set_attr(_copy_key(), copy := comm.Dup())
+    assert isinstance(copy, MPI.Intracomm)
+    return copy
 
 
 class MpiCommunicator(Communicator):
-    """The ranks of an mpi4py communicator, by default of the whole job."""
+    """The ranks of an mpi4py communicator, by default of the whole job. Making it is collective."""
 
     def __init__(self, comm: Any = MPI.COMM_WORLD) -> None:
         super().__init__()
         if not isinstance(comm, MPI.Intracomm):
             raise InputError(f"comm must be an mpi4py communicator or None, not {comm!r}")
-        self._comm = comm
+        self._comm = comm = _private(comm)
         self._objects = pkl5.Intracomm(comm)
         self.rank = comm.Get_rank()
         self.size = comm.Get_size()

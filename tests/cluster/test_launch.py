@@ -8,17 +8,75 @@ from unittest import mock
 import numpy as np
 import pytest
 from cluster.runs import OPTIONS, assert_same_map
+from dense import NSIDE, tiny
 from launching import on_ranks, run
+
+import mpmap
+from mpmap.parallel import launch
 
 LIST = ("simulate", "--list-presets")
 NO_MPI = {"MPI4PY_LIBMPI": "no-such-library.so"}
 
 
-@pytest.mark.parametrize("variable", ["SLURM_STEP_NUM_TASKS", "OMPI_COMM_WORLD_SIZE", "PMI_SIZE"])
+@pytest.mark.parametrize(
+    "variable",
+    [
+        "SLURM_STEP_NUM_TASKS",
+        "OMPI_COMM_WORLD_SIZE",
+        "PMI_SIZE",
+        "PALS_LOCAL_SIZE",
+        "FLUX_JOB_SIZE",
+    ],
+)
 def test_tasks_that_mpi_does_not_see_are_refused(mpmap_command, variable):
     done = mpmap_command(*LIST, env={variable: "4"})
     assert done.returncode == 2 and not done.stdout, done.stderr
     assert f"4 tasks ({variable})" in done.stderr and "--mpi=pmi2" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("env", "tasks", "first"),
+    [
+        ({"PALS_LOCAL_SIZE": "1", "PALS_RANKID": "2"}, 3, False),
+        ({"PALS_RANKID": "0", "SLURM_STEP_NUM_TASKS": "4"}, 1, True),
+        ({"FLUX_JOB_SIZE": "1", "FLUX_TASK_RANK": "0", "SLURM_STEP_NUM_TASKS": "4"}, 1, True),
+        ({"FLUX_JOB_SIZE": "2", "FLUX_TASK_RANK": "1", "SLURM_PROCID": "0"}, 2, False),
+    ],
+)
+def test_the_innermost_launcher_counts_the_tasks(env, tasks, first):
+    with mock.patch.dict(os.environ, env, clear=True):
+        assert (launch._launched_tasks()[0], launch.is_first_task()) == (tasks, first)
+
+
+def test_mpi_is_started_for_one_calling_thread():
+    code = "from mpmap.parallel.launch import world; world(); from mpi4py import MPI; "
+    done = run([sys.executable, "-c", code + "assert MPI.Query_thread() == MPI.THREAD_FUNNELED"])
+    assert done.returncode == 0, done.stderr
+
+
+def beside_a_wildcard_receive(world):
+    from mpi4py import MPI
+
+    inbox = np.zeros(1000)
+    pending, data = (
+        world.Irecv(inbox, MPI.ANY_SOURCE, MPI.ANY_TAG),
+        tiny().share(world, correlated=True),
+    )
+    assert mpmap.make_map(data, NSIDE, prior="correlated", comm=world).converged
+    assert not pending.Test()
+    world.Barrier()
+    world.Send(np.ones(1), 1 - world.rank)
+    pending.Wait()
+    assert inbox.sum() == 1
+    for _ in range(2500):  # more duplicates than MPICH has
+        launch.wrap(MPI.COMM_SELF)
+        own = MPI.COMM_SELF.Dup()
+        launch.wrap(own)
+        own.Free()
+
+
+def test_the_callers_ranks_may_have_a_receive_pending():
+    on_ranks(beside_a_wildcard_receive, 2)
 
 
 def test_without_an_mpi_library_only_a_single_task_runs(mpmap_command):

@@ -60,6 +60,13 @@ def test_a_missing_or_refusing_sbatch_is_reported(program, capsys):
     assert main(["submit", "--", *MAP]) == 2 and "invalid partition" in capsys.readouterr().err
 
 
+def test_a_job_inherits_no_array_and_no_restarts(program, capsys, monkeypatch):
+    program("sbatch", 'echo "[$SLURM_ARRAY_JOB_ID$SLURM_RESTART_COUNT] $SBATCH_QOS"')
+    for name in ("SLURM_ARRAY_JOB_ID", "SLURM_RESTART_COUNT", "SBATCH_QOS"):
+        monkeypatch.setenv(name, "5")
+    assert main(["submit", "--", *MAP]) == 0 and capsys.readouterr().out == "[] 5\n"
+
+
 def test_a_dry_run_prints_the_request(program, capsys):
     request = ["--nodes", "2", "--ntasks", "8", "--partition", "p", "--account", "a"]
     assert main(["submit", "--dry-run", *request, "--", *MAP, "--threads", "2"]) == 0
@@ -105,10 +112,23 @@ WARNED = "trap 'exit {}' USR1; kill -{} $PPID; while :; do /bin/sleep 0.01; done
         (WARNED.format(75, "TERM"), "RUNNING", {}, 75, None),
         ("exit 75", "COMPLETING", {}, 75, None),
         ("exit 75", "RUNNING", ARRAY, 75, "7_3"),
+        ("exit 75", "RUNNING", ARRAY | {"SLURM_ARRAY_JOB_ID": "5"}, 75, "7"),
+        ("exit 75", "RUNNING$SQUEUE_STATES", {"SQUEUE_STATES": "PD"}, 75, "7"),
         ("exit 75", "RUNNING", {"SLURM_RESTART_COUNT": str(batch.MOST_RESTARTS)}, 75, None),
         ("exit 137", "RUNNING", {}, 137, None),
     ],
-    ids=["warned", "early", "finished", "terminated", "cancelled", "array", "endless", "killed"],
+    ids=[
+        "warned",
+        "early",
+        "finished",
+        "terminated",
+        "cancelled",
+        "array",
+        "inherited",
+        "filtered",
+        "endless",
+        "killed",
+    ],
 )
 def test_which_jobs_are_requeued(program, step, state, env, status, requeued):
     program("srun", step)
