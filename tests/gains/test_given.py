@@ -195,3 +195,11 @@ def test_wrong_given_gains_and_one_bad_detector_draw_it_too():
 def test_harmless_gains_draw_none(seed, sky, scatter):
     made = scene(seed, sky, scatter=scatter, couplings=0.2)
     assert not any(doubts(make_map(made.spoilt, method=m)) for m in ("bin", "destripe"))
+
+
+def test_stripes_that_fill_a_map_are_not_taken_for_gains():
+    """One scan's drifts are far above the other's, so the first sees twice the map."""
+    loud, quiet = scene(sky=0, air=False, shape=(2, 4, 3000)).perfect
+    stripes = scene(1, sky=100, air=False, shape=(1, 4, 3000)).perfect[0].signal
+    assert not doubts(make_map([replace(loud, signal=stripes), quiet], method="bin"))
+    assert doubts(make_map(scene(scatter=0.5).spoilt, method="bin"))

@@ -45,4 +45,6 @@ def test_turbulence_does_not_fake_gains(shared, scatter, allowed):
     result = mpmap.make_map(data, 512, method="bin", gains="fit")
     left = column(result, "gain", true.shape) - relative(true)
     assert rms(left) < allowed and rms(left / column(result, "error", true.shape)) < 2
-    assert not any("gains" in text for text in mpmap.make_map(data, 512, method="bin").warnings)
+    for method in ("bin", "destripe") if not scatter else ():
+        warnings = mpmap.make_map(data, 512, method=method, max_iterations=100).warnings
+        assert not any("gains" in text for text in warnings)

@@ -15,6 +15,10 @@ from mpmap.tod.streams import Stream, chunk_rows, read_blocks
 _PART, _SAMPLES = 64, 1 << 19  # the share that is read, unless it is fewer samples than these
 _BINS = 256  # of each stream
 _SIGNIFICANT = 5.0
+# A map of stripes or of the atmosphere gives unequal slopes too, but wide ones that fit badly. So a
+# stream counts only if the map's power over its residual's exceeds both the first of these and the
+# second times the slopes' variance, and if it does see the map.
+_FAINTEST, _STRIPES, _WILDEST = 10, 1000, 0.5
 _LEAST_HARM = 0.1  # the power that the gains' errors explain, over that of the noise
 
 
@@ -27,20 +31,17 @@ def gain_errors(data: BinnedData, maps: Array, context: Context) -> float | None
         read = {
             c: _read([streams[i] for i in rows], share, data, maps) for c, rows in members.items()
         }
-    # Each chunk's mean residual is mostly its atmosphere, which would hide the detectors' errors.
-    sums = {
-        c: np.array([residual.sum(axis=0), good.sum(axis=0)])
-        for c, (_, residual, good) in read.items()
-    }
+    # What a chunk's detectors share is mostly atmosphere, which would hide their errors.
+    sums = {c: np.sum(arrays, axis=1) for c, arrays in read.items()}
     ChunkGroups(list(members), comm).sum(sums)
     scatters = []
     for alone in (True, False):
         fits = [np.empty((4, 0))]
         for c, (sky, residual, good) in read.items():
-            common, count = sums[c]
             if not alone:
-                residual, good = residual - common / np.maximum(count, 1), good & (count > 1)
-            fits.append(_slopes(Haar(good), sky, residual))
+                means = sums[c][:2] / np.maximum(sums[c][2], 1)
+                sky, residual, good = sky - means[0], residual - means[1], good & (sums[c][2] > 1)
+            fits.append(_slopes(Haar(good), sky.copy(), residual.copy()))
         scatters.append(_scatter(np.hstack(fits), context))
     return max(scatters) or None
 
@@ -90,15 +91,16 @@ def _slopes(haar: Haar, sky: Array, residual: Array) -> Array:
 def _scatter(fits: Array, context: Context) -> float:
     """The rms of the gains if it is harmful, and otherwise 0. Collective."""
     slopes, variances, information, counts = fits
-    comm, bright = context.comm, information > counts
-    total, streams = comm.sum(np.array([slopes[bright].sum(), bright.sum()]))
+    comm, measured = context.comm, information > counts
+    excess = np.sum(slopes[measured] ** 2 - variances[measured])
+    total, excess, streams = comm.sum(np.array([slopes[measured].sum(), excess, measured.sum()]))
     mean = total / max(streams, 1)
+    scatter = float(np.sqrt(max(excess / max(streams, 1) - mean**2, 0)))
+    # If the streams all see more than the map holds, or less, its fault has another cause.
+    if scatter <= abs(mean):
+        return 0.0
+    bright = information > max(_FAINTEST, _STRIPES * scatter**2) * counts
     squares = (slopes - mean) ** 2
-    clear = bright & (squares > _SIGNIFICANT**2 * variances)
-    excess = np.sum((squares - variances)[bright])
-    explained, count, excess = comm.sum(
-        np.array([squares[clear] @ information[clear], counts.sum(), excess])
-    )
-    scatter = float(np.sqrt(max(excess, 0) / max(streams, 1)))
-    # If the streams all see more than the map holds, it has lost sky for another reason.
-    return scatter if explained > _LEAST_HARM * count and scatter > abs(mean) else 0.0
+    clear = bright & (squares > _SIGNIFICANT**2 * variances) & (squares < _WILDEST**2)
+    explained, count = comm.sum(np.array([squares[clear] @ information[clear], counts.sum()]))
+    return scatter if explained > _LEAST_HARM * count else 0.0
