@@ -16,7 +16,7 @@ from benchmarks.tables import Row, report
 from benchmarks.workloads import simulated
 from mpmap.binning.data import BinnedData, MapSpec
 from mpmap.estimators.destripe import Destriper
-from mpmap.noise.filters import NoiseFilter
+from mpmap.noise.filters import IndependentFilter
 from mpmap.options import MapOptions
 from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.context import Context
@@ -60,7 +60,7 @@ def measure() -> list[Row]:
     cells, n = survey.cells, baselines.layout.size
     x, out, maps = np.ones(n), np.zeros(n), np.zeros_like(survey.pixel_sums.data)
     prior, banded = (
-        NoiseFilter(baselines.layout, None, run.threads),
+        IndependentFilter(baselines.layout, run.threads),
         offset_inverse.independent(survey, baselines, False),
     )
 

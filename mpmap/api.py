@@ -24,6 +24,7 @@ from mpmap.parallel.launch import launched, wrap
 from mpmap.parallel.progress import Progress
 from mpmap.parallel.threads import Threads, serial_libraries
 from mpmap.pipeline.arguments import MakerArguments, MapArguments, ReadArguments, agreed, ranks_of
+from mpmap.pipeline.choice import plainest
 from mpmap.pipeline.data import Data, Files
 from mpmap.pipeline.gathering import gathered, reordered
 from mpmap.pipeline.job import Job
@@ -178,7 +179,7 @@ def estimate_noise(
 
     Each has the keys "observation", "start_time", "detectors" (those that are not dead) and
     "noise", which an Observation of those detectors accepts: a CorrelatedNoise if `prior` is
-    "correlated", and else a list of spectra. Temperatures are in kelvin.
+    "correlated" or `modes` is given, and else a list of spectra. Temperatures are in kelvin.
 
     Parameters
     ----------
@@ -197,6 +198,8 @@ def estimate_noise(
     with _collective(ranks_of(observations, comm)) as ranks:
         given, context = _begin(MakerArguments, observations, nside, options, ranks)
         request = given.request(ranks)
+        if given.prior == "auto" and given.modes is None:
+            request = replace(request, options=replace(request.options, prior="detector"))
         streams = learn_noise(load(request, ranks), request.options, context).streams
     _issue(context.progress.warnings, ranks)
     found = []
@@ -204,7 +207,7 @@ def estimate_noise(
         chunk, models = streams[rows[0]].chunk, [streams[i].model for i in rows]
         own = [model.own for model in models]
         noise: NoiseModel = own
-        if given.prior == "correlated":
+        if request.options.prior in ("auto", "correlated"):
             noise = CorrelatedNoise(own, np.array([m.couplings for m in models]), models[0].modes)
         detectors = [streams[i].detector for i in rows]
         names = {"observation": chunk.observation, "start_time": chunk.start_time}
@@ -248,7 +251,10 @@ def fill_gaps(
     choice = {"gap_fill": "mean"} if seed is None else {"gap_fill": "noise", "seed": seed}
     options = {"nside": 1, "method": "filter", "boundary": boundary, "tol": 1e-9, **choice}
     with _collective(Communicator()) as comm:
-        checked, context = build(MapOptions, options), Context(comm, Progress(comm), Threads())
+        checked, context = (
+            plainest(build(MapOptions, options)),
+            Context(comm, Progress(comm), Threads()),
+        )
         dataset = from_observations([data], checked, comm)
         if noise is None:
             raise InputError("filling gaps needs a noise model")

@@ -38,13 +38,20 @@ class MapOptions:
         1e-3, "cut pixels below this smallest / largest eigenvalue", "R", at_least=0, below=1
     )
 
-    method: Literal["bin", "destripe", "ml", "filter"] = setting("destripe", "the estimator")
-    baseline: float = setting(1.0, "length of an offset", "SECONDS", above=0, at_most=1e12)
-    prior: Literal["none", "detector", "correlated"] = setting(
-        "detector", "no noise model, one for each detector, or one with modes that they share"
+    method: Literal["auto", "bin", "destripe", "ml", "filter"] = setting("auto", "the estimator")
+    baseline: float | Literal["auto"] = setting(
+        "auto", "length of an offset", "SECONDS", above=0, at_most=1e12
+    )
+    prior: Literal["auto", "none", "detector", "correlated"] = setting(
+        "auto", "no noise model, one for each detector, or one with modes that they share"
+    )
+    subpixel: Literal["auto", "none", "linear"] = setting(
+        "auto", "whether I has slopes within each pixel while the noise is solved for"
     )
     boundary: Literal["open", "periodic"] = setting("open", "whether the noise wraps around")
-    basis: Literal["constant", "legendre", "fourier"] = setting("constant", "offset functions")
+    basis: Literal["auto", "constant", "linear", "legendre", "fourier"] = setting(
+        "auto", "offset functions: steps, joined straight lines, or several in each baseline"
+    )
     order: int | None = setting(
         None, "highest degree or harmonic of the basis; by default 1", "N", at_least=0, at_most=16
     )
@@ -137,18 +144,32 @@ class MapOptions:
         return bool(self.ground_bins or self.hwp_harmonics or self.airmass)
 
     @property
-    def is_plain(self) -> bool:
-        """Whether the destriper solves for constant offsets and nothing else."""
-        return self.basis == "constant" and not self.has_templates
+    def is_rich(self) -> bool:
+        """Whether each baseline has several functions."""
+        return self.basis in ("legendre", "fourier")
+
+    @property
+    def seconds(self) -> float:
+        """`baseline`, or what stands for it until it is chosen."""
+        return 1.0 if self.baseline == "auto" else self.baseline
 
     def _conflicts(self) -> list[tuple[bool, str]]:
         """Combinations in which an option would otherwise be ignored."""
         method, start, stop = self.method, self.start, self.stop
+        shaped = self.is_rich or (self.basis == "linear" and method != "ml")
         return [
             (
-                method != "destripe" and (not self.is_plain or self.destripe_nside is not None),
-                "basis, ground_bins, hwp_harmonics, airmass and destripe_nside need method "
-                f"'destripe', not '{method}'",
+                method not in ("auto", "destripe") and (shaped or self.has_templates),
+                "basis, ground_bins, hwp_harmonics and airmass need method 'destripe', "
+                f"not '{method}'",
+            ),
+            (
+                method in ("bin", "filter") and self.destripe_nside is not None,
+                f"destripe_nside needs method 'destripe' or 'ml', not '{method}'",
+            ),
+            (
+                self.subpixel == "linear" and (method in ("bin", "filter") or self.stokes == "QU"),
+                "subpixel 'linear' needs a map of I, and method 'destripe' or 'ml'",
             ),
             (
                 method in ("ml", "filter") and self.prior == "none",
@@ -159,15 +180,15 @@ class MapOptions:
                 f"prior 'correlated' needs method 'destripe' or 'ml', not '{method}'",
             ),
             (
-                self.basis != "constant" and self.prior == "correlated",
-                f"prior 'correlated' needs basis 'constant', not '{self.basis}'",
+                self.is_rich and self.prior == "correlated",
+                f"prior 'correlated' needs basis 'constant' or 'linear', not '{self.basis}'",
             ),
             (
-                self.basis == "constant" and bool(self.order),
+                not self.is_rich and bool(self.order),
                 "option 'order' needs basis 'legendre' or 'fourier'",
             ),
             (
-                self.modes is not None and self.prior != "correlated",
+                self.modes is not None and self.prior not in ("auto", "correlated"),
                 "option 'modes' needs prior 'correlated'",
             ),
             (
@@ -210,7 +231,7 @@ class OutputOptions:
         return self.out
 
     def check(self, options: MapOptions) -> None:
-        if self.save_offsets and options.method != "destripe":
+        if self.save_offsets and options.method not in ("auto", "destripe"):
             raise InputError(f"save_offsets needs method 'destripe', not '{options.method}'")
 
 

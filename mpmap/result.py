@@ -85,6 +85,10 @@ class MapResult:
     coord: str | None
     polconv: str
     unit: str
+    zero_mean: str = ""
+    """The components whose mean the data do not tell, so that it is set to zero."""
+    chosen: Mapping[str, Any] = field(default_factory=dict)
+    """The method, prior, baseline, basis and subpixel that were used, and "why"."""
     converged: bool = True
     residuals: tuple[float, ...] = ()
     """|b - A x| / |b| after each iteration."""

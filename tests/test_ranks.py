@@ -35,6 +35,7 @@ def against_dense_algebra(comm):
         for (method, prior), maps in expected.items():
             data = PROBLEM.share(comm, by, correlated=prior == "correlated")
             options = {"method": method, "prior": prior, "solver": solver, "tol": 1e-12}
+            options |= {"basis": "constant", "baseline": 1.0}
             result = mpmap.make_map(data, NSIDE, comm=comm, **options)
             assert error(result.maps, maps) < 1e-8, (by, options)
             assert result.hits.tolist() == dense.hits.tolist()

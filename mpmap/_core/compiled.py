@@ -65,6 +65,18 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
     return call
 
 
+def by_width(make: Callable[[int], Callable[P, R]]) -> Callable[[int], Callable[P, R]]:
+    """Kernels that `make` returns for a number of components, which is a constant within them."""
+
+    @functools.cache
+    def specialised(width: int) -> Callable[P, R]:
+        function = make(width)
+        function.__qualname__ = f"{make.__qualname__}_{width}"  # a cache file of its own
+        return kernel(function)
+
+    return specialised
+
+
 def _compile(function: Callable[P, R]) -> Callable[P, R]:
     hints = get_type_hints(function, include_extras=True)
     del hints["return"]

@@ -77,7 +77,7 @@ def build(kind: type[T], table: Mapping[str, Any], prefix: str = "") -> T:
 
 
 def without_none(hint: Any) -> Any:
-    """X for the annotation `X | None`, and any other annotation as it is."""
+    """X for `X | None` and `X | Literal["auto"]`, and any other annotation as it is."""
     if get_origin(hint) in (Union, types.UnionType):
         return get_args(hint)[0]
     return hint
@@ -134,6 +134,8 @@ def _in_words(hint: Any) -> str:
 def _convert(value: Any, hint: Any, name: str) -> Any:
     if value is None and without_none(hint) is not hint:
         return None
+    if get_args(hint)[1:] == (Literal["auto"],) and str(value).strip().lower() == "auto":
+        return "auto"
     hint = without_none(hint)
     if hint is Any:
         return value
@@ -185,6 +187,6 @@ def _number(value: Any, kind: type, name: str) -> float:
 def _check_bounds(value: Any, bounds: Mapping[str, float], name: str) -> None:
     for item in value if isinstance(value, tuple) else [value]:
         for word, limit in bounds.items():
-            if item is not None and not _BOUNDS[word](item, limit):
+            if item not in (None, "auto") and not _BOUNDS[word](item, limit):
                 relation = word.replace("_", " ")
                 raise InputError(f"option '{name}' must be {relation} {limit:g}, not {item:g}")

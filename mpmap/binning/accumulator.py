@@ -1,5 +1,7 @@
 """The one pass over the samples: sums for each pixel, and the cells that replace the samples."""
 
+import math
+
 import numpy as np
 
 from mpmap._core.arrays import Array
@@ -17,12 +19,14 @@ from mpmap._core.compiled import (
 )
 from mpmap._core.simd import add_scaled, is_finite, lane, load, pack, prefetch, store
 from mpmap.binning.cells import OpenPage, Page
+from mpmap.binning.shaped import ShapedPage, add_further
 
-# The columns of a pixel's sums: the upper triangle of P'WP, then P'Wd, then the samples.
-DIAGONAL, DATA, HITS, COLUMNS = [0, 3, 5], slice(6, 9), 9, 10
+# The columns of a pixel's sums: the upper triangle of P'WP for I, Q and U, then P'Wd, the samples,
+# and the scatter within cells with its degrees of freedom.
+DIAGONAL, DATA, HITS, SCATTER, FREEDOM, COLUMNS = [0, 3, 5], slice(6, 9), 9, 10, 11, 12
 
-# While they are summed, a row is I, Q and U each times (I, Q, U, d), and then the samples.
-_WIDTH, _SOURCES = 13, (0, 1, 2, 5, 6, 10, 3, 7, 11, 12)
+# While they are summed, a row is I, Q and U each times (I, Q, U, d), and then the last three.
+_WIDTH, _SOURCES = 15, (0, 1, 2, 5, 6, 10, 3, 7, 11, 12, 13, 14)
 _SUBMAP_BITS = 8
 _SUBMAP = 1 << _SUBMAP_BITS
 _SUBMAPS, _PIXELS, _CELLS, _RUNS, _INVALID, _OFF_MAP = range(6)
@@ -60,7 +64,7 @@ def _accumulate(
             # Testing each sample for NaN is slow, so only a cell whose sum shows one does that.
             pixel, start, careful = pixels[i], i, False
             while True:
-                i, hits, invalid = start, 0, 0
+                i, hits, invalid, squares = start, 0, 0, 0.0
                 by_i = by_q = by_u = total = zero
                 while i < end and pixels[i] == pixel:
                     at = three * i
@@ -75,6 +79,7 @@ def _accumulate(
                             by_i, by_q = add_scaled(by_i, wi, sample), add_scaled(by_q, wq, sample)
                             by_u = add_scaled(by_u, wu, sample)
                             total, hits = add_scaled(total, 1.0, sample), hits + 1
+                            squares += lane(sample, 3) ** 2
                     i += one
                 if careful or is_finite(total):
                     break
@@ -102,7 +107,10 @@ def _accumulate(
                 for k, products in enumerate((by_i, by_q, by_u)):
                     first = np.uint64(_WIDTH * row + 4 * k)
                     store(sums, first, add_scaled(load(sums, first), weight, products))
-                sums[np.uint64(_WIDTH * row + _WIDTH - 1)] += hits
+                last = np.uint64(_WIDTH * row + 12)
+                sums[last] += hits
+                sums[last + one] += weight * (squares - lane(total, 3) ** 2 / hits)
+                sums[last + one + one] += hits - 1
                 # The next cell overwrites the fourth lane.
                 store(cell_weights, three * cell, add_scaled(zero, weight, total))
                 cell_pixels[cell], cell_hits[cell], cell_signal[cell] = row, hits, lane(total, 3)
@@ -124,6 +132,25 @@ def _match(held: Longs, submaps: Indices, rows: Indices, positions: OutIndices) 
 
 
 @kernel
+def _rows_of(
+    pixels: Longs,
+    weights: Doubles2,
+    signal: Doubles,
+    flags: Bools,
+    submaps: Indices,
+    rows: Indices,
+    found: OutLongs,
+) -> None:
+    """The row of each sample that `_accumulate` has added, and -1 for the others."""
+    for t, pixel in enumerate(pixels):
+        total = (signal[t] + weights[t, 0]) + (weights[t, 1] + weights[t, 2])
+        found[t] = -1
+        if pixel >= 0 and not flags[t] and abs(total) < math.inf:
+            submap = np.int64(submaps[pixel >> _SUBMAP_BITS]) - 1
+            found[t] = np.int64(rows[(submap << _SUBMAP_BITS) + (pixel & (_SUBMAP - 1))]) - 1
+
+
+@kernel
 def _add_rows(rows: Indices, source: Doubles2, target: OutDoubles2) -> None:
     for i, row in enumerate(rows):
         for k, column in enumerate(_SOURCES):
@@ -137,13 +164,19 @@ class Accumulator:
     for each submap, only the pages that are touched ever exist.
     """
 
-    def __init__(self, sky_pixels: int, keep_cells: bool) -> None:
+    def __init__(
+        self, sky_pixels: int, keep_cells: bool, width: int = 3, linear: bool = False
+    ) -> None:
+        """Samples respond to `width` components, and baselines are constant or `linear`."""
+        self._shape = width, linear
+        self._further = np.zeros((0, width - 3, width + 1))
+        self._shaped: list[ShapedPage] | None = [] if keep_cells and (width > 3 or linear) else None
         self._submaps = np.zeros(-(-sky_pixels // _SUBMAP), np.uint32)
         self._rows = np.zeros(0, np.uint32)
         self._seen = np.zeros(0, np.int64)
         self._sums = np.zeros((0, _WIDTH))
         self._counts = np.zeros(6, np.int64)
-        self._keep_cells = keep_cells
+        self._keep_cells = keep_cells and self._shaped is None
         self._pages: list[OpenPage] = []
 
     @property
@@ -169,7 +202,7 @@ class Accumulator:
         weight: float,
         baseline: tuple[int, int, int],
     ) -> None:
-        """Add n samples: their pixels (n) and weights (n, 3), `signal` (n) and `flags` (n).
+        """Add n samples: their pixels (n) and weights (n, width), `signal` (n) and `flags` (n).
 
         `baseline` is the first sample's offset, the samples left in it, and a baseline's length.
         """
@@ -179,9 +212,23 @@ class Accumulator:
             self._pages[-1],
             (self._submaps, self._rows, self._seen, self._sums.reshape(-1)),
         )
-        samples = (pixels, weights.reshape(-1), signal, flags)
-        _accumulate(*samples, weight, *baseline, *tables, *page.arrays, self._counts)
+        stokes = np.ascontiguousarray(weights[:, :3])
+        place = baseline if self._keep_cells else (0, len(pixels), 0)
+        samples, before = (pixels, stokes.reshape(-1), signal, flags), self._counts[_PIXELS]
+        _accumulate(*samples, weight, *place, *tables, *page.arrays, self._counts)
         page.cells, page.runs = self._counts[_CELLS], self._counts[_RUNS]
+        if self._shaped is None and weights.shape[1] == 3:
+            return
+        rows = np.empty(len(pixels), np.int64)
+        _rows_of(pixels, stokes, signal, flags, self._submaps, self._rows, rows)
+        if weights.shape[1] > 3:
+            self._further = _grown(self._further, before, self._counts[_PIXELS])
+            self._further[before : self._counts[_PIXELS]] = 0.0
+            add_further(weights.shape[1])(rows, weights, signal, weight, self._further)
+        if self._shaped is not None:
+            if not self._shaped or not self._shaped[-1].has_room(len(rows)):
+                self._shaped.append(ShapedPage(len(rows), *self._shape))
+            self._shaped[-1].add(rows, weights, signal, weight, baseline)
 
     def rows_in(self, held: Array) -> Array:
         """The position of each of `pixels` in the ascending array `held`, which has them all."""
@@ -190,15 +237,19 @@ class Accumulator:
         return rows
 
     def move_sums(self, rows: Array, sums: Array) -> None:
-        """Add the sums of `pixels` to these `rows` of `sums`. Nothing can be added afterwards."""
-        _add_rows(rows, self._sums, sums)
-        del self._sums, self._rows, self._submaps
+        """Add the sums of `pixels` to these `rows` of `sums`. Nothing can be added afterwards.
 
-    def close_pages(self, rows: Array, solved: Array, hits: Array, signal: Array) -> list[Page]:
+        After COLUMNS come the rows of P'WP for any further components, each beside its P'Wd.
+        """
+        _add_rows(rows, self._sums, sums)
+        if sums.shape[1] > COLUMNS:
+            sums[rows, COLUMNS:] += self._further[: len(rows)].reshape(-1, sums.shape[1] - COLUMNS)
+        del self._further, self._sums, self._rows, self._submaps
+
+    def close_pages(self, rows: Array, solved: Array, totals: Array) -> list[Page]:
         """The cells, as `OpenPage.close` leaves them."""
-        return [
-            self._pages.pop(0).close(rows, solved, hits, signal) for _ in range(len(self._pages))
-        ]
+        pages = self._pages if self._shaped is None else self._shaped
+        return [pages.pop(0).close(rows, solved, totals) for _ in range(len(pages))]
 
     def _make_room(self, samples: int) -> None:
         submaps, pixels, cells = self._counts[:_RUNS].tolist()

@@ -1,7 +1,8 @@
-"""Inverting M = P' W P, one 3 x 3 block for each pixel.
+"""Inverting M = P' W P, one block for each pixel.
 
 The inverse is kept as the triangle T of M^-1 = T' T. Unlike the inverse itself, it loses only half
-of the digits in a pixel that is nearly degenerate.
+of the digits in a pixel that is nearly degenerate. Components beyond I, Q and U add a row to T for
+each combination of them that the pixel's samples determine; any other is held at zero.
 """
 
 import math
@@ -9,9 +10,12 @@ import math
 import numpy as np
 
 from mpmap._core.arrays import Array
-from mpmap._core.compiled import Doubles2, OutDoubles, OutDoubles2, inline, kernel
+from mpmap._core.compiled import Doubles2, Doubles3, OutDoubles, OutDoubles2, inline, kernel
 
+_UPPER = np.triu_indices(3)
 _SINGULAR = 1e-13  # below this, an eigenvalue ratio is rounding error
+_NARROWEST = 1e-5  # least variance, in pixels squared, of the samples' places along a slope
+_MOST_INFLATION = 1.0  # of the variance of I, Q or U, for which a slope is left out of the map
 
 
 @inline
@@ -61,36 +65,103 @@ def _invert(
                 factor[p, k + 1] = root * value if with_qu else 0.0
 
 
+@inline
+def _stokes(factor: Array, p: int, i: float, q: float, u: float) -> tuple[float, float, float]:
+    a, b, c = factor[p, 0], factor[p, 1], factor[p, 2]
+    d, e, f = factor[p, 3], factor[p, 4], factor[p, 5]
+    first, second, third = a * i, b * i + c * q, d * i + e * q + f * u
+    return a * first + b * second + d * third, c * second + e * third, f * third
+
+
 @kernel
 def _apply(factor: Doubles2, maps: OutDoubles2) -> None:
     for p in range(len(maps)):
-        i, q, u = maps[p, 0], maps[p, 1], maps[p, 2]
-        first = factor[p, 0] * i
-        second = factor[p, 1] * i + factor[p, 2] * q
-        third = factor[p, 3] * i + factor[p, 4] * q + factor[p, 5] * u
-        maps[p, 0] = factor[p, 0] * first + factor[p, 1] * second + factor[p, 3] * third
-        maps[p, 1] = factor[p, 2] * second + factor[p, 4] * third
-        maps[p, 2] = factor[p, 5] * third
+        maps[p, 0], maps[p, 1], maps[p, 2] = _stokes(factor, p, maps[p, 0], maps[p, 1], maps[p, 2])
+
+
+@kernel
+def _apply_with(factor: Doubles2, further: Doubles3, maps: OutDoubles2) -> None:
+    """`_apply`, with the `further` rows (pixels, rows, components) of T."""
+    rows, width = further.shape[1:]
+    seen = np.empty(rows)
+    for p in range(len(maps)):
+        for e in range(rows):
+            seen[e] = 0.0
+            for c in range(width):
+                seen[e] += further[p, e, c] * maps[p, c]
+        maps[p, 0], maps[p, 1], maps[p, 2] = _stokes(factor, p, maps[p, 0], maps[p, 1], maps[p, 2])
+        for c in range(width):
+            total = maps[p, c] if c < 3 else 0.0
+            for e in range(rows):
+                total += further[p, e, c] * seen[e]
+            maps[p, c] = total
 
 
 class PixelCovariance:
-    """M^-1, from `sums` whose first six columns are the upper triangle of M.
+    """M^-1, from `sums` whose first six columns are the upper triangle of M for I, Q and U.
 
-    It is zero in pixels whose `rcond`, the smallest over the largest eigenvalue, is below `cut`,
-    and for the components that are not among `stokes`.
+    It is zero in pixels whose `rcond`, the smallest over the largest eigenvalue of that block, is
+    below `cut`, and for the components that are not among `stokes`. `rows` (pixels, e, 3 + e) are
+    M's rows for e further components.
     """
 
-    def __init__(self, sums: Array, stokes: str, cut: float) -> None:
+    def __init__(self, sums: Array, stokes: str, cut: float, rows: Array | None = None) -> None:
         self.factor, self.rcond = np.zeros((len(sums), 6)), np.zeros(len(sums))
         _invert(sums, "I" in stokes, "Q" in stokes, cut, self.factor, self.rcond)
         self.solved = self.rcond >= max(cut, _SINGULAR)
+        self.further = np.empty((len(sums), 0, 3))
+        """(pixels, e, 3 + e): the rest of T."""
+        if rows is not None and rows.shape[1]:
+            self.further = self._complete(rows, sums[:, 0])
+
+    def _complete(self, rows: Array, weight: Array) -> Array:
+        """From the eigenvectors of what I, Q and U leave of the further components."""
+        mimicked = [self.of_stokes(row) for row in rows.transpose(1, 0, 2)]
+        vectors = np.stack(mimicked, axis=1)
+        values, turn = np.linalg.eigh(rows[:, :, 3:] - vectors @ rows[:, :, :3].swapaxes(1, 2))
+        kept = (values > _NARROWEST * weight[:, None]) & self.solved[:, None]
+        turn = turn.swapaxes(1, 2) * (kept / np.sqrt(np.where(kept, values, 1.0)))[:, :, None]
+        return np.ascontiguousarray(np.concatenate([-turn @ vectors, turn], axis=2))
 
     def apply(self, maps: Array) -> Array:
-        """Multiply `maps` (pixels, 3) by M^-1, in place."""
+        """Multiply `maps` (pixels, components) by M^-1, in place."""
+        if self.further.shape[1]:
+            _apply_with(self.factor, self.further, maps)
+        else:
+            _apply(self.factor, maps)
+        return maps
+
+    def of_stokes(self, weighted: Array) -> Array:
+        """(pixels, 3): the map of P'Wd with no further component, as a new array."""
+        maps = weighted[:, :3].copy()
         _apply(self.factor, maps)
         return maps
 
+    def pixel_means(self, maps: Array) -> Array:
+        """I, Q and U of solved `maps`, without the slopes that would make them much noisier.
+
+        Those are poorly measured, and I would be extrapolated along them from where the samples
+        lie. Without them it is the mean of the samples, as in a binned map.
+        """
+        if not self.further.shape[1]:
+            return maps
+        slopes = self.further[:, :, 3:]
+        norms = np.maximum(np.einsum("pec,pec->pe", slopes, slopes), 1e-300)
+        amounts = np.einsum("pec,pc->pe", slopes, maps[:, 3:]) / norms * self._noisy(slice(None))
+        return maps[:, :3] - np.einsum("pe,pec->pc", amounts, self.further[:, :, :3])
+
     def upper_triangle(self, rows: Array) -> Array:
-        """(6, len(rows)): II, IQ, IU, QQ, QU and UU of M^-1."""
-        a, b, c, d, e, f = self.factor.take(rows, axis=0).T.copy()
+        """(6, len(rows)): II, IQ, IU, QQ, QU and UU of the covariance of `pixel_means`."""
+        triangle = self._stokes_triangle(rows)
+        if self.further.shape[1]:
+            kept, (i, j) = self.further[rows, :, :3] * ~self._noisy(rows)[:, :, None], _UPPER
+            triangle += (kept[:, :, i] * kept[:, :, j]).sum(axis=1).T
+        return triangle
+
+    def _stokes_triangle(self, rows: Array | slice) -> Array:
+        a, b, c, d, e, f = self.factor[rows].T.copy()
         return np.array([a * a + b * b + d * d, b * c + d * e, d * f, c * c + e * e, e * f, f * f])
+
+    def _noisy(self, rows: Array | slice) -> Array:
+        variances = self._stokes_triangle(rows)[np.equal(*_UPPER)].T[:, None]
+        return np.max(self.further[rows, :, :3] ** 2 > _MOST_INFLATION * variances, axis=2)

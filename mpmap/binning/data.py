@@ -8,14 +8,17 @@ from typing import Protocol
 
 import numpy as np
 
-from mpmap._core.arrays import Array, boundaries, doubles, joined
+from mpmap._core.arrays import Array, boundaries, doubles, joined, sorted_lookup
 from mpmap.binning import accumulator
 from mpmap.binning.accumulator import Accumulator
+from mpmap.binning.bright import bright_pixels
 from mpmap.binning.cells import CompressedPointing, Page
+from mpmap.binning.components import STOKES, responses
 from mpmap.binning.covariance import PixelCovariance
+from mpmap.binning.products import Rows
 from mpmap.binning.samples import SamplePointing
 from mpmap.errors import InputError
-from mpmap.noise.filters import Segments
+from mpmap.noise.sampling import Segments
 from mpmap.parallel.context import Context
 from mpmap.parallel.pixels import PixelSpace
 from mpmap.pixels.protocol import Pixelisation
@@ -28,13 +31,16 @@ class Offsets(Protocol):
 
     layout: Segments
     lengths: list[int]
+    linear: bool
 
     def place(self, block: Block) -> tuple[int, int, int]: ...
+
+    def rows(self, stream: int, samples: Array) -> Rows: ...
 
     def spread(self, values: Sequence[float] | Array) -> Array: ...
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class MapSpec:
     """What is solved for."""
 
@@ -44,11 +50,24 @@ class MapSpec:
     mask: Mask | None = None
     space: PixelSpace | None = None
     """The pixels to hold, if they are known to include all that will be hit."""
+    components: tuple[str, ...] = STOKES
+    find_bright: bool = False
+    """Whether to look for bright sources, and to leave them out as a mask would."""
+    bright: Array | None = None
+    """Their pixels, ascending, once some have been found."""
 
-    def flags(self, block: Block) -> Array:
-        if self.mask is None:
-            return block.flags
-        return block.flags | self.mask.hides(block.samples.pointing)
+    @property
+    def width(self) -> int:
+        return len(self.components)
+
+    def locate(self, block: Block) -> tuple[tuple[Array, Array], Array]:
+        """The pixels and responses of a block's samples, and their flags."""
+        pointing, flags = responses(block.samples.pointing, self.grid, self.components), block.flags
+        if self.mask is not None:
+            flags = flags | self.mask.hides(block.samples.pointing)
+        if self.bright is not None:
+            flags = flags | (sorted_lookup(self.bright, pointing[0]) >= 0)
+        return pointing, flags
 
 
 @dataclass(frozen=True)
@@ -81,17 +100,28 @@ class PixelSums:
         touched = touched[np.diff(touched, prepend=-1) > 0]
         self.space = sky.space or PixelSpace(touched, sky.grid.count, context.comm)
         self.rows = [part.rows_in(self.space.pixels) for part in accumulators]
-        sums = np.zeros((len(self.space.pixels), accumulator.COLUMNS))
+        shape = len(self.space.pixels), sky.width - 3, sky.width + 1
+        sums = np.zeros((shape[0], accumulator.COLUMNS + shape[1] * shape[2]))
         for part, rows in zip(accumulators, self.rows, strict=True):
             part.move_sums(rows, sums)
         self.space.reduce(sums)
         self.hits = sums[:, accumulator.HITS].astype(np.int64)
         self.largest = float(sums[:, accumulator.DIAGONAL].sum(axis=1).max(initial=0.0))
         """The largest trace of a pixel's M."""
-        self.covariance = PixelCovariance(sums, sky.stokes, sky.rcond)
+        further = sums[:, accumulator.COLUMNS :].reshape(shape)
+        self.covariance = PixelCovariance(sums, sky.stokes, sky.rcond, further[:, :, :-1])
         self.solved = self.covariance.solved
-        self.data = sums[:, accumulator.DATA].copy()
+        self.data = np.hstack([sums[:, accumulator.DATA], further[:, :, -1]])
         """P' W d."""
+        self.weights = sums[:, accumulator.DIAGONAL[0]].copy()
+        """The element II of each pixel's M."""
+        self.polarised_weight = ((self.space.owned & self.solved) @ sums[:, 3:6])[[[0, 1], [1, 2]],]
+        """This rank's term of the sum of M's blocks for Q and U."""
+        self.bright = np.empty(0, np.int64)
+        if sky.find_bright:
+            mine = np.flatnonzero(self.space.owned & self.solved)
+            scatter = sums[mine, accumulator.SCATTER], sums[mine, accumulator.FREEDOM]
+            self.bright = bright_pixels(self.space.pixels[mine], *scatter, context.comm)
         self.invalid = int(context.comm.total(sum(part.invalid for part in accumulators)))
         self.off_map = int(context.comm.total(sum(part.off_map for part in accumulators)))
 
@@ -113,45 +143,61 @@ def bin_views(
 
 
 class BinnedData:
-    """The data's `coverage` and, if there are `baselines`, the matrices F'WF and G. Collective."""
+    """The data's `coverage` and, if there are `baselines`, the matrices F'WF and G. Collective.
+
+    If bright sources are found, the data are read again without them, and `sky` lists them.
+    """
 
     def __init__(
         self, streams: Sequence[Stream], sky: MapSpec, baselines: Offsets | None, context: Context
     ) -> None:
         self.streams, self.sky, self.context = streams, sky, context
-        (accumulators,) = _read(streams, sky, [View()], baselines, context)
+        accumulators = self._sum(baselines)
+        if len(self.pixel_sums.bright):
+            self.sky = replace(sky, find_bright=False, bright=self.pixel_sums.bright)
+            accumulators = self._sum(baselines)
         with context.progress.stage("set-up"):
-            self.pixel_sums = pixel_sums = PixelSums(accumulators, sky, context)
-            self.space = pixel_sums.space
-            require_pixels(pixel_sums, sky, context)
+            require_pixels(self.pixel_sums, sky, context)
             if baselines is not None:
                 self._compress(accumulators, baselines)
 
+    def _sum(self, baselines: Offsets | None) -> Sequence[Accumulator]:
+        (accumulators,) = _read(self.streams, self.sky, [View()], baselines, self.context)
+        with self.context.progress.stage("set-up"):
+            self.pixel_sums = PixelSums(accumulators, self.sky, self.context)
+        self.space = self.pixel_sums.space
+        return accumulators
+
     def _compress(self, accumulators: Sequence[Accumulator], baselines: Offsets) -> None:
-        pixel_sums, (hits, signal) = self.pixel_sums, np.zeros((2, baselines.layout.size))
+        pixel_sums, totals = self.pixel_sums, np.zeros((3, baselines.layout.size))
 
         def close(job: tuple[Accumulator, Array]) -> list[Page]:
             part, rows = job
-            return part.close_pages(rows, pixel_sums.solved, hits, signal)
+            return part.close_pages(rows, pixel_sums.solved, totals)
 
         pages = self.context.threads.map(close, zip(accumulators, pixel_sums.rows, strict=True))
-        self.cells = CompressedPointing(pages, len(self.space.pixels), self.context.threads)
+        self.cells = CompressedPointing(pages, pixel_sums.data.shape, self.context.threads)
         weights = baselines.spread([stream.weight for stream in self.streams])
-        self.baseline_weights = hits * weights
-        """The diagonal of F'WF."""
-        self.baseline_data = signal * weights
+        self.baseline_weights = totals[0] * weights
+        """The sum of each row of F'WF, which for constant baselines is its diagonal."""
+        self.baseline_data = totals[1] * weights
         """F' W d."""
+        self.baseline_links = totals[2] * weights if baselines.linear else None
+        """The element of F'WF between each offset and the next."""
 
-    def locate(self, block: Block, into: SamplePointing, start: int = 0) -> SamplePointing:
-        """Enter a block's samples as rows of this survey's maps."""
-        pointing = block.samples.pointing.project(self.sky.grid)
-        data = doubles(block.samples.signal), self.sky.flags(block)
+    def locate(
+        self, block: Block, into: SamplePointing | None = None, start: int = 0
+    ) -> SamplePointing:
+        """Enter a block's samples as rows of these maps, `into` a longer pointing or a new one."""
+        into = into or SamplePointing(len(block.samples.signal), self.sky.width)
+        pointing, flags = self.sky.locate(block)
+        data = doubles(block.samples.signal), flags
         into.fill(start, pointing, data, (self.space.pixels, self.pixel_sums.solved))
         return into
 
     def sample_pointing(self, bounds: Array) -> SamplePointing:
         """Read the data again, and keep every sample: stream s from `bounds[s]` on. Collective."""
-        pointing = SamplePointing(int(bounds[-1]))
+        pointing = SamplePointing(int(bounds[-1]), self.sky.width)
         with self.context.progress.stage("pointing"), self.context.comm.together():
             for block in shown(read_blocks(self.streams), self.streams, self.context):
                 self.locate(block, pointing, int(bounds[block.stream]) + block.start)
@@ -172,7 +218,10 @@ class BinnedData:
             for s, (stream, signal) in enumerate(zip(self.streams, signals, strict=True)):
                 length = 0 if baselines is None else baselines.lengths[s]
                 totals = pointing.bin(doubles(signal), maps, int(bounds[s]), stream.weight, length)
-                if baselines is not None:
+                if baselines is not None and baselines.linear:
+                    good = np.flatnonzero(pointing.good[bounds[s] : bounds[s + 1]])
+                    baselines.rows(s, good).add_transposed(stream.weight * signal[good], sums)
+                elif baselines is not None:
                     sums[baselines.layout.span(s)][: len(totals)] = totals
             if self.context.comm.total(not np.isfinite(maps).all()):
                 raise InputError("a further signal must be finite wherever the first one was")
@@ -217,14 +266,13 @@ def _read(
     """For each view, each thread's tally."""
     parts = context.threads.divide([stream.chunk.samples for stream in streams])
 
+    kind = baselines is not None, sky.width, baselines is not None and baselines.linear
+
     def work(part: range) -> list[Accumulator]:
-        accumulators = [
-            Accumulator(sky.grid.count, keep_cells=baselines is not None) for _ in views
-        ]
+        accumulators = [Accumulator(sky.grid.count, *kind) for _ in views]
         blocks = read_blocks(streams, part)
         for block in shown(blocks, streams[: part.stop], context) if part is parts[0] else blocks:
-            stream, flags = streams[block.stream], sky.flags(block)
-            pointing = block.samples.pointing.project(sky.grid)
+            stream, (pointing, flags) = streams[block.stream], sky.locate(block)
             place = (0, len(flags), 0) if baselines is None else baselines.place(block)
             for view, target in zip(views, accumulators, strict=True):
                 target.add(pointing, *view.of(block, stream, flags), stream.weight, place)

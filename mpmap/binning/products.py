@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpmap._core.arrays import Array
+from mpmap._core.arrays import Array, doubles
 from mpmap._core.compiled import (
     Bools,
     Doubles,
@@ -33,6 +33,17 @@ class Rows:
     def times(self, vector: Array) -> Array:
         taken = vector[self.first[:, None] + np.arange(self.values.shape[1])]
         return np.einsum("tk,tk->t", self.values, taken)
+
+    def add_transposed(self, samples: Array, vector: Array) -> None:
+        """vector += this' samples."""
+        _add_transposed(self.first, self.values, doubles(samples), vector)
+
+
+@kernel
+def _add_transposed(first: Indices, values: Doubles2, samples: Doubles, vector: OutDoubles) -> None:
+    for t in range(len(first)):
+        for k in range(values.shape[1]):
+            vector[first[t] + k] += values[t, k] * samples[t]
 
 
 @kernel

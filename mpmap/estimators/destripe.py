@@ -1,10 +1,11 @@
 """Destriping: solve (F' W Z F + Ca^-1) a = F' W Z d, then bin d - F a.
 
 With G = P' W F, the first term is F'WF - G' M^-1 G, so an iteration never touches a sample. The
-unknowns are the constant offsets, followed by the amplitudes of any templates.
+unknowns are the offsets, followed by the amplitudes of any templates.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -25,12 +26,21 @@ from mpmap.tod.streams import Block, Stream, names_of
 
 _ROUNDING = 32 * np.finfo(float).eps
 _NOISELESS = 1e-3
+_MOST_DRIFT = 1e3  # times what the first guess leaves: more of b does not loosen the tolerance
 
 
 @kernel
 def _add_product(left: Doubles, right: Doubles, out: OutDoubles) -> None:
     for i in range(len(left)):
         out[i] += left[i] * right[i]
+
+
+@kernel
+def _add_links(links: Doubles, a: Doubles, out: OutDoubles) -> None:
+    for i in range(len(links) - 1):
+        flow = links[i] * (a[i + 1] - a[i])
+        out[i] += flow
+        out[i + 1] -= flow
 
 
 class Destriper:
@@ -54,7 +64,7 @@ class Destriper:
             self._prior = make_prior(
                 self.baselines, templates, self.groups, bases, options, context
             )
-            self._inverse = Preconditioner(
+            self.preconditioner = Preconditioner(
                 binned_data, self.baselines, templates, self.groups, bases, options
             )
         self._maps = np.empty_like(binned_data.pixel_sums.data)
@@ -62,7 +72,7 @@ class Destriper:
     @property
     def system(self) -> System:
         # Stored, it would make a cycle, which keeps the cells alive until a full collection.
-        return System(self._apply, self._inverse.apply, self._context.comm.dot)
+        return System(self._apply, self.preconditioner.apply, self._context.comm.dot)
 
     def to_map(self, amplitudes: Array) -> Array:
         """G a, summed over the ranks, in a buffer that the next call overwrites."""
@@ -78,12 +88,20 @@ class Destriper:
     def _apply(self, a: Array, out: Array) -> None:
         """out = (Ca^-1 + F'WF - G' M^-1 G) a."""
         self._prior(a, out)
-        self._add_data_term(a, out)
+        self._add_gram(a, out)
+        self._subtract_sky(a, out)
 
-    def _add_data_term(self, a: Array, out: Array) -> None:
+    def _add_gram(self, a: Array, out: Array) -> None:
+        """out += F'WF a."""
         _add_product(self.binned_data.baseline_weights, a, out)
+        if self.binned_data.baseline_links is not None:
+            _add_links(self.binned_data.baseline_links, a, out)
         self.templates.add_gram(a, out)
-        self.subtract_map(self.binned_data.pixel_sums.covariance.apply(self.to_map(a)), out)
+
+    def _subtract_sky(self, a: Array, out: Array) -> None:
+        """out -= G' M^-1 G a."""
+        inverse_m = self.binned_data.pixel_sums.covariance
+        self.subtract_map(inverse_m.apply(self.to_map(a)), out)
 
     def solve(self, name: str, signals: Sequence[Array] | None = None) -> Solution:
         """The map of the streams' own signals, or of others."""
@@ -107,12 +125,30 @@ class Destriper:
             rhs = np.concatenate([sums, self.templates.sums_of(signals)])
             goal = Goal(options.tol, options.max_iterations, _ROUNDING * self.system.norm(rhs))
             self.subtract_map(binned, rhs)
-            levels = self._remove_levels(sums, rhs)
+            levels = self.baselines.spread(self._remove_levels(sums, rhs))
+            plain = binned_data.pixel_sums.covariance.of_stokes(data)
+            guess, left = self._first_guess(sums - levels * binned_data.baseline_weights, rhs)
+            goal = replace(goal, tolerance=goal.tolerance * min(_MOST_DRIFT * left, 1.0))
         iteration = pcg if options.solver == "pcg" else minres
         unknowns = Unknowns(name, len(rhs), names_of(binned_data.streams), self.templates.spans)
-        a, convergence = watched_solve(self.system, iteration, rhs, goal, unknowns, self._context)
-        a[: len(sums)] += self.baselines.spread(levels)
-        return a, binned_data.pixel_sums.bin(data - self.to_map(a)), binned, convergence
+        a, convergence = watched_solve(
+            self.system, iteration, rhs, goal, unknowns, self._context, guess
+        )
+        a[: len(sums)] += levels
+        return a, binned_data.pixel_sums.bin(data - self.to_map(a)), plain, convergence
+
+    def _first_guess(self, sums: Array, rhs: Array) -> tuple[Array | None, float]:
+        """Where to start, and the share of |b| that is left there.
+
+        Zero offsets stand for the binned map. Under steep noise, no map at all is far nearer.
+        """
+        if (offsets := self.preconditioner.without_sky(sums)) is None:
+            return None, 1.0
+        guess, image = np.zeros((2, len(rhs)))
+        guess[: len(offsets)] = offsets
+        self._apply(guess, image)
+        left, whole = self.system.norm(rhs - image), self.system.norm(rhs)
+        return (guess, max(left / whole, 1e-10)) if left < whole else (None, 1.0)
 
     def _remove_levels(self, sums: Array, rhs: Array) -> Array:
         """Take each stream's mean out of the data behind `rhs`, and return the means.
@@ -126,7 +162,8 @@ class Destriper:
         offsets = np.zeros_like(rhs)
         offsets[: len(sums)] = baselines.spread(levels)
         image = np.zeros_like(rhs)
-        self._add_data_term(offsets, image)
+        self._add_gram(offsets, image)
+        self._subtract_sky(offsets, image)
         levelled = np.subtract(rhs, image, out=image)
         if self.system.norm(rhs) < _NOISELESS * self.system.norm(levelled):
             return np.zeros_like(levels)
@@ -134,6 +171,6 @@ class Destriper:
         return levels
 
     def offsets(self, amplitudes: Array, block: Block) -> Array:
-        """The constant offsets, at each of a block's samples."""
+        """The offsets, at each of a block's samples."""
         samples = np.arange(block.span.start, block.span.stop)
-        return amplitudes[self.baselines.columns(block.stream, samples)]
+        return self.baselines.rows(block.stream, samples).times(amplitudes)

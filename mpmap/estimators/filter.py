@@ -9,7 +9,7 @@ from mpmap.binning.data import BinnedData, MapSpec
 from mpmap.estimators.solution import Solution, watched_solve
 from mpmap.estimators.timestreams import Timestreams, sample_layout
 from mpmap.noise.draw import draw_noise
-from mpmap.noise.filters import NoiseFilter
+from mpmap.noise.filters import IndependentFilter
 from mpmap.options import MapOptions
 from mpmap.parallel.context import Context, Unknowns
 from mpmap.precondition import offset_inverse
@@ -29,8 +29,8 @@ class Filter:
         self.binned_data = BinnedData(streams, sky, baselines, context)
         with context.progress.stage("set-up"):
             self.timestreams = Timestreams(self.binned_data, layout, baselines)
-            self._whiten = NoiseFilter(layout, None, context.threads, power=-0.5)
-            self._noise = NoiseFilter(layout, None, context.threads)
+            self._whiten = IndependentFilter(layout, context.threads, power=-0.5)
+            self._noise = IndependentFilter(layout, context.threads)
             self._smooth = offset_inverse.independent(self.binned_data, baselines, own=False)
 
     def solve(self, name: str, signals: Sequence[Array] | None = None) -> Solution:

@@ -14,7 +14,7 @@ from mpmap.binning.data import BinnedData, MapSpec
 from mpmap.estimators.destripe import Destriper
 from mpmap.estimators.solution import Solution, watched_solve
 from mpmap.estimators.timestreams import Timestreams, sample_layout
-from mpmap.noise.filters import NoiseFilter
+from mpmap.noise.filters import inverse_noise
 from mpmap.options import MapOptions
 from mpmap.parallel.context import Context, Unknowns
 from mpmap.solvers import driver
@@ -25,6 +25,7 @@ from mpmap.tod.streams import NoiseTimestream, Stream, names_of
 
 _INNER = Goal(tolerance=3e-2, max_iterations=100, bound=0.0)  # never checked: it only preconditions
 _DAMPING = 1e-5  # of the inner system, whose null space would magnify rounding errors without bound
+_STEEP_DAMPING = 1e-10  # since steep noise leaves smooth skies less weight than that
 _MOST_EXCESS, _FEWEST_SAMPLES = 0.1, 20
 
 
@@ -48,18 +49,20 @@ class Likelihood:
         self, streams: Sequence[Stream], sky: MapSpec, options: MapOptions, context: Context
     ) -> None:
         self._options, self._context = options, context
-        options = replace(options, baseline=_useful_baseline(streams, options.baseline, context))
+        if options.basis == "constant":
+            options = replace(options, baseline=_useful_baseline(streams, options.seconds, context))
         layout, baselines = sample_layout(streams, options)
+        self.baselines = baselines
         self._destriper = None
         if options.solver == "pcg":
             self._destriper = Destriper(streams, sky, options, context, baselines)
             self.binned_data, groups = self._destriper.binned_data, self._destriper.groups
         else:
-            self.binned_data = BinnedData(streams, sky, None, context)
+            self.binned_data = BinnedData(streams, sky, baselines, context)
             groups = chunk_groups(streams, options, context)
         with context.progress.stage("set-up"):
             self._timestreams = Timestreams(self.binned_data, layout, baselines)
-            self._noise = NoiseFilter(layout, groups, context.threads)
+            self._noise = inverse_noise(layout, groups, context.threads)
         self._unmapped = [c for c, name in enumerate("IQU") if name not in sky.stokes]
         self._map_size = self.binned_data.pixel_sums.data.size
         self._samples = np.empty(layout.size)
@@ -77,6 +80,7 @@ class Likelihood:
             names_of(self.binned_data.streams),
             lambda stream: [timestreams.gap_span(stream, self._map_size)],
             self.binned_data.space,
+            self.binned_data.sky.width,
         )
         goal = Goal(options.tol, options.max_iterations, bound=self._bound())
         x, convergence = watched_solve(*self._solver(), rhs, goal, unknowns, self._context)
@@ -98,7 +102,7 @@ class Likelihood:
         return np.inf if self._destriper is None else bound
 
     def _split(self, x: Array) -> tuple[Array, Array]:
-        return x[: self._map_size].reshape(-1, 3), x[self._map_size :]
+        return x[: self._map_size].reshape(-1, self.binned_data.sky.width), x[self._map_size :]
 
     def _dot(self, left: Array, right: Array) -> float:
         (maps, gaps), (other_maps, other_gaps) = self._split(left), self._split(right)
@@ -134,9 +138,11 @@ class Likelihood:
     def _by_destriping(self, destriper: Destriper, residual: Array, out: Array) -> None:
         """out = (M^-1 + M^-1 G A^-1 G' M^-1) residual: the inverse if the noise were offsets."""
 
+        damping = _STEEP_DAMPING if destriper.preconditioner.is_spectral else _DAMPING
+
         def damped(offsets: Array, image: Array) -> None:
             destriper.system.apply(offsets, image)
-            image += _DAMPING * destriper.binned_data.baseline_weights * offsets
+            image += damping * destriper.binned_data.baseline_weights * offsets
 
         self._jacobi(residual, out)
         maps, gaps = self._split(out)

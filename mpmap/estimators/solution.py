@@ -31,6 +31,7 @@ def watched_solve(
     goal: Goal,
     unknowns: Unknowns,
     context: Context,
+    guess: Array | None = None,
 ) -> tuple[Array, Convergence]:
     """Solve while showing progress and keeping checkpoints. Collective."""
     checkpoints, progress = context.checkpoints, context.progress
@@ -43,6 +44,8 @@ def watched_solve(
 
     with progress.stage("iteration"):
         start = None if checkpoints is None else checkpoints.load(unknowns)
+        if start is None and guess is not None:
+            start = guess, []
         x, convergence = driver.solve(system, iteration, rhs, goal, start, watch)
         if checkpoints is not None and not convergence.converged:
             checkpoints.save(unknowns, x, convergence.residuals)

@@ -13,8 +13,9 @@ import numpy as np
 
 from mpmap._core.arrays import Array, boundaries, joined
 from mpmap.binning.data import BinnedData
+from mpmap.binning.products import Rows
 from mpmap.errors import InputError
-from mpmap.noise.filters import AtSamples, Segments
+from mpmap.noise.sampling import AtSamples, Segments
 from mpmap.options import MapOptions
 from mpmap.templates.baselines import Baselines, padded
 from mpmap.tod.streams import Block, NoiseTimestream, Stream, chunk_rows
@@ -51,7 +52,9 @@ class Timestreams:
         self.gaps = np.flatnonzero(~self.pointing.good)
         self._gap_bounds = np.searchsorted(self.gaps, layout.bounds)
         within = [self.gaps[self.gap_span(s)] - start for s, start in enumerate(layout.bounds[:-1])]
-        self._columns = joined((baselines.columns(s, t) for s, t in enumerate(within)), np.int64)
+        rows = [baselines.rows(s, t) for s, t in enumerate(within)]
+        values = joined(part.values.ravel() for part in rows).reshape(-1, 1 + baselines.linear)
+        self._gap_rows = Rows(joined((part.first for part in rows), np.uint32), values)
         self._offsets = baselines.layout.size
         variances = [1 / stream.weight for stream in binned_data.streams]
         self.gap_variance = np.repeat(variances, np.diff(self._gap_bounds))
@@ -61,20 +64,22 @@ class Timestreams:
 
     def gaps_to_offsets(self, values: Array) -> Array:
         """F' E values."""
-        return np.bincount(self._columns, values, self._offsets).astype(np.float64, copy=False)
+        offsets = np.zeros(self._offsets)
+        self._gap_rows.add_transposed(values, offsets)
+        return offsets
 
     def offsets_to_gaps(self, offsets: Array) -> Array:
         """E' F offsets."""
-        return offsets[self._columns]
+        return self._gap_rows.times(offsets)
 
     def binned(self, samples: Array) -> Array:
-        """M^-1 P' W samples. Collective."""
+        """M^-1 P' W samples, for I, Q and U alone. Collective."""
         binned_data = self._binned_data
         maps = np.zeros_like(binned_data.pixel_sums.data)
         for s, stream in enumerate(binned_data.streams):
             span = self.layout.span(s)
             self.pointing.bin(samples[span], maps, span.start, stream.weight)
-        return binned_data.pixel_sums.covariance.apply(binned_data.space.reduce(maps))
+        return binned_data.pixel_sums.covariance.of_stokes(binned_data.space.reduce(maps))
 
     def load(self, signals: Sequence[Array] | None) -> Levelled:
         """The streams' own signals, or others. Collective."""
@@ -91,7 +96,9 @@ class Timestreams:
     @cached_property
     def _own(self) -> Levelled:
         pixel_sums, samples = self._binned_data.pixel_sums, self.pointing.signal
-        return Levelled(pixel_sums.bin(pixel_sums.data), self._level(samples), samples)
+        return Levelled(
+            pixel_sums.covariance.of_stokes(pixel_sums.data), self._level(samples), samples
+        )
 
     def _level(self, samples: Array) -> list[float]:
         """Subtract each stream's mean, bridge its gaps by straight lines, and return the means.

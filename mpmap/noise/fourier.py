@@ -27,12 +27,17 @@ def fast_length(length: int) -> int:
 
 
 @functools.lru_cache(maxsize=8)
-def slot_frequencies(length: int, periodic: bool) -> tuple[Array, Array]:
-    """The distinct frequencies in cycles per element, from zero up, and which each slot has."""
+def slot_frequencies(length: int, periodic: bool, ascending: bool = False) -> tuple[Array, Array]:
+    """The distinct frequencies in cycles per element, from zero up, and which each slot has.
+
+    If `ascending`, the slots are in the order of `FourierTransform.to_ascending`.
+    """
     k = np.arange(length // 2 + 1)
     if periodic:
         return k / length, np.repeat(k, 2)
-    return np.arange(length) / (2 * length), np.stack([k, -k % length], axis=1).ravel()
+    mirrored = -k % length
+    slots = np.concatenate([k, mirrored[::-1]]) if ascending else np.stack([k, mirrored], 1).ravel()
+    return np.arange(length) / (2 * length), slots
 
 
 @kernel
@@ -109,6 +114,22 @@ class FourierTransform:
         """Fill `rows` from `slots`, which are destroyed."""
         _rotate(self.slots, *self._phases, -1.0)
         self._from_fourier(rows)
+
+    def to_ascending(self, rows: Array, out: Array) -> None:
+        """`forward` into `out`, in the order of frequency."""
+        slots, half = self.forward(rows), out.shape[1] // 2
+        if self._periodic:
+            out[:] = slots
+        else:
+            out[:, :half], out[:, half:] = slots[:, ::2], slots[:, ::-2]
+
+    def from_ascending(self, given: Array, rows: Array) -> None:
+        half = given.shape[1] // 2
+        if self._periodic:
+            self.slots[:] = given
+        else:
+            self.slots[:, ::2], self.slots[:, ::-2] = given[:, :half], given[:, half:]
+        self.backward(rows)
 
     def filter(self, rows: Array, gains: Array, out: Array) -> None:
         """`forward`, times `gains` (rows or 1, slots), and `backward` into `out`."""

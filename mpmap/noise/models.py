@@ -4,6 +4,7 @@ A spectrum is white noise of variance `sigma`^2 per sample plus a correlated par
 that part as power spectral density times sample rate, so that it adds to `sigma`^2.
 """
 
+import functools
 import math
 import numbers
 from collections.abc import Collection, Sequence
@@ -104,13 +105,17 @@ class TabulatedSpectrum:
 
     def excess(self, frequency: Array) -> Array:
         """The correlated part at positive frequencies, as a variance per sample."""
-        variance = self.sigma**2
+        (nodes, table, slope), wanted = self._logarithms, np.log(frequency)
+        return np.exp(np.interp(wanted, nodes, table) + slope * np.minimum(wanted - nodes[0], 0))
+
+    @functools.cached_property
+    def _logarithms(self) -> tuple[Array, Array, float]:
+        variance, nodes = self.sigma**2, np.log(self.frequency)
         # The floor keeps the logarithm finite where the table is at or below the white level.
         table = np.log(np.maximum(self.psd * self.sample_rate - variance, 1e-9 * variance))
-        nodes, wanted = np.log(self.frequency), np.log(frequency)
         decade = min(nodes[0] + math.log(10), nodes[-1])
         slope = min((np.interp(decade, nodes, table) - table[0]) / (decade - nodes[0]), 0.0)
-        return np.exp(np.interp(wanted, nodes, table) + slope * np.minimum(wanted - nodes[0], 0))
+        return nodes, table, slope
 
     def scaled(self, factor: float) -> "TabulatedSpectrum":
         """The model of the signal times `factor`."""
@@ -232,3 +237,13 @@ def _table(frequency: npt.ArrayLike, psd: npt.ArrayLike) -> tuple[Array, Array]:
     if table.shape[1] < 2 or not np.isfinite(table).all() or (table[1] <= 0).any():
         raise InputError("a spectrum needs two or more frequencies, with finite power above 0")
     return table[0], table[1]
+
+
+def mean_excess(spectrum: Spectrum, edges: Array) -> Array:
+    """The correlated part's mean between positive `edges` in Hz, however narrow its lines."""
+    points = edges
+    if isinstance(spectrum, TabulatedSpectrum):
+        rows = spectrum.frequency
+        points = np.union1d(edges, rows[(rows > edges[0]) & (rows < edges[-1])])
+    areas = spectrum.excess(np.sqrt(points[:-1] * points[1:])) * np.diff(points)
+    return np.add.reduceat(areas, np.searchsorted(points, edges[:-1])) / np.diff(edges)

@@ -11,6 +11,7 @@ from mpmap._core.arrays import Array
 Excess = Callable[[Array], Array]
 
 _NEAR_ALIASES = 48
+_KNOT_ALIASES = 12
 _NODES = 10
 # Least variance of an offset, in units of the white noise averaged over a baseline: a flat part,
 # and a random walk far slower than any that matters. They keep the prior of a model with no
@@ -52,3 +53,19 @@ def floored(spectrum: Array, cycles: Array, white: float) -> Array:
     """`spectrum`, held above a floor far below `white`, the variance of a baseline's mean."""
     floor = np.maximum(FLAT_FLOOR, _WALK_FLOOR / (2 * np.sin(np.pi * cycles)) ** 2)
     return np.maximum(spectrum, white * floor)
+
+
+def knot_spectrum(excess: Excess, cycles: Array, length: int, rate: float) -> Array:
+    """Likewise for the straight lines between knots `length` apart that best fit the noise.
+
+    A triangle's response H falls so fast that only the nearest aliases count. The eigenvalues are
+    the sum of S H^2 over the square of the sum of H^2, divided by `length`.
+    """
+    total, norm = np.zeros((2, len(cycles)))
+    count = min(length, _KNOT_ALIASES)
+    for alias in range(-(count // 2), count - count // 2):
+        per_sample = np.abs(cycles + alias) / length
+        response = (np.sin(np.pi * cycles) / (length * np.sin(np.pi * per_sample))) ** 4
+        total += response * excess(per_sample * rate)
+        norm += response
+    return total / (norm**2 * length)

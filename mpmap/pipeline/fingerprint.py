@@ -26,7 +26,14 @@ ground_bins hwp_harmonics destripe_nside gap_fill seed modes solver tol max_iter
 detectors exclude start stop pair_difference split split_solve detector_sets input_coord
 input_polconv signal_field noise_field boresight_field hwp_field shared_flag_mask detector_flag_mask
 view hwp_start""".split()  # noqa: SIM905
-_OLD_DEFAULTS: dict[str, Any] = {"clean": False}
+_OLD_DEFAULTS: dict[str, Any] = {
+    "method": "destripe",
+    "prior": "detector",
+    "baseline": 1.0,
+    "basis": "constant",
+    "subpixel": "none",
+    "clean": False,
+}
 """The values that give 0.2.0's behaviour, where today's defaults do not."""
 
 

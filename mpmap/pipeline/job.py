@@ -58,7 +58,7 @@ class Job:
         self._prepare_folder()
         checkpoints = self._open_checkpoints(stopping)
         context = Context(comm, progress, Threads(self._request.options.threads), checkpoints)
-        run = Run(self._request, self._loaded, context)
+        run = Run(self._request, self._loaded, context, output.save_offsets)
         outcome, products = run.solve()
         stopping()  # a late signal lets the writing finish
         products = products.noting(fingerprint=self._fingerprint, resumed_from=checkpoints.resumed)

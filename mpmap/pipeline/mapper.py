@@ -12,6 +12,7 @@ from mpmap.errors import InputError
 from mpmap.estimators.bin import Binner
 from mpmap.estimators.destripe import Destriper
 from mpmap.estimators.filter import Filter
+from mpmap.estimators.levels import polarisation_is_open
 from mpmap.estimators.ml import Likelihood
 from mpmap.estimators.solution import Solution
 from mpmap.io.runs.noise_file import ChunkNoise
@@ -19,10 +20,12 @@ from mpmap.options import MapOptions
 from mpmap.parallel.context import Context
 from mpmap.parallel.pixels import PixelSpace
 from mpmap.pipeline import memory
+from mpmap.pipeline.choice import choose, with_slopes
 from mpmap.pipeline.noise import estimate_noise
 from mpmap.pipeline.results import HeldMap, ResultBuilder
 from mpmap.pipeline.transfer import measure_transfer
 from mpmap.pixels.healpix.grid import Healpix
+from mpmap.pixels.protocol import Pixelisation
 from mpmap.pixels.transfer import TransferFunction
 from mpmap.pointing.mask import Mask
 from mpmap.result import MapResult
@@ -51,8 +54,8 @@ class Outcome:
     result: MapResult
     """This rank's share: the NESTED pixels that it owns, and the detectors that it left out."""
     solution: Solution
-    monopole: float
-    """What was taken from I, and so belongs to the solution's offsets."""
+    levels: Array
+    """What was taken from I, Q and U, and so belongs to the solution's noise."""
 
 
 def skies(
@@ -61,13 +64,15 @@ def skies(
     """The sky that is mapped, and the one against which the noise is solved. Collective."""
     mapped = MapSpec(dataset.grid, dataset.stokes, options.rcond)
     if mask is not None:
-        if options.method != "destripe":
-            raise InputError(f"a mask needs method 'destripe', not '{options.method}'")
+        if options.method in ("bin", "filter"):
+            raise InputError(f"a mask needs method 'destripe' or 'ml', not '{options.method}'")
         mask = _usable_mask(mask, dataset, context)
     grid = (
         Healpix(options.destripe_nside, dataset.frame) if options.destripe_nside else dataset.grid
     )
-    return mapped, replace(mapped, grid=grid, mask=mask)
+    solves = options.method not in ("bin", "filter") and options.prior != "none"
+    find_bright = solves and options.subpixel != "none"
+    return mapped, replace(mapped, grid=grid, mask=mask, find_bright=find_bright)
 
 
 def _usable_mask(mask: Mask, dataset: Dataset, context: Context) -> Mask:
@@ -90,7 +95,8 @@ class Mapper:
     """The set-up of one data set, which serves any number of signals. Everything is collective.
 
     Noise is estimated for the streams that have no model. It is for all of them if `estimate` is
-    True, or if it is None and a correlated prior finds no modes.
+    True, or if it is None and a correlated prior finds no modes. `options` then become those that
+    were chosen, which include the destriper if it `needs_offsets`.
     """
 
     def __init__(
@@ -100,17 +106,34 @@ class Mapper:
         context: Context,
         mask: Mask | None = None,
         estimate: bool | None = None,
+        needs_offsets: bool = False,
     ) -> None:
         self.dataset, self.options, self.context = dataset, options, context
         with context.comm.together():
             memory.check_fits((stream.chunk for stream in dataset.streams), options)
         self._sky, self._solved_sky = skies(dataset, options, mask, context)
-        self._shares = ResultBuilder(dataset, options, context.comm)
         self._parts = splits.parts(dataset, options, context.comm)
         self.streams, self.left_out = dataset.streams, list(dataset.left_out)
         self.fits: list[ChunkNoise] = []
         self.estimated = self._choose_noise(estimate)
+        with context.progress.stage("set-up"):
+            self.choice = choose(
+                self.streams, self._solved_sky, options, context.comm, needs_offsets
+            )
+        self.options = options = self.choice.options
+        self._sky = with_slopes(self._sky, options)
+        self._solved_sky = with_slopes(self._solved_sky, options, self.choice.refinements)
         self.method = _METHODS[options.method](self.streams, self._solved_sky, options, context)
+        self.zero_mean = self._open_levels()
+        self._shares = ResultBuilder(dataset, options, self.zero_mean, context.comm)
+
+    def _open_levels(self) -> str:
+        """The components whose mean the data do not tell, and which is set to zero."""
+        method, levels = self.method, "" if self.options.method == "bin" else "I"
+        if isinstance(method, Destriper | Likelihood) and self.options.prior != "none":
+            with self.context.progress.stage("set-up"):
+                levels += "QU" * polarisation_is_open(method.binned_data, method.baselines)
+        return "".join(name for name in levels if name in self.dataset.stokes)
 
     def _choose_noise(self, estimate: bool | None) -> bool:
         comm, correlated = self.context.comm, self.options.prior == "correlated"
@@ -136,9 +159,9 @@ class Mapper:
         solution = self.method.solve("map", signals)
         joint = self._parts if self.options.split_solve == "joint" else []
         whole, *others = self._bin(self.method, solution, signals, joint, None)
-        monopole = self._shares.monopole(whole)
+        levels = self._shares.levels(whole)
         for one in (whole, *others):
-            one.maps[:, 0] -= monopole
+            one.maps[:] -= levels
         if not joint:
             others = [
                 self._solve_part(part, signals, whole.pixel_sums.space) for part in self._parts
@@ -153,7 +176,7 @@ class Mapper:
             splits=shares,
             stages=self.context.progress.summary(),
         )
-        return Outcome(result, solution, monopole)
+        return Outcome(result, solution, levels)
 
     def measure_transfer(self, share: MapResult) -> TransferFunction | None:
         """The response to smooth test skies, on the pixels of this rank's `share` of a map."""
@@ -174,29 +197,34 @@ class Mapper:
         space: PixelSpace | None,
     ) -> list[HeldMap]:
         """The map, and those of `parts`. Another pass over the data bins what is still missing."""
-        again, convergence = self._solved_sky != self._sky, solution.convergence
+        again, convergence = self._differs(method.binned_data.sky), solution.convergence
         found = [
-            HeldMap(method.binned_data.pixel_sums, solution.maps, solution.binned, convergence)
+            HeldMap.of(method.binned_data.pixel_sums, solution.maps, solution.binned, convergence)
         ]
         if not (again or parts):
             return found
-        drift = None if solution.noise is None else solution.noise()
+        noise = None if solution.noise is None else solution.noise()
         lost = self._unconstrained(method)[0]
 
         def within(span: Callable[[Stream], range]) -> Callable[[Stream], range]:
             return lambda stream: range(0) if _key(stream) in lost else span(stream)
 
-        views = [View(signals, drift, within(part.span)) for part in parts]
+        views = [View(signals, noise, within(part.span)) for part in parts]
         if again:
             everything = within(lambda stream: range(stream.chunk.samples))
-            views = [View(signals, None, everything), View(signals, drift, everything), *views]
+            views = [View(signals, None, everything), View(signals, noise, everything), *views]
         sky = replace(self._sky, space=space if again else method.binned_data.space)
-        coverages = bin_views(method.binned_data.streams, sky, views, self.context)
+        sums = bin_views(method.binned_data.streams, sky, views, self.context)
         if again:
-            raw, cleaned, *coverages = coverages
+            raw, cleaned, *sums = sums
             require_pixels(cleaned, sky, self.context)
-            found = [HeldMap(cleaned, cleaned.bin(cleaned.data), raw.bin(raw.data), convergence)]
-        return found + [HeldMap(one, one.bin(one.data), None, convergence) for one in coverages]
+            binned = raw.covariance.of_stokes(raw.data)
+            found = [HeldMap.of(cleaned, cleaned.bin(cleaned.data), binned, convergence)]
+        return found + [HeldMap.of(one, one.bin(one.data), None, convergence) for one in sums]
+
+    def _differs(self, solved: MapSpec) -> bool:
+        """Whether the noise is solved against other pixels than the map has."""
+        return solved.grid != self._sky.grid or solved.mask is not None or solved.bright is not None
 
     def _unconstrained(self, method: Method) -> tuple[set[tuple[int, int, int]], list[LeftOut]]:
         """The streams of which no sample told the destriper anything, not even their level."""
@@ -210,7 +238,8 @@ class Mapper:
     def _solve_part(
         self, part: splits.Part, signals: Sequence[Array] | None, space: PixelSpace
     ) -> HeldMap:
-        sky = replace(self._sky, space=space) if self._solved_sky == self._sky else self._solved_sky
+        sky = replace(self.method.binned_data.sky, find_bright=False)
+        sky = sky if self._differs(sky) else replace(sky, space=space)
         if signals is not None:
             spans = zip(signals, map(part.span, self.streams), strict=True)
             signals = [signal[span.start : span.stop] for signal, span in spans if span]
@@ -221,16 +250,21 @@ class Mapper:
             (one,) = self._bin(method, method.solve(part.name, signals), signals, [], space)
         except InputError as error:
             raise InputError(f"split {part.name}: {error}") from None
-        one.maps[:, 0] -= self._shares.monopole(one)
+        one.maps[:] -= self._shares.levels(one)
         return one
 
 
-def cleaner(outcome: Outcome) -> NoiseTimestream:
+def cleaner(outcome: Outcome, grid: Pixelisation) -> NoiseTimestream:
     """What to take from the samples so that they bin to the map. Collective."""
-    drift = None if outcome.solution.noise is None else outcome.solution.noise()
+    noise = None if outcome.solution.noise is None else outcome.solution.noise()
 
     def total(block: Block) -> Array:
-        return (np.zeros(len(block.flags)) if drift is None else drift(block)) + outcome.monopole
+        level = np.full(len(block.flags), outcome.levels[0])
+        if outcome.levels[1:].any():
+            level += (
+                np.nan_to_num(block.samples.pointing.project(grid)[1][:, 1:]) @ outcome.levels[1:]
+            )
+        return level if noise is None else noise(block) + level
 
     return total
 

@@ -18,12 +18,13 @@ def bytes_needed(chunks: Iterable[Chunk], options: MapOptions, samples_a_cell: f
     """For streams over these chunks, without the maps and the interpreter."""
     total = 0.0
     for chunk in chunks if options.method != "bin" else ():
-        offsets = chunk.samples / max(options.baseline * chunk.sample_rate, 1)
+        offsets = chunk.samples / max(options.seconds * chunk.sample_rate, 1)
         cells = max(chunk.samples / samples_a_cell, offsets)
         functions = (
             basis_width(options) + bool(options.ground_bins) + 2 * len(options.hwp_harmonics)
         )
         functions += options.airmass
+        functions += (options.basis == "linear") + (options.subpixel == "linear")
         total += cells * _CELL * (1 + functions) + offsets * _OFFSET * (1 + basis_width(options))
         if options.method in ("ml", "filter"):
             total += chunk.samples * _TIMELINE_SAMPLE
@@ -39,7 +40,9 @@ def check_fits(chunks: Iterable[Chunk], options: MapOptions) -> None:
     needed, present = bytes_needed(chunks, options, float("inf")), machine_memory()
     if needed > present:
         advice = (
-            "use method 'destripe'" if options.method != "destripe" else "lengthen the baseline"
+            "use method 'destripe'"
+            if options.method in ("ml", "filter")
+            else "lengthen the baseline"
         )
         raise InputError(
             f"a rank would need at least {needed / 1e9:.3g} GB for method '{options.method}', and "

@@ -1,39 +1,35 @@
 """Estimating the noise from the data themselves.
 
 Each round destripes with the model so far, takes that sky out of the samples, and fits a new model
-to what is left. Gaps are filled with the offsets and with white noise, which keeps the spectrum.
+to what is left. The first has only a guess to go on. Under a steep atmosphere its map is worse than
+none, and the first model is then that of the samples as they are.
 """
 
 import math
-import zlib
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
-from mpmap._core.arrays import Array
-from mpmap._core.seeds import generator
 from mpmap.binning.data import MapSpec
-from mpmap.binning.samples import SamplePointing
 from mpmap.estimators.destripe import Destriper
 from mpmap.io.runs.noise_file import ChunkNoise
 from mpmap.noise.fit import estimate
 from mpmap.noise.fit.estimate import Measurement
-from mpmap.noise.fourier import FourierTransform, cosine_coefficients
+from mpmap.noise.fit.modes import MOST_MODES
 from mpmap.noise.models import DetectorNoise
 from mpmap.options import MapOptions
 from mpmap.parallel.chunks import ChunkGroups
+from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.context import Context
-from mpmap.pipeline.detector_cuts import FEWEST_SAMPLES, screen
+from mpmap.pipeline.choice import Choice, choose, may_correlate, plainest, with_slopes
+from mpmap.pipeline.detector_cuts import screen
+from mpmap.pipeline.spectra import Spectra
 from mpmap.tod.selection import LeftOut
-from mpmap.tod.streams import Chunk, Stream, by_chunk, read_blocks
+from mpmap.tod.streams import Chunk, Stream, by_chunk
 
-_ROUNDS = {"detector": 2, "correlated": 3}
 _TOLERANCE, _MOST_ITERATIONS = 1e-4, 200
-_HELD_SAMPLES = 1 << 21  # of residuals at a time, unless one stream has more
-_MOST_LEVERAGE = 0.6  # a sample that all but sets its own pixel says little about the noise
-_QUIETEST = 1e-6  # of the raw scatter; data without noise still need finite weights
+_STEEP_TOLERANCE = 1e-5  # where the right-hand side is nearly all atmosphere
+_MOST_ROUNDS, _SETTLED = 4, 0.02  # the change of the mean logarithm of the power
 
 
 @dataclass(frozen=True)
@@ -48,90 +44,60 @@ class Estimate:
 def estimate_noise(
     streams: Sequence[Stream], sky: MapSpec, options: MapOptions, context: Context
 ) -> Estimate:
-    """Fit a model with shared modes if the prior is "correlated", or else without. Collective."""
-    correlated = options.prior == "correlated"
-    slowest = min(
-        context.comm.allgather(min((s.chunk.sample_rate for s in streams), default=math.inf))
-    )
-    rough = replace(
+    """Fit a model, with shared modes if the prior may be "correlated". Collective."""
+    comm, modes = context.comm, options.modes if may_correlate(options) else 0
+    rates = (stream.chunk.sample_rate for stream in streams)
+    shortest = 5 / min(comm.allgather(min(rates, default=math.inf)))
+    free = replace(
         options,
         method="destripe",
-        prior="correlated" if correlated else "detector",
-        baseline=max(min(options.baseline, 1.0), 5 / slowest),
-        basis="constant",
+        prior="detector" if modes == 0 else "correlated",
+        baseline="auto",
+        basis="auto",
         order=None,
+        modes=modes or None,
         gap_fill="mean",
         solver="pcg",
         tol=_TOLERANCE,
         max_iterations=_MOST_ITERATIONS,
     )
+    first = plainest(replace(free, baseline=max(min(options.seconds, 1.0), shortest)))
     with context.progress.stage("noise", whole=True):
-        alive, left_out = screen(streams, sky.grid, rough.baseline, context)
-        floors = [(_QUIETEST * stream.model.sigma) ** 2 for stream in alive]
-        for number in range(_ROUNDS[rough.prior]):
-            measured = _measure(Destriper(alive, sky, rough, context), f"noise-{number}", floors)
-            chunks, models = _fit(alive, measured, options.modes if correlated else 0, context)
+        alive, left_out = screen(streams, sky.grid, first.seconds, context)
+        spectra, choice = Spectra(alive, modes != 0), choose(alive, sky, first, comm)
+        for number in range(_MOST_ROUNDS):
+            solved = with_slopes(sky, choice.options, choice.refinements)
+            destriper = Destriper(alive, solved, choice.options, context)
+            change = spectra.measure(destriper, f"noise-round-{number}")
+            del destriper
+            chunks, models = _fit(alive, spectra.measured, modes, context)
             alive = [replace(s, noise=model) for s, model in zip(alive, models, strict=True)]
+            few = comm.total(any(0 < len(model.modes) <= MOST_MODES for model in models))
+            if number > bool(few) and change < _SETTLED:
+                break
+            choice = _next_round(alive, sky, free, first, spectra.has_structure, comm)
     return Estimate(alive, left_out, chunks)
 
 
-def _measure(destriper: Destriper, name: str, floors: Sequence[float]) -> list[Measurement]:
-    streams, context = destriper.binned_data.streams, destriper.binned_data.context
-    amplitudes, maps, *_ = destriper.solve_amplitudes(name)
-    measured, transform = [], None
-    with context.comm.together():
-        for s, residual, leverage in _residuals(destriper, amplitudes, maps):
-            bands, length = (
-                estimate.bands_of(streams[s].chunk.samples, streams[s].chunk.sample_rate),
-                estimate.measured_length(streams[s].chunk.samples),
-            )
-            if transform is None or transform.length != length:
-                transform = FourierTransform(1, length, periodic=False)
-            # The map has absorbed the share `leverage` of the noise.
-            coefficients = cosine_coefficients(transform, residual[:length]) / math.sqrt(
-                1 - leverage
-            )
-            power = np.maximum(bands.power(coefficients), floors[s])
-            measured.append(Measurement(power, coefficients[bands.thinned]))
-            context.progress.update(len(measured) / len(streams))
-    return measured
-
-
-def _residuals(
-    destriper: Destriper, amplitudes: Array, maps: Array
-) -> Iterator[tuple[int, Array, float]]:
-    """Each stream less the sky and any templates, with its gaps filled; and its mean leverage."""
-    binned_data = destriper.binned_data
-    for chunk in by_chunk(binned_data.streams):
-        samples = binned_data.streams[chunk.start].chunk.samples
-        step = max(_HELD_SAMPLES // samples, 1)
-        for rows in (chunk[i : i + step] for i in range(0, len(chunk), step)):
-            white, drift = np.empty((2, len(rows), samples))
-            usable, leverages = np.empty((len(rows), samples), bool), np.zeros(len(rows))
-            for block in read_blocks(binned_data.streams, rows):
-                pointing = binned_data.locate(block, SamplePointing(len(block.samples.signal)))
-                at = block.stream - rows.start, block.span
-                drift[at] = destriper.offsets(amplitudes, block)
-                model = pointing.unbin(maps, white[at]) + drift[at]
-                white[at] = (
-                    pointing.signal - model - destriper.templates.evaluate(amplitudes, block)
-                )
-                leverage = pointing.variance(binned_data.pixel_sums.covariance)
-                leverage *= binned_data.streams[block.stream].weight
-                usable[at] = pointing.good & (leverage < _MOST_LEVERAGE)
-                leverages[at[0]] += leverage @ usable[at]
-            for s, *stream, total in zip(rows, white, drift, usable, leverages, strict=True):
-                yield s, _filled(binned_data.streams[s], *stream), total / max(stream[2].sum(), 1)
-
-
-def _filled(stream: Stream, white: Array, drift: Array, usable: Array) -> Array:
-    changes = np.diff(white[usable])
-    enough = len(changes) >= FEWEST_SAMPLES
-    sigma = math.sqrt(changes @ changes / (2 * len(changes))) if enough else stream.model.sigma
-    # Seeded by the gaps themselves, which do not depend on where the caller put the observation.
-    random = generator("gaps", stream.detector, zlib.crc32(np.packbits(usable).tobytes()))
-    white[~usable] = sigma * random.standard_normal(np.count_nonzero(~usable))
-    return white + (drift - drift.mean())
+def _next_round(
+    streams: Sequence[Stream],
+    sky: MapSpec,
+    free: MapOptions,
+    first: MapOptions,
+    has_structure: bool,
+    comm: Communicator,
+) -> Choice:
+    """What `auto` would choose, with slopes too if the sky has been seen to vary within pixels."""
+    numbered = comm.total(any(stream.source.header.nside for stream in streams))
+    if has_structure and free.subpixel == "auto" and "I" in sky.stokes and not numbered:
+        free = replace(free, subpixel="linear")
+    choice = choose(streams, sky, free, comm)
+    chosen = choice.options
+    if chosen.basis == "linear":
+        return replace(choice, options=replace(chosen, tol=_STEEP_TOLERANCE))
+    if chosen.seconds == 1.0:
+        return replace(choice, options=replace(chosen, baseline=first.baseline))
+    return choice
 
 
 def _fit(

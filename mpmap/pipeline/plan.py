@@ -32,7 +32,7 @@ def _samples_a_cell(dataset: Dataset, options: MapOptions) -> float | None:
     """From this rank's first block, if it has one."""
     for block in read_blocks(dataset.streams):
         pixels = block.samples.pointing.project(dataset.grid)[0]
-        length = max(round(options.baseline * dataset.streams[0].chunk.sample_rate), 1)
+        length = max(round(options.seconds * dataset.streams[0].chunk.sample_rate), 1)
         starts = (np.diff(pixels, prepend=-1) != 0) | (
             np.arange(len(pixels)) % min(length, 2**62) == 0
         )

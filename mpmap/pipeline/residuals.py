@@ -14,7 +14,6 @@ import numpy as np
 
 from mpmap._core.arrays import Array
 from mpmap.binning.data import BinnedData
-from mpmap.binning.samples import SamplePointing
 from mpmap.estimators.solution import Solution
 from mpmap.noise.models import DetectorNoise
 from mpmap.options import MapOptions
@@ -98,7 +97,7 @@ def _ratios(
 ) -> tuple[Array, Array, Array] | None:
     """By scale: the residuals' bends and the data's, over the model's; and the points in each."""
     stream, length = binned_data.streams[block.stream], len(block.samples.signal)
-    pointing = binned_data.locate(block, SamplePointing(length))
+    pointing = binned_data.locate(block)
     # The map has absorbed this share of a sample's noise.
     leverage = pointing.variance(binned_data.pixel_sums.covariance) * stream.weight
     index = np.flatnonzero(pointing.good & (leverage < 0.5))

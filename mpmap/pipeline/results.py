@@ -18,27 +18,34 @@ _SIGNS = {"COSMO": np.array([1.0, 1.0, 1.0]), "IAU": np.array([1.0, 1.0, -1.0])}
 
 @dataclass(frozen=True)
 class HeldMap:
-    """On the pixels of `coverage`, as (pixels, 3) in the COSMO convention."""
+    """On the pixels of `pixel_sums`, as (pixels, 3) in the COSMO convention."""
 
     pixel_sums: PixelSums
     maps: Array
     binned: Array | None
     convergence: Convergence
 
+    @classmethod
+    def of(
+        cls, sums: PixelSums, solved: Array, binned: Array | None, convergence: Convergence
+    ) -> "HeldMap":
+        """From all the components that were `solved` for."""
+        return cls(sums, sums.covariance.pixel_means(solved), binned, convergence)
+
 
 @dataclass(frozen=True)
 class ResultBuilder:
     dataset: Dataset
     options: MapOptions
+    zero_mean: str
+    """The components whose mean is set to zero."""
     comm: Communicator
 
-    def monopole(self, one: HeldMap, rows: Array | None = None) -> float:
-        """The mean of I over the solved pixels or `rows`; 0 for binned maps. Collective."""
-        if self.options.method == "bin":
-            return 0.0
+    def levels(self, one: HeldMap, rows: Array | None = None) -> Array:
+        """What to take from I, Q and U: means over the solved pixels or `rows`. Collective."""
         rows = one.pixel_sums.space.owned & (one.pixel_sums.solved if rows is None else rows)
-        total, count = self.comm.sum(np.array([one.maps[:, 0] @ rows, np.count_nonzero(rows)]))
-        return float(total / max(count, 1))
+        *totals, count = self.comm.sum(np.array([*rows @ one.maps, np.count_nonzero(rows)]))
+        return np.array(totals) / max(count, 1) * [name in self.zero_mean for name in "IQU"]
 
     def of(self, one: HeldMap, rows: Array | None = None) -> MapResult:
         pixel_sums, stokes = one.pixel_sums, self.dataset.stokes
@@ -63,6 +70,7 @@ class ResultBuilder:
             nest=True,
             pixelisation=None if self.options.nside else self.dataset.grid,
             stokes=stokes,
+            zero_mean=self.zero_mean,
             coord=self.dataset.frame,
             polconv=self.options.polconv,
             unit=self.dataset.unit,
@@ -80,7 +88,7 @@ class ResultBuilder:
         one, two = first.pixel_sums, second.pixel_sums
         both = one.solved & two.solved
         difference = replace(first, maps=(first.maps - second.maps) / 2, binned=None)
-        difference.maps[:, 0] -= self.monopole(difference, both)
+        difference.maps[:] -= self.levels(difference, both)
         null, other, rows = self.of(difference, both), self.of(second, both), both & one.space.owned
         return replace(
             null,

@@ -18,12 +18,15 @@ from mpmap.pipeline.residuals import check_residuals
 from mpmap.pipeline.writing import Products
 
 _MOST_WARNINGS, _MOST_MISFIT = 5, 30
+_CHOSEN = ("method", "prior", "baseline", "basis", "subpixel")
 
 
 class Run:
     """Sets a request up, and then solves it for any number of signals. Everything is collective."""
 
-    def __init__(self, request: Request, loaded: Loaded, context: Context) -> None:
+    def __init__(
+        self, request: Request, loaded: Loaded, context: Context, needs_offsets: bool = False
+    ) -> None:
         self._settings, self._context = request.settings(), context
         self._inputs = [*loaded.files, *filter(None, [loaded.noise_file])]
         self._idle_memory, started = peak_memory(), time.perf_counter()
@@ -35,7 +38,10 @@ class Run:
         loaded, self._gains = gains.calibrate(loaded, request.options, context)
         _doubt_the_unit(loaded, context)
         dataset, self._cleaning = clean(loaded.dataset, request.options, context)
-        self.mapper = Mapper(dataset, request.options, context, loaded.mask, loaded.estimate)
+        self.mapper = Mapper(
+            dataset, request.options, context, loaded.mask, loaded.estimate, needs_offsets
+        )
+        self._chosen = _announce(self.mapper)
         self._seconds, self._warned = time.perf_counter() - started, len(context.progress.warnings)
 
     def solve(self, signals: Sequence[Array] | None = None) -> tuple[Outcome, Products]:
@@ -55,7 +61,9 @@ class Run:
         about = record.describe(mapper.dataset, mapper.streams, outcome.result, comm)
         _warn(about, mapper.options.tol, mapper.options.max_iterations, progress)
         about |= {
-            "settings": self._settings,
+            "settings": self._settings | {name: self._chosen[name] for name in _CHOSEN},
+            "chosen": self._chosen,
+            "zero_mean": outcome.result.zero_mean,
             "noise": "estimated" if mapper.estimated else "given",
             "cleaning": self._cleaning,
             "gains": None if self._gains is None else gains.summary(self._gains, comm),
@@ -67,10 +75,28 @@ class Run:
             "idle_memory_bytes": self._idle_memory,
         }
         noise = (mapper.fits, mapper.left_out) if mapper.estimated else None
-        result = replace(outcome.result, warnings=tuple(about["warnings"]), transfer=transfer)
-        result = replace(result, gains=self._gains or ())
+        result = replace(
+            outcome.result,
+            chosen=self._chosen,
+            warnings=tuple(about["warnings"]),
+            transfer=transfer,
+            gains=self._gains or (),
+        )
         products = Products(about, mapper.options, noise, self._inputs, comm)
         return replace(outcome, result=result), products
+
+
+def _announce(mapper: Mapper) -> dict[str, Any]:
+    """Say in one line what was chosen and why, and return that for the record."""
+    why, bright = str(mapper.choice), mapper.method.binned_data.sky.bright
+    if bright is not None:
+        why += f"; the noise is solved without {len(bright):,} bright pixels"
+    if "Q" in mapper.zero_mean:
+        why += "; the data hardly tell the means of Q and U, so they are set to zero"
+    mapper.context.progress.say(why)
+    for line in mapper.choice.warnings:
+        mapper.context.progress.warn(line)
+    return {name: getattr(mapper.options, name) for name in _CHOSEN} | {"why": why}
 
 
 def _doubt_the_unit(loaded: Loaded, context: Context) -> None:

@@ -104,11 +104,13 @@ def write_streams(mapper: Mapper, outcome: Outcome, output: OutputOptions, folde
     comm, options = mapper.context.comm, mapper.options
     attributes = {"unit": mapper.dataset.unit, "converged": outcome.result.converged}
     if output.save_offsets and (amplitudes := outcome.solution.amplitudes):
-        records = stream_files.amplitude_records(mapper.streams, amplitudes, outcome.monopole)
+        records = stream_files.amplitude_records(mapper.streams, amplitudes, outcome.levels[0])
         described = attributes | {"baseline": options.baseline, "basis": options.basis}
         stream_files.write_records(folder / OFFSETS, "offsets", described, records, comm)
     if output.save_cleaned:
-        records = stream_files.cleaned_records(mapper.streams, cleaner(outcome))
+        records = stream_files.cleaned_records(
+            mapper.streams, cleaner(outcome, mapper.dataset.grid)
+        )
         stream_files.write_records(folder / CLEANED, "cleaned", attributes, records, comm)
     if output.save_flags:
         flags_file.write_flags(folder / FLAGS, mapper.streams, comm)

@@ -44,23 +44,30 @@ def _candidates() -> tuple[Array, Array, Array, Array]:
     return denominators, terms, values, subsets
 
 
-def rational_fit(prior: Array) -> Array:
+def rational_fit(prior: Array, longest_gap: float = 0.0) -> Array:
     """The coefficients of B (3) and N (5), for Ca^-1 at FIT_CYCLES in units of the white weight.
 
     It is the best of the least-squares fits, in relative error, that have no negative term.
+    Where the prior is far below the white weight, it matters only in gaps.
     """
     denominators, terms, values, subsets = _candidates()
-    weights = 1 / (prior + _NEGLIGIBLE)
+    least = _NEGLIGIBLE
+    if longest_gap:
+        least = max(min(least, np.interp(1 / longest_gap, FIT_CYCLES, prior)), 1e-9)
+    weights = 1 / (prior + least)
     design = values * weights
     norms = np.linalg.norm(design, axis=2, keepdims=True)
     design = (design / norms)[:, None] * subsets[:, :, None]
     normal = design @ design.swapaxes(2, 3) + 1e-12 * np.eye(4)
     amounts = np.linalg.solve(normal, (design @ (prior * weights))[..., None])
     fitted = (amounts * design).sum(axis=2)
-    errors = (np.log(np.abs(fitted) + _NEGLIGIBLE * weights) ** 4).sum(axis=2)
+    errors = (np.log(np.abs(fitted) + least * weights) ** 4).sum(axis=2)
     errors[(amounts < 0).any(axis=(2, 3))] = np.inf
     root, subset = np.unravel_index(np.argmin(errors), errors.shape)
     numerator = (amounts[root, subset] / norms[root])[:, 0] @ terms
+    if longest_gap:  # as much of a random walk's prior as fits beneath, lest steeper terms vanish
+        within = (2 * longest_gap * FIT_CYCLES > 1) & (FIT_CYCLES < 0.5)
+        numerator += 0.5 * (prior[within] / values[root, 0, within]).min() * terms[0]
     return np.concatenate([denominators[root], numerator])
 
 
@@ -180,12 +187,13 @@ class BandedInverse:
         priors: Sequence[Array],
         white: Sequence[float],
         threads: Threads,
+        longest_gap: float = 0.0,
     ) -> None:
         known: dict[int, Array] = {}
         fits, weights = np.empty((len(priors), 8)), weights.copy()
         for s, (prior, level) in enumerate(zip(priors, white, strict=True)):
             if id(prior) not in known:
-                known[id(prior)] = rational_fit(prior)
+                known[id(prior)] = rational_fit(prior, longest_gap)
             fits[s] = known[id(prior)]
             fits[s, 3:] *= level
             segment = weights[bounds[s] : bounds[s + 1]]

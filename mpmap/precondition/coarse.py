@@ -35,6 +35,7 @@ def _collect(
     coarse: Indices,
     solved: Bools,
     count: int,
+    width: int,
     cursors: OutLongs,
     entries: OutIndices,
     values: OutDoubles,
@@ -46,7 +47,7 @@ def _collect(
         cursor = np.uint64(cursors[columns[context]])
         while cell < ends[context]:
             if filling:
-                prefetch(weights, np.uint64(3) * cell)
+                prefetch(weights, np.uint64(width) * cell)
             if solved[pixels[cell]]:
                 c = coarse[pixels[cell]]
                 new = latest[c] != context
@@ -54,7 +55,7 @@ def _collect(
                 cursor += np.uint64(new)
                 if filling:
                     entries[place[c]] = c
-                    values[place[c]] += weights[np.uint64(3) * cell]
+                    values[place[c]] += weights[np.uint64(width) * cell]
             cell += np.uint64(1)
         cursors[columns[context]] = cursor
 
@@ -119,7 +120,10 @@ class CoarseSky:
 def _compress(binned_data: BinnedData, coarse: Array, count: int) -> tuple[CoarsePointing, Array]:
     """Gc, and the baseline of each of its entries."""
     pages = [page for part in binned_data.cells.parts for page in part]
-    sky, weights = (coarse, binned_data.pixel_sums.solved, count), binned_data.baseline_weights
+    sky, weights = (
+        (coarse, binned_data.pixel_sums.solved, count, binned_data.sky.width),
+        binned_data.baseline_weights,
+    )
     counts = np.zeros(len(weights), np.int64)
     for page in pages:
         _collect(*page.arrays, *sky, counts, np.empty(0, np.uint32), np.empty(0))

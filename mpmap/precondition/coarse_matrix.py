@@ -13,7 +13,7 @@ import numpy as np
 from mpmap._core.arrays import Array
 from mpmap._core.compiled import Doubles, Doubles2, Indices, Longs, OutDoubles2, OutDoubles3, kernel
 from mpmap._core.seeds import generator
-from mpmap.noise.filters import Segments
+from mpmap.noise.sampling import Segments
 from mpmap.parallel.chunks import ChunkGroups
 from mpmap.precondition.offset_inverse import ChunkModes
 

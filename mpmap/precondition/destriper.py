@@ -7,16 +7,19 @@ import numpy as np
 from mpmap._core.arrays import Array
 from mpmap.binning.data import BinnedData
 from mpmap.noise.bases import BasisPrior
+from mpmap.noise.models import OneOverF, Spectrum, mean_excess
+from mpmap.noise.sampling import AtBaselines
 from mpmap.options import MapOptions
 from mpmap.parallel.chunks import ChunkGroups
 from mpmap.precondition import offset_inverse
 from mpmap.precondition.coarse import CoarseSky
+from mpmap.precondition.spectral import SpectralPreconditioner
+from mpmap.precondition.template_block import TemplateBlock
 from mpmap.templates.baselines import Baselines
 from mpmap.templates.compressed import Templates
-from mpmap.templates.functions import Template
 from mpmap.templates.prior import Operator
 
-_UNDETERMINED = 1e-9
+_MOST_MODES, _STEEPEST, _MOST_BUMP = 4, 2.5, 5.0
 
 
 class Preconditioner:
@@ -32,31 +35,83 @@ class Preconditioner:
         options: MapOptions,
     ) -> None:
         self._offsets = baselines.layout.size
-        correlated = None
-        if options.prior == "none":
-            separate = self._smooth = _diagonal(binned_data.baseline_weights)
-        elif groups is None:
-            separate = self._smooth = offset_inverse.independent(
-                binned_data, baselines, own=False
-            ).apply
+        self.is_spectral = options.prior != "none" and not _is_gentle(binned_data, baselines)
+        self._first: SpectralPreconditioner | _BandedPreconditioner
+        if self.is_spectral:
+            self._first = SpectralPreconditioner(binned_data, baselines, groups)
         else:
-            correlated = offset_inverse.CorrelatedOffsetInverse(binned_data, baselines, groups)
-            separate, self._smooth = correlated.own.apply, correlated.apply
-        self._coarse = None
-        if "I" in binned_data.sky.stokes:
-            self._coarse = CoarseSky(binned_data, baselines, options.prior != "none", correlated)
+            self._first = _BandedPreconditioner(binned_data, baselines, groups, options.prior)
         self._templates = None
         if templates.families:
-            self._templates = _TemplateBlock(templates, separate, binned_data, baselines, bases)
+            separate = _diagonal(binned_data.baseline_weights)
+            if options.prior != "none":
+                own = groups is not None
+                separate = offset_inverse.independent(binned_data, baselines, own).apply
+            self._templates = TemplateBlock(templates, separate, binned_data, baselines, bases)
+
+    def without_sky(self, sums: Array) -> Array | None:
+        """Offsets that take all the data for noise, if the noise is steep enough to start there."""
+        return (
+            self._first.without_sky(sums)
+            if isinstance(self._first, SpectralPreconditioner)
+            else None
+        )
 
     def apply(self, residual: Array, out: Array) -> None:
-        r, z = residual[: self._offsets], out[: self._offsets]
-        self._smooth(r, z)
-        if self._coarse is not None:
-            self._coarse.correct(z, r, z)
-            self._smooth(z, z)
+        self._first.apply(residual[: self._offsets], out[: self._offsets])
         if self._templates is not None:
             self._templates.add_to(residual, out)
+
+
+class _BandedPreconditioner:
+    """K^-1 + K^-1 Gc' S^-1 Gc K^-1 with a banded K: the cheaper one, for gentle spectra."""
+
+    def __init__(
+        self, data: BinnedData, baselines: Baselines, groups: ChunkGroups | None, prior: str
+    ) -> None:
+        correlated = None
+        if prior == "none":
+            self._inverse = _diagonal(data.baseline_weights)
+        elif groups is None:
+            self._inverse = offset_inverse.independent(data, baselines, own=False).apply
+        else:
+            correlated = offset_inverse.CorrelatedOffsetInverse(data, baselines, groups)
+            self._inverse = correlated.apply
+        self._coarse = None
+        if "I" in data.sky.stokes:
+            self._coarse = CoarseSky(data, baselines, prior != "none", correlated)
+
+    def apply(self, residual: Array, out: Array) -> None:
+        self._inverse(residual, out)
+        if self._coarse is not None:
+            self._coarse.correct(out, residual, out)
+            self._inverse(out, out)
+
+
+def _is_gentle(data: BinnedData, baselines: Baselines) -> bool:
+    """Whether offsets and pixels are steps, under spectra that a few bands follow. Collective."""
+    spectra = {
+        (spectrum, sampling, spectrum is model.own)
+        for model, sampling in zip(baselines.layout.models, baselines.samplings, strict=True)
+        for spectrum in (model.own, *model.modes[: _MOST_MODES + 1])
+    }
+    rough = baselines.linear or data.sky.width > 3 or not all(_falls_gently(*s) for s in spectra)
+    crowded = any(len(model.modes) > _MOST_MODES for model in baselines.layout.models)
+    return not data.context.comm.total(rough or crowded)
+
+
+def _falls_gently(spectrum: Spectrum, sampling: AtBaselines, own: bool) -> bool:
+    if isinstance(spectrum, OneOverF):
+        return (
+            spectrum.alpha <= _STEEPEST or spectrum.f_knee * sampling.length < 0.1 * sampling.rate
+        )
+    # Where a mode has next to no power it does not matter, but where a detector has, it does.
+    edges = np.geomspace(1e-3, 0.5, 256) * sampling.per_second
+    power = mean_excess(spectrum, edges)
+    power += 0.0 if own else 1e-5 * power.max()
+    lifted = power * edges[1:] ** _STEEPEST
+    rises, plunges = power / np.minimum.accumulate(power), np.maximum.accumulate(lifted) / lifted
+    return bool(max(rises.max(), plunges.max()) < _MOST_BUMP)
 
 
 def _diagonal(weights: Array) -> Operator:
@@ -66,94 +121,3 @@ def _diagonal(weights: Array) -> Operator:
         np.multiply(x, inverse, out=out)
 
     return apply
-
-
-class _TemplateBlock:
-    """V S^+ V', where V = (-K^-1 C; 1) moves the offsets to make up for a change of templates.
-
-    C is F'WT, and S = T'WT - C' K^-1 C is kept for each stream's templates, and for each baseline's
-    further functions. Without it, templates that offsets can nearly mimic would converge slowly.
-    """
-
-    def __init__(
-        self,
-        templates: Templates,
-        smooth: Operator,
-        binned_data: BinnedData,
-        baselines: Baselines,
-        bases: Sequence[BasisPrior],
-    ) -> None:
-        self._templates, self._smooth = templates, smooth
-        self._cross = [templates.with_offsets(template.name) for template in templates.families]
-        self._blocks: list[tuple[Array, Array]] = []
-        """Positions (n, m) in the vector, and the inverses (n, m, m) that act on them."""
-        per_stream = [template for template in templates.families if template.name != "basis"]
-        if len(per_stream) < len(templates.families):
-            self._add_basis(templates.families[0], binned_data, baselines, bases)
-        if per_stream and binned_data.streams:
-            self._add_streams(per_stream)
-
-    def add_to(self, residual: Array, out: Array) -> None:
-        """Add to the offsets in `out`, and fill the rest."""
-        start = self._templates.start
-        reduced = self._less_offsets(residual)
-        for positions, inverses in self._blocks:
-            out[positions] = np.einsum("bij,bj->bi", inverses, reduced[positions])
-        moved = np.zeros(start)
-        for cross in self._cross:
-            cross.add_to(out, moved)
-        self._smooth(moved, moved)
-        out[:start] -= moved
-
-    def _less_offsets(self, vector: Array) -> Array:
-        """V' vector, in the templates' places."""
-        reduced, smoothed = vector.copy(), -vector[: self._templates.start]
-        self._smooth(smoothed, smoothed)
-        for cross in self._cross:
-            cross.add_transposed_to(smoothed, reduced)
-        return reduced
-
-    def _add_streams(self, families: list[Template]) -> None:
-        """Streams are independent, so one probe finds the same column of S for all of them."""
-        positions = np.hstack(
-            [f.bounds[:-1, None] + np.arange(np.diff(f.bounds)[0]) for f in families]
-        )
-        gram, schur = np.zeros((2, *positions.shape, positions.shape[1]))
-        for j, column in enumerate(positions.T):
-            probe, image = np.zeros((2, self._templates.size))
-            probe[column] = 1.0
-            self._templates.add_gram(probe, image)
-            gram[:, j], schur[:, j] = image[positions], self._less_offsets(image)[positions]
-        self._blocks.append((positions, _pseudo_inverse(schur, gram)))
-
-    def _add_basis(
-        self,
-        template: Template,
-        binned_data: BinnedData,
-        baselines: Baselines,
-        bases: Sequence[BasisPrior],
-    ) -> None:
-        m, start = template.width, self._templates.start
-        positions = start + np.arange(start * m).reshape(start, m)
-        gram, cross = np.zeros((start, m, m)), np.zeros((start, m))
-        own, shared = self._templates.products["basis", "basis"], self._cross[0]
-        np.add.at(gram, (own.rows - start) // m, own.blocks)
-        np.add.at(cross, shared.rows, shared.blocks[:, 0])
-        level = binned_data.baseline_weights.copy()
-        for s, prior in enumerate(bases):
-            typical, span = prior.precision.real.mean(axis=0).diagonal(), baselines.layout.span(s)
-            level[span] += typical[0]
-            gram[span] += np.diag(typical[1:])
-        cross /= np.sqrt(np.where(level > 0, level, 1.0))[:, None]
-        schur = gram - cross[:, :, None] * cross[:, None]
-        self._blocks.append((positions, _pseudo_inverse(schur, gram)))
-
-
-def _pseudo_inverse(matrices: Array, scales: Array) -> Array:
-    """Without the directions that are negligible beside the diagonals of `scales`."""
-    diagonal = np.einsum("bii->bi", scales)
-    root = np.divide(1.0, np.sqrt(diagonal), out=np.zeros_like(diagonal), where=diagonal > 0)
-    values, vectors = np.linalg.eigh(root[:, :, None] * matrices * root[:, None])
-    inverse = np.divide(1.0, values, out=np.zeros_like(values), where=values > _UNDETERMINED)
-    vectors *= root[:, :, None]
-    return (vectors * inverse[:, None]) @ vectors.swapaxes(1, 2)

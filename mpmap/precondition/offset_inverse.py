@@ -18,9 +18,9 @@ import numpy as np
 
 from mpmap._core.arrays import Array
 from mpmap.binning.data import BinnedData
-from mpmap.noise.filters import Sampling
 from mpmap.noise.fourier import FourierTransform, slot_frequencies
 from mpmap.noise.models import DetectorNoise, Spectrum
+from mpmap.noise.sampling import Sampling
 from mpmap.parallel.chunks import ChunkGroups
 from mpmap.parallel.threads import Threads
 from mpmap.precondition.banded import FIT_CYCLES, BandedInverse

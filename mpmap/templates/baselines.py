@@ -1,12 +1,13 @@
-"""The matrix F of constant offsets: where each stream's baselines lie."""
+"""The matrix F of offsets: where each stream's baselines lie."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from mpmap._core.arrays import Array, boundaries
-from mpmap.noise.filters import AtBaselines, Segments
+from mpmap.binning.products import Rows
 from mpmap.noise.fourier import fast_length
+from mpmap.noise.sampling import AtBaselines, AtKnots, Segments
 from mpmap.options import MapOptions
 from mpmap.tod.streams import Block, Stream, chunk_rows
 
@@ -26,7 +27,8 @@ def padded(length: int, options: MapOptions, above: int = PAD_ABOVE) -> int:
 class Baselines:
     """Offsets of `lengths[s]` samples from the start of stream s; its last one may be shorter.
 
-    `samples` are the streams' lengths, if they have been extended.
+    If they are `linear`, an offset is the value at a baseline's start, straight lines join them,
+    and a stream has one more. `samples` are the streams' lengths, if they have been extended.
     """
 
     def __init__(
@@ -36,16 +38,23 @@ class Baselines:
         chunks = [stream.chunk for stream in streams]
         samples = [chunk.samples for chunk in chunks] if samples is None else samples
         self.lengths = [
-            max(round(min(options.baseline * chunk.sample_rate, n)), 1)
+            max(round(min(options.seconds * chunk.sample_rate, n)), 1)
             for chunk, n in zip(chunks, samples, strict=True)
         ]
-        self.counts = [-(-n // length) for n, length in zip(samples, self.lengths, strict=True)]
+        self.linear = options.basis == "linear"
+        self.counts = [
+            -(-n // length) + self.linear for n, length in zip(samples, self.lengths, strict=True)
+        ]
         sizes = {count: padded(count, options) for count in set(self.counts)}
+        sampling = AtKnots if self.linear else AtBaselines
+        self.samplings = [
+            sampling(c.sample_rate, n) for c, n in zip(chunks, self.lengths, strict=True)
+        ]
         self.layout = Segments(
             [stream.model for stream in streams],
             chunk_rows(streams),
             boundaries(sizes[count] for count in self.counts),
-            [AtBaselines(c.sample_rate, n) for c, n in zip(chunks, self.lengths, strict=True)],
+            self.samplings,
             options.boundary == "periodic",
         )
 
@@ -55,9 +64,14 @@ class Baselines:
         baseline, used = divmod(block.start, length)
         return int(self.layout.bounds[block.stream]) + baseline, length - used, length
 
-    def columns(self, stream: int, samples: Array) -> Array:
-        """The offset of each of some samples, which count from the start of the stream."""
-        return self.layout.bounds[stream] + samples // self.lengths[stream]
+    def rows(self, stream: int, samples: Array) -> Rows:
+        """Those of F for some samples, which count from the start of the stream."""
+        baseline, within = np.divmod(samples, self.lengths[stream])
+        first = (self.layout.bounds[stream] + baseline).astype(np.uint32)
+        if not self.linear:
+            return Rows(first, np.ones((len(samples), 1)))
+        later = within / self.lengths[stream]
+        return Rows(first, np.stack([1 - later, later], axis=1))
 
     def spread(self, values: Sequence[float] | Array) -> Array:
         """A vector of offsets, from one value for each stream."""

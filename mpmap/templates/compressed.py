@@ -39,7 +39,7 @@ class Templates:
         for block in shown(
             read_blocks(binned_data.streams), binned_data.streams, binned_data.context
         ):
-            pointing = binned_data.locate(block, SamplePointing(len(block.samples.signal)))
+            pointing = binned_data.locate(block)
             yield (
                 block,
                 pointing,
@@ -47,7 +47,7 @@ class Templates:
             )
 
     def _compress(self) -> dict[tuple[str, str], Product]:
-        widths = {_SKY: 3, _OFFSETS: 1} | {
+        widths = {_SKY: self._binned_data.sky.width, _OFFSETS: 1 + self._baselines.linear} | {
             template.name: template.width for template in self.families
         }
         pairs = [
@@ -59,9 +59,8 @@ class Templates:
         for block, pointing, rows in self._located():
             self._add_sums(block, pointing.signal, rows, self._data)
             samples = np.arange(block.span.start, block.span.stop)
-            columns = self._baselines.columns(block.stream, samples).astype(np.uint32)
-            rows[_OFFSETS] = Rows(columns, np.ones((len(columns), 1)))
-            rows[_SKY] = Rows(3 * pointing.rows, pointing.weights)
+            rows[_OFFSETS] = self._baselines.rows(block.stream, samples)
+            rows[_SKY] = Rows(widths[_SKY] * pointing.rows, pointing.weights)
             weight = self._binned_data.streams[block.stream].weight
             for left, right in pairs:
                 terms[left, right].append(
@@ -72,11 +71,10 @@ class Templates:
         }
 
     def _add_sums(self, block: Block, signal: Array, rows: dict[str, Rows], sums: Array) -> None:
-        data = Rows(np.zeros(len(signal), np.uint32), signal[:, None])
-        weight = self._binned_data.streams[block.stream].weight
+        weighted = self._binned_data.streams[block.stream].weight * signal
         for functions in rows.values():
             shifted = Rows(functions.first - np.uint32(self.start), functions.values)
-            Product.of(shifted, data, signal != 0, weight).add_to(np.ones(1), sums)
+            shifted.add_transposed(weighted, sums)
 
     def sums_of(self, signals: Sequence[Array] | None) -> Array:
         """T'Wd, of the streams' own signals or of others. Collective."""

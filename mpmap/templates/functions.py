@@ -41,7 +41,7 @@ class Template:
 
 
 def basis_order(options: MapOptions) -> int:
-    return 0 if options.basis == "constant" else 1 if options.order is None else options.order
+    return 0 if not options.is_rich else 1 if options.order is None else options.order
 
 
 def basis_width(options: MapOptions) -> int:

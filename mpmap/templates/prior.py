@@ -8,7 +8,7 @@ import numpy as np
 from mpmap._core.arrays import Array
 from mpmap.errors import InputError
 from mpmap.noise.bases import BasisPrior
-from mpmap.noise.filters import NoiseFilter
+from mpmap.noise.filters import inverse_noise
 from mpmap.noise.models import DetectorNoise
 from mpmap.options import MapOptions
 from mpmap.parallel.chunks import ChunkGroups
@@ -68,7 +68,7 @@ def make_prior(
         return lambda a, out: out.fill(0.0)
     if basis_order(options):
         return functools.partial(_apply_to_basis, bases, templates)
-    noise = NoiseFilter(baselines.layout, groups, context.threads)
+    noise = inverse_noise(baselines.layout, groups, context.threads)
 
     def apply(a: Array, out: Array) -> None:
         noise.apply(a, out)

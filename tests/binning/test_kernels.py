@@ -21,9 +21,9 @@ def test_cells_are_the_matrix_p_w_f_and_its_adjoint(seed, length, nside):
     held, offsets = np.unique(pixels), -(-n // length)
     rows, sums = tally.rows_in(held), np.zeros((len(held), COLUMNS))
     tally.move_sums(rows, sums)
-    hits, signal = np.zeros((2, offsets))
+    hits, _, _ = totals = np.zeros((3, offsets))
     cells = CompressedPointing(
-        [tally.close_pages(rows, np.ones(len(held), bool), hits, signal)], len(held), Threads()
+        [tally.close_pages(rows, np.ones(len(held), bool), totals)], (len(held), 3), Threads()
     )
 
     P = (pixels[:, None] == held)[:, :, None] * (weights * ~flags[:, None])[:, None]

@@ -52,7 +52,9 @@ def test_hits_binned_and_destriped_maps_match(peer, shared, case, tod):
 def test_the_prior_leaves_no_more_than_toasts(peer, shared, case, tod):
     theirs = shared / "peer-data" / case
     name = "destriped_flac.fits" if tod == "tod_flac" else "destriped.fits"
-    ratio = residual(peer(case, tod) / "map.fits", theirs) / residual(theirs / name, theirs)
+    ratio = residual(peer(case, tod, "--subpixel", "none") / "map.fits", theirs) / residual(
+        theirs / name, theirs
+    )
     print(case, tod, "residual over TOAST's", ratio)
     # Q and U alone are not compared: on the ground, one pixel of 8 hits decides their order.
     assert ratio[0] <= 1 and ratio[2] <= 1
@@ -107,9 +109,11 @@ def test_the_wmap_mask_lowers_striping_outside_the_galaxy(mpmap, mapped, shared,
     mpmap("simulate", "--preset", "satellite", "--out", tmp_path, "--set", *changes)
     outside = hp.ud_grade(read(mask)[0], 16) == 1
 
+    flat = ["--subpixel", "none", "--basis", "constant"]
+
     def striping(*arguments):
         """Without noise, all that the offsets change is an error."""
-        out = mapped(tmp_path / "tod", "--coord", "G", "--baseline", 10, *arguments)
+        out = mapped(tmp_path / "tod", "--coord", "G", "--baseline", 10, *flat, *arguments)
         change = read(out / "map.fits") - read(out / "binned.fits")
         return rms(without_monopole(change[:, outside]))
 

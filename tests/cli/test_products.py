@@ -104,7 +104,7 @@ def test_saved_streams_do_not_depend_on_the_ranks(mpmap_command, mapped, tod, tm
 
 @pytest.mark.parametrize("method", ["destripe", "ml", "filter"])
 def test_cleaned_streams_bin_to_the_map(mapped, tod, method):
-    out = mapped(tod, "--save-cleaned", "--method", method, "--tol", 1e-9)
+    out = mapped(tod, "--save-cleaned", "--method", method, "--tol", 1e-9, "--subpixel", "none")
     with h5py.File(out / "cleaned.h5") as file:
         assert file.attrs["mpmap_cleaned_version"] == 1
         cleaned = [
@@ -168,4 +168,4 @@ def test_a_mask_in_any_form_keeps_a_source_out_of_the_offsets(mapped, tmp_path, 
     masked = ["--mask", tmp_path / "mask.fits"]
     clean = offsets("clean", small_scan(), *masked)
     assert np.abs(offsets("masked", bright, *masked) - clean).max() < 1e-6 * clean.std()
-    assert np.abs(offsets("unmasked", bright) - clean).max() > clean.std()
+    assert np.abs(offsets("unmasked", bright, "--subpixel", "none") - clean).max() > clean.std()

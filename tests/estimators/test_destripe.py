@@ -15,7 +15,9 @@ DENSE = Dense(PROBLEM)
 
 def solve(problem=PROBLEM, correlated=False, **options):
     return mpmap.make_map(
-        problem.observations(correlated=correlated), NSIDE, **{"tol": 1e-12} | options
+        problem.observations(correlated=correlated),
+        NSIDE,
+        **{"tol": 1e-12, "basis": "constant", "baseline": 1.0} | options,
     )
 
 

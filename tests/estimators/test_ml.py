@@ -99,7 +99,7 @@ def test_filled_gaps_have_the_conditional_mean_and_variance():
 
 def test_a_long_baseline_is_shortened_where_it_would_cost_iterations():
     workload = simulated("paper", SMALL)
-    long, short = (workload.make_map(method="ml", baseline=b) for b in (64, 2))
+    long, short = (workload.make_map(method="ml", basis="constant", baseline=b) for b in (64, 2))
     assert long.residuals == short.residuals
 
 

@@ -14,7 +14,8 @@ DENSE = Dense(PROBLEM)
 
 def solve(problem, prior, **options):
     observations = problem.observations(correlated=prior == "correlated")
-    return mpmap.make_map(observations, NSIDE, prior=prior, tol=1e-12, **options)
+    plain = {"tol": 1e-12, "basis": "constant", "baseline": 1.0}
+    return mpmap.make_map(observations, NSIDE, prior=prior, **plain | options)
 
 
 def extended(problem, *lengths):

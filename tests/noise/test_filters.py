@@ -5,10 +5,10 @@ from dense import RATE, offset_power
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpmap.noise.filters import AtBaselines
 from mpmap.noise.fourier import FourierTransform, cosine_coefficients, fast_length
 from mpmap.noise.models import OneOverF
 from mpmap.noise.offsets import offset_spectrum
+from mpmap.noise.sampling import AtBaselines
 from mpmap.parallel.threads import Threads
 from mpmap.precondition.banded import FIT_CYCLES, BandedInverse
 

@@ -86,9 +86,9 @@ def test_arrays_are_checkpointed_and_resumed(method, tmp_path):
 def test_an_unconverged_run_warns_and_can_be_continued(tmp_path):
     data = tiny().observations()
     with pytest.warns(mpmap.MapWarning, match="not converged.*raise max_iterations"):
-        first = mpmap.make_map(data, NSIDE, out=tmp_path, max_iterations=3)
-    assert "not converged" in first.warnings[0]
-    second = mpmap.make_map(data, NSIDE, out=tmp_path, resume=True)
+        first = mpmap.make_map(data, NSIDE, subpixel="none", out=tmp_path, max_iterations=3)
+    assert "not converged" in first.warnings[-1]
+    second = mpmap.make_map(data, NSIDE, subpixel="none", out=tmp_path, resume=True)
     assert second.converged and second.residuals[:3] == first.residuals and not second.warnings
 
 

@@ -11,7 +11,7 @@ from benchmarks.workloads import simulated
 
 PROBLEM = tiny(2)
 DENSE = Dense(PROBLEM)
-TEMPLATES = {"ground_bins": 3, "hwp_harmonics": (1, 3)}
+TEMPLATES = {"basis": "constant", "baseline": 1.0, "ground_bins": 3, "hwp_harmonics": (1, 3)}
 
 
 def template_columns(scan, row):

@@ -96,6 +96,8 @@ def _cards(name: str, result: MapResult, options: MapOptions) -> Mapping[str, An
     if name == "map":
         cards |= {
             "METHOD": options.method,
+            "SUBPIXEL": options.subpixel,
+            "ZEROMEAN": result.zero_mean or None,
             "CONVERGD": result.converged,
             "NITER": result.iterations,
         }

@@ -14,9 +14,11 @@ from mpmap.noise.models import OneOverF, Spectrum, TabulatedSpectrum
 
 _RATIO, _NARROWEST = 1.25, 4
 _THINNED = 96  # coefficients of each band that are kept for finding shared modes
+_FINE = 1 << 14
 _SLOPES = (0.3, 4.0)
 _TYPICAL_SLOPE = 1.5
 _TOLERANCE = 0.05  # a fit may be this far off in any band, however well the band is measured
+_LEAST_EXCESS = 0.01  # of the white level, in a table
 SMOOTHING = 16  # a table leans on the fit as much as on this many coefficients
 
 
@@ -30,6 +32,8 @@ class Bands:
     thinned: Array
     """The indices of some coefficients of each band, evenly spread."""
     thinned_edges: Array
+    fine: Array
+    """Likewise, but many more: all the slowest, for resolving the modes' spectra."""
 
     @property
     def counts(self) -> Array:
@@ -59,7 +63,11 @@ def make_bands(samples: int, rate: float) -> Bands:
     ]
     typical = np.array([np.mean(k**-_TYPICAL_SLOPE) ** (-1 / _TYPICAL_SLOPE) for k in pieces])
     ends = np.cumsum([0, *map(len, pieces)])
-    return Bands(np.array(edges), typical * rate / (2 * samples), np.concatenate(pieces), ends)
+    faster = np.geomspace(_FINE, max(samples - 1, _FINE), _FINE).astype(np.int64)
+    fine = np.union1d(np.arange(1, min(samples, _FINE)), faster[faster < samples])
+    return Bands(
+        np.array(edges), typical * rate / (2 * samples), np.concatenate(pieces), ends, fine
+    )
 
 
 class PowerLaws:
@@ -109,19 +117,33 @@ class PowerLaws:
         """Each fit, or a smoothed table where the fit is bad."""
         ratio, bands = power / self.power, power.shape[1]
         deviance = (_effective(counts) * (ratio - 1 - np.log(ratio))).sum(axis=1)
-        frequency, tables = self._pivot * np.exp(self._log_frequency), self.smoothed(power, counts)
+        frequency = self._pivot * np.exp(self._log_frequency)
+        leaning = SMOOTHING * np.clip(self.power, power / 3, 3 * power)  # the fit may be far off
+        tables = (counts * power + leaning) / (counts + SMOOTHING)
         found: list[Spectrum] = []
-        for (white, height, slope), misfit, table in zip(
-            self._values, deviance, tables, strict=True
+        for (white, height, slope), misfit, table, count in zip(
+            self._values, deviance, tables, np.broadcast_to(counts, power.shape), strict=True
         ):
             if bands < 4 or misfit < bands + 6 * np.sqrt(2 * bands):
-                knee = self._pivot * np.exp((height - white) / slope)
+                knee = self._pivot * np.exp(min((height - white) / slope, 15.0))
                 found.append(OneOverF(np.exp(white / 2), knee, slope))
             else:
-                # Lines raise many of the top bands, and a low-pass filter lowers the last few.
-                level = np.quantile(table[frequency >= frequency[-1] / 30], 0.25)
-                found.append(TabulatedSpectrum(frequency, table / rate, rate, np.sqrt(level)))
+                found.append(own_table(frequency, table, white_level(table, count), rate))
         return found
+
+
+def white_level(power: Array, counts: Array) -> float:
+    """The mean of the quietest of the upper bands, which lines have not raised."""
+    power, counts = power[-16:], counts[-16:]
+    margin = 1 + 2 * np.sqrt(2 / _effective(counts))
+    quiet = power / margin <= (power * margin).min()
+    return float(np.average(power[quiet], weights=counts[quiet]))
+
+
+def own_table(frequency: Array, power: Array, white: float, rate: float) -> TabulatedSpectrum:
+    """A detector's measured `power`, held above its `white` level: a dip would get great weight."""
+    excess = np.maximum(power - white, _LEAST_EXCESS * white)
+    return TabulatedSpectrum(frequency, (white + excess) / rate, rate, np.sqrt(white))
 
 
 def _effective(counts: Array) -> Array:

@@ -7,13 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from mpmap._core.arrays import Array
-from mpmap.noise.fit.bands import Bands, PowerLaws, make_bands
-from mpmap.noise.fit.modes import FactorModel
+from mpmap.noise.fit.adaptive import adaptive_power, has_lines
+from mpmap.noise.fit.bands import Bands, PowerLaws, make_bands, own_table, white_level
+from mpmap.noise.fit.eigenmodes import fit_eigenmodes
+from mpmap.noise.fit.modes import MOST_MODES, FactorModel
 from mpmap.noise.fourier import fast_length
 from mpmap.noise.models import DetectorNoise, Spectrum, TabulatedSpectrum
 
 MOST_CORRELATED = 256  # detectors in the correlation matrix that is kept for plots
-_CORRELATED_BANDS = 24
+_CORRELATED_BANDS, _MOST_SHOWN = 24, 3000
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,13 @@ class Measurement:
     """In each band."""
     thinned: Array
     """Some of its cosine coefficients."""
+    fine: Array
+    """Many more, in single precision and in units of `scale`, if modes are wanted."""
+    scale: float
+    detail: tuple[Array, Array] | None
+    """If it has lines: frequencies that resolve them, and the power there."""
+    shown: Array
+    """The power in each band before any stop band was filled."""
 
 
 class NoiseFit(NamedTuple):
@@ -34,16 +43,31 @@ class NoiseFit(NamedTuple):
     power: Array
     """(detectors, bands), as a variance per sample."""
     correlation: Array
-    """At low frequencies, between at most MOST_CORRELATED detectors, evenly spread."""
+    """Where the power is above white, between at most MOST_CORRELATED detectors, evenly spread."""
 
 
 def measured_length(samples: int) -> int:
     """How many of a chunk's samples are transformed: nearly all, at a length that is fast."""
-    return min(fast_length(int(0.97 * samples)), samples)
+    shorter = (int(samples * (1 - step / 500)) for step in range(16))
+    return next((n for n in map(fast_length, shorter) if n <= samples), samples)
 
 
 def bands_of(samples: int, rate: float) -> Bands:
     return make_bands(measured_length(samples), rate)
+
+
+def measure(
+    coefficients: Array, bands: Bands, rate: float, shown: Array, floor: float, for_modes: bool
+) -> Measurement:
+    """Of a stream's cosine `coefficients`, with no power below `floor`."""
+    squares, detail = coefficients**2, None
+    power = np.maximum(np.add.reduceat(squares, bands.edges[:-1]) / bands.counts, floor)
+    if has_lines(squares, bands, power):
+        places, resolved = adaptive_power(squares[1:], np.arange(len(squares) - 1))
+        detail = (places + 1) * rate / (2 * len(squares)), np.maximum(resolved, floor)
+    scale = float(np.sqrt(power[-1]))
+    fine = (coefficients[bands.fine if for_modes else slice(0)] / scale).astype(np.float32)
+    return Measurement(power, coefficients[bands.thinned], fine, scale, detail, shown)
 
 
 def fit_chunk(
@@ -51,13 +75,29 @@ def fit_chunk(
 ) -> NoiseFit:
     """Fit each detector's own spectrum and `modes` shared ones; None leaves that to the data."""
     bands = bands_of(samples, rate)
-    total = np.array([measurement.power for measurement in measured])
     coefficients = np.array([measurement.thinned for measurement in measured])
+    factors = None
+    if modes != 0 and len(bands.frequency) > 1:
+        factors = FactorModel(coefficients, bands, modes)
+    frequency, power = _shown(bands, measured)
+    found = 0 if factors is None else len(factors.power)
+    lines = any(measurement.detail for measurement in measured)
+    if modes is None and (found > MOST_MODES or (found and lines)):
+        fine = np.array([m.scale * m.fine.astype(np.float64) for m in measured])
+        rows = fit_eigenmodes(fine, bands.fine * rate / (2 * bands.edges[-1]), rate)
+    else:
+        rows = _few_modes(bands, measured, factors, rate)
+    return NoiseFit(tuple(rows), frequency, power, _correlation(coefficients, bands))
+
+
+def _few_modes(
+    bands: Bands, measured: Sequence[Measurement], factors: FactorModel | None, rate: float
+) -> list[DetectorNoise]:
+    total = np.array([measurement.power for measurement in measured])
     own, counts = total, np.broadcast_to(bands.counts, total.shape)
     couplings: list[list[float]] = [[]] * len(measured)
     shared: tuple[Spectrum, ...] = ()
-    if modes != 0 and len(bands.frequency) > 1:
-        factors = FactorModel(coefficients, bands, modes)
+    if factors is not None and len(factors.power):
         # Where the modes hardly matter, all of a band's coefficients measure the own noise.
         share = factors.own / factors.total
         own = np.where(share > 0.9, share * total, factors.own)
@@ -67,9 +107,27 @@ def fit_chunk(
     laws = PowerLaws(bands.frequency, own)
     laws.improve(own, counts, steps=40)
     spectra = laws.spectra(own, counts, rate)
-    rows = (DetectorNoise(s, tuple(c), shared) for s, c in zip(spectra, couplings, strict=True))
-    correlation = _correlation(coefficients, bands)
-    return NoiseFit(tuple(rows), bands.frequency, total, correlation)
+    for d, measurement in enumerate(() if shared else measured):
+        if measurement.detail is not None:
+            spectra[d] = own_table(*measurement.detail, white_level(own[d], counts[d]), rate)
+    return [DetectorNoise(s, tuple(c), shared) for s, c in zip(spectra, couplings, strict=True)]
+
+
+def _shown(bands: Bands, measured: Sequence[Measurement]) -> tuple[Array, Array]:
+    """Frequencies and the power measured there, as finely as any lines were resolved."""
+    details = [measurement.detail for measurement in measured if measurement.detail is not None]
+    if not details:
+        return bands.frequency, np.array([measurement.shown for measurement in measured])
+    frequency = details[0][0][:: len(details[0][0]) // _MOST_SHOWN + 1]
+    tables = (
+        measurement.detail or (bands.frequency, measurement.power) for measurement in measured
+    )
+    logarithms = [
+        np.interp(frequency, nodes, np.log(power))
+        + np.interp(frequency, bands.frequency, np.log(m.shown / m.power))
+        for (nodes, power), m in zip(tables, measured, strict=True)
+    ]
+    return frequency, np.exp(logarithms)
 
 
 def _mode_spectrum(bands: Bands, power: Array, rate: float) -> Spectrum:
@@ -85,8 +143,9 @@ def _mode_spectrum(bands: Bands, power: Array, rate: float) -> Spectrum:
 
 def _correlation(coefficients: Array, bands: Bands) -> Array:
     chosen = coefficients[:: -(-len(coefficients) // MOST_CORRELATED)]
-    level = np.repeat(bands.thinned_mean(chosen**2).mean(axis=0), bands.thinned_counts)
-    stop = bands.thinned_edges[min(_CORRELATED_BANDS, len(bands.frequency))]
-    low = (chosen / np.sqrt(level + 1e-300))[:, :stop]
+    level = bands.thinned_mean(chosen**2).mean(axis=0)
+    loud = level > 2 * white_level(level, bands.thinned_counts)
+    used = loud if np.count_nonzero(loud) > 2 else np.arange(len(level)) < _CORRELATED_BANDS
+    low = chosen * np.repeat(used / np.sqrt(level + 1e-300), bands.thinned_counts)
     low /= np.linalg.norm(low, axis=1, keepdims=True) + 1e-300
     return low @ low.T

@@ -12,7 +12,7 @@ import numpy as np
 from mpmap._core.arrays import Array
 from mpmap.noise.fit.bands import Bands, PowerLaws
 
-MOST_MODES = 16
+MOST_MODES = 4  # beyond which, unless more are asked for, `eigenmodes` takes over
 _BANDS_TESTED = (6, 12)
 _SIGNIFICANCE = 4.0  # in Tracy-Widom units: about one false mode in 10,000 tests
 _LEAST_EIGENVALUE = 1.5
@@ -35,12 +35,14 @@ class FactorModel:
         self._laws = PowerLaws(bands.frequency, self.own)
         self._smooth_own(steps=20)
         detectors = len(coefficients)
-        wanted = min(MOST_MODES, detectors - 1) if modes is None else min(modes, detectors)
+        wanted = min(MOST_MODES + 1, detectors - 1) if modes is None else min(modes, detectors)
         while len(self.power) < wanted:
             significance, coupling = self._strongest_correlation()
             if modes is None and significance < _SIGNIFICANCE:
                 break
             self._add(coupling)
+            if modes is None and len(self.power) > MOST_MODES:
+                return
             self._refit(_STEPS_FOR_A_MODE)
         if len(self.power):
             self._refit(_FINAL_STEPS)
@@ -85,20 +87,16 @@ class FactorModel:
             root = np.sqrt(self.power.T)
             scale = root[:, :, None] * root[:, None]
             unexplained = np.linalg.inv(scale * inner + np.eye(k))
-            posterior_covariance = scale * unexplained
-            amplitudes = np.einsum(
-                "jkl,lj->kj", posterior_covariance[self._band_of], v.T @ weighted
-            )
+            posterior = scale * unexplained
+            amplitudes = np.einsum("jkl,lj->kj", posterior[self._band_of], v.T @ weighted)
             moments = bands.thinned_mean(amplitudes[:, None] * amplitudes).transpose(2, 0, 1)
 
-            normal = (
-                (weights * counts) @ (moments + posterior_covariance).reshape(-1, k * k)
-            ).reshape(d, k, k)
+            normal = ((weights * counts) @ (moments + posterior).reshape(-1, k * k)).reshape(
+                d, k, k
+            )
             v = np.linalg.solve(normal, (weighted @ amplitudes.T)[:, :, None])[:, :, 0]
             self._residual = self._x - v @ amplitudes
-            left = (v[:, :, None] * v[:, None]).reshape(d, -1) @ posterior_covariance.reshape(
-                -1, k * k
-            ).T
+            left = (v[:, :, None] * v[:, None]).reshape(d, -1) @ posterior.reshape(-1, k * k).T
             self.own = np.maximum(bands.thinned_mean(self._residual**2) + left, 1e-12 * self.total)
             self._smooth_own(steps=2)
             # MacKay's form of the update: the same fixed point, reached sooner by weak modes.

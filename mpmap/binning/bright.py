@@ -1,0 +1,28 @@
+"""Finding bright compact sources, whose structure within a pixel would be taken for noise."""
+
+import numpy as np
+
+from mpmap._core.arrays import Array, joined
+from mpmap.parallel.communicator import Communicator
+
+_LEVELS = np.logspace(-6, 12, 1801)
+_SPREADS = 8.0  # above the median, in units of its distance from the 90th percentile
+_LEAST_RATIO = 1.5
+_SURPRISE = 25.0  # minus the logarithm of the chance that noise alone scatters so much
+
+
+def bright_pixels(pixels: Array, scatter: Array, freedom: Array, comm: Communicator) -> Array:
+    """Of all ranks' `pixels`, ascending, those whose samples differ far more than is usual.
+
+    `scatter` is each pixel's chi-square of consecutive samples about their mean, which no drift
+    affects, with `freedom` degrees of freedom. Collective.
+    """
+    reduced = np.clip(scatter / np.maximum(freedom, 1), _LEVELS[0], _LEVELS[-1])
+    places = np.minimum((100 * np.log10(reduced / _LEVELS[0])).astype(np.int64), len(_LEVELS) - 1)
+    below = np.cumsum(comm.sum(np.bincount(places, freedom, len(_LEVELS)).astype(np.float64)))
+    median, high = _LEVELS[np.searchsorted(below, np.array([0.5, 0.9]) * below[-1])]
+    usual = max(median, 1.0)
+    chance = freedom + 2 * np.sqrt(_SURPRISE * freedom) + 2 * _SURPRISE  # Laurent and Massart
+    limit = max(median + _SPREADS * (high - median), _LEAST_RATIO * usual)
+    found = pixels[(reduced > limit) & (scatter > max(high, 1.0) * chance) & (freedom > 0)]
+    return np.sort(joined(comm.allgather(found), np.int64))

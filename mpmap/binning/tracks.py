@@ -1,0 +1,41 @@
+"""Each stream's path across the sky, at a fraction of the sample rate."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpmap._core.arrays import Array
+from mpmap.binning.data import BinnedData
+from mpmap.tod.streams import read_blocks
+
+
+@dataclass(frozen=True)
+class Track:
+    step: int
+    """It holds every such sample, from the first."""
+    rows: Array
+    """Of the map, and -1 in gaps."""
+    directions: Array
+    """(3, n), on straight lines across the gaps."""
+
+
+def thinned_tracks(data: BinnedData, step_of: Callable[[int], int]) -> list[Track]:
+    """Read the pointing again. Collective."""
+    tracks = []
+    for s, stream in enumerate(data.streams):
+        count = -(-stream.chunk.samples // (step := step_of(s)))
+        tracks.append(Track(step, np.empty(count, np.int64), np.zeros((3, count))))
+    with data.context.comm.together():
+        for block in read_blocks(data.streams):
+            track, located = tracks[block.stream], data.locate(block)
+            taken = slice(-block.start % track.step, None, track.step)
+            places = slice(-(-block.start // track.step), -(-block.span.stop // track.step))
+            track.rows[places] = np.where(located.good[taken], located.rows[taken].view("i4"), -1)
+            directions = block.samples.pointing.directions(data.sky.grid.frame)
+            track.directions[:, places] = directions[:, taken]
+    for track in tracks:
+        good, gaps = np.flatnonzero(track.rows >= 0), np.flatnonzero(track.rows < 0)
+        for axis in track.directions:
+            axis[gaps] = np.interp(gaps, good, axis[good]) if len(good) else 0.0
+    return tracks

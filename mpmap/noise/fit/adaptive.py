@@ -1,0 +1,52 @@
+"""Spectra at the resolution that the data call for: fine at lines and peaks, and coarse between."""
+
+import numpy as np
+
+from mpmap._core.arrays import Array
+from mpmap.noise.fit.bands import Bands
+
+_NARROWEST = 4  # coefficients on either side
+_CONFIDENCE = 1.2  # standard errors within which a wider mean must agree with the narrower ones
+_LINES = {8: 9.0, 64: 3.0}  # a mean of so many coefficients, so far above its surroundings
+
+
+def adaptive_power(squares: Array, positions: Array) -> tuple[Array, Array]:
+    """Some of the ascending `positions`, and the mean of the `squares` (n) around each.
+
+    A mean widens for as long as its confidence interval meets those of all narrower ones
+    (Goldenshluger and Nemirovski's rule), and to a quarter of its position at most.
+    """
+    totals = np.concatenate([np.cumsum(squares[::-1])[::-1], [0.0]])  # the small ones first
+    at = np.unique(np.r_[positions[0] : positions[-1] : 2, positions[-1]])
+    low, high = np.zeros(len(at)), np.full(len(at), np.inf)
+    open_, reach, reaches = np.ones(len(at), bool), _NARROWEST, np.full(len(at), _NARROWEST)
+    best = latest = _mean(totals, at, reach)[0]
+    while open_.any():
+        mean, count = _mean(totals, at, reach)
+        margin = np.exp(_CONFIDENCE * np.sqrt(2 / count))
+        low, high = np.maximum(low, mean / margin), np.minimum(high, mean * margin)
+        open_ &= low <= high
+        # The last width that agrees has usually begun to blur what stopped the next.
+        best, latest = np.where(open_, latest, best), mean
+        reaches[open_], reach = reach, 2 * reach + 1
+        best = np.where(open_ & (4 * reach > at), mean, best)
+        open_ &= 4 * reach <= at
+    kept = np.arange(len(at)) % np.maximum((reaches + 1) // 8, 1) == 0
+    kept[-1] = True
+    return at[kept], np.maximum(best[kept], 1e-300)
+
+
+def _mean(totals: Array, at: Array, reach: int) -> tuple[Array, Array]:
+    first, stop = np.maximum(at - reach, 0), np.minimum(at + reach + 1, len(totals) - 1)
+    return (totals[first] - totals[stop]) / (stop - first), stop - first
+
+
+def has_lines(squares: Array, bands: Bands, power: Array) -> bool:
+    """Whether a few cosine coefficients together stand far above the `power` of their band."""
+    for width, limit in _LINES.items():
+        means = squares[: len(squares) // width * width].reshape(-1, width) @ np.ones(width) / width
+        band = np.searchsorted(bands.edges, width * np.arange(len(means)), "right") - 1
+        wide = (band >= 0) & (bands.counts[band] >= 2 * width)
+        if (means > limit * power[band])[wide].any():
+            return True
+    return False

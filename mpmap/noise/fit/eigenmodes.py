@@ -1,0 +1,105 @@
+"""Many shared modes, whose couplings change with frequency, as a turbulent atmosphere's do.
+
+In each octave they are the eigenvectors of the detectors' covariance that stand above the others.
+Each has a finely resolved spectrum within its octave, and no power outside. What they leave is the
+detectors' own noise, of one shape for all, which keeps the inverse diagonal in the modes.
+"""
+
+import itertools
+
+import numpy as np
+
+from mpmap._core.arrays import Array
+from mpmap._core.seeds import generator
+from mpmap.noise.fit.adaptive import adaptive_power
+from mpmap.noise.fit.bands import own_table
+from mpmap.noise.models import DetectorNoise, TabulatedSpectrum
+
+MOST_MODES = 96  # at one frequency
+_FEWEST, _FOR_A_MODE = 200, 8  # coefficients in a band
+_ABOVE_CHANCE, _LEAST_EIGENVALUE = 1.15, 1.5
+_WEAKEST = 1e-3  # of the own noise: a mode's power within its band
+_UNSHARED = 1e-6  # the white level of a mode's table, which must have one
+
+
+def fit_eigenmodes(coefficients: Array, frequency: Array, rate: float) -> list[DetectorNoise]:
+    """Each detector's row, from cosine `coefficients` (detectors, n) at ascending frequencies."""
+    sigmas = _white_levels(coefficients)
+    x = coefficients / sigmas[:, None]
+    detectors, count = x.shape
+    everywhere = np.arange(count)
+    level = _on(everywhere, *adaptive_power(np.einsum("dn,dn->n", x, x), everywhere))
+    vectors, rest = {}, np.empty(count)
+    for band in itertools.starmap(range, itertools.pairwise(_edges(count, detectors))):
+        part = x[:, band.start : band.stop]
+        vectors[band] = u = _eigenvectors(part / np.sqrt(level[band]))
+        rest[band] = ((part - u @ (u.T @ part)) ** 2).sum(axis=0) / (detectors - u.shape[1])
+    places, own = adaptive_power(rest, everywhere)
+    white = float(_white_levels(np.sqrt(rest)[None])[0] ** 2)
+    shape = own_table(frequency[places], own, white, rate)
+    own_power = white + shape.excess(frequency)
+    modes = tuple(
+        _mode(vector, x, band, own_power, frequency, rate)
+        for band, u in vectors.items()
+        for vector in u.T
+    )
+    couplings = sigmas[:, None] * np.hstack(list(vectors.values()))
+    rows = zip(sigmas, couplings.tolist(), strict=True)
+    return [DetectorNoise(shape.scaled(sigma), tuple(row), modes) for sigma, row in rows]
+
+
+def _white_levels(coefficients: Array) -> Array:
+    """The rms in the quieter half of some stretches of the upper frequencies."""
+    upper = coefficients[:, coefficients.shape[1] // 2 :]
+    parts = np.array_split(upper, min(8, upper.shape[1]), axis=1)
+    power = np.array([np.mean(np.square(part, dtype=np.float64), axis=1) for part in parts])
+    quiet = power <= 1.15 * np.quantile(power, 0.25, axis=0)
+    return np.sqrt(np.maximum((power * quiet).sum(axis=0) / quiet.sum(axis=0), 1e-190))
+
+
+def _edges(count: int, detectors: int) -> list[int]:
+    edges = [0, max(_FEWEST, _FOR_A_MODE * min(detectors, MOST_MODES))]
+    while 1.5 * edges[-1] < count:
+        edges.append(2 * edges[-1])
+    return [*edges[:-1], count]
+
+
+def _eigenvectors(part: Array) -> Array:
+    """(detectors, k): those whose eigenvalues chance would not put so far above the rest."""
+    detectors, count = part.shape
+    basis = np.eye(detectors)
+    if detectors > 2 * MOST_MODES:  # subspace iteration keeps the cost linear in detectors
+        basis = generator("modes").standard_normal((detectors, MOST_MODES + 16))
+        for _ in range(3):
+            basis = np.linalg.qr(part @ (part.T @ basis))[0]
+    # The singular values of a triangle, since the covariance would lose the weak modes.
+    vectors, values, _ = np.linalg.svd(np.transpose(np.linalg.qr(part.T @ basis, mode="r")))
+    vectors, values = basis @ vectors, values**2
+    beyond = max(np.sum(part**2) - values.sum(), 0.0) if basis.shape[1] < detectors else 0.0
+    for k in range(most := min(detectors - 1, MOST_MODES, count // 4)):
+        rest = (values[k + 1 :].sum() + beyond) / (detectors - k - 1)
+        chance = _ABOVE_CHANCE * (1 + np.sqrt((detectors - k) / count)) ** 2
+        if values[k] < max(chance, _LEAST_EIGENVALUE) * rest:
+            return vectors[:, :k]
+    return vectors[:, :most]
+
+
+def _mode(
+    vector: Array, x: Array, band: range, own: Array, frequency: Array, rate: float
+) -> TabulatedSpectrum:
+    """It reaches a coefficient beyond its band, so that no frequency falls between two bands."""
+    first, stop = band.start // 2, min(band.stop + len(band) // 2, len(own))
+    squares = np.zeros(stop)
+    squares[first:] = (vector @ x[:, first:stop]) ** 2
+    places, power = adaptive_power(squares, np.arange(band.start, min(band.stop + 1, stop)))
+    excess, nodes = np.maximum(power - own[places], _WEAKEST * own[places]), frequency[places]
+    white = _UNSHARED * own.min()
+    if band.start:
+        nodes, excess = np.r_[nodes[0] * (1 - 1e-6), nodes], np.r_[0.0, excess]
+    if band.stop < len(own):
+        nodes, excess = np.r_[nodes, nodes[-1] * (1 + 1e-6)], np.r_[excess, 0.0]
+    return TabulatedSpectrum(nodes, (excess + white) / rate, rate, np.sqrt(white))
+
+
+def _on(positions: Array, places: Array, power: Array) -> Array:
+    return np.exp(np.interp(positions, places, np.log(power)))

@@ -1,0 +1,61 @@
+"""Recognising data that have been filtered, whose stop band says nothing about their noise."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from mpmap._core.arrays import Array
+from mpmap.noise.fit.bands import Bands
+
+_PLATEAU, _FLAT, _FEWEST = 4, 1.35, 60  # so many bands, within this ratio, of so many coefficients
+_DEEP = 30.0  # how far below the white level a high-pass filter takes some band
+_STOPPED, _FLOOR = 3.0, 100.0  # ratios of the white level to a stop band's, and to a flat one's
+
+
+@dataclass(frozen=True)
+class PassBand:
+    """The cosine coefficients from `first` to `stop` that a filter has left alone."""
+
+    first: int
+    stop: int
+
+    @classmethod
+    def of(cls, bands: Bands, power: Array) -> "PassBand":
+        """From the `power` in each band."""
+        whole, usable = cls(1, int(bands.edges[-1])), np.flatnonzero(bands.counts >= _FEWEST)
+        if len(usable) < _PLATEAU:
+            return whole
+        windows = sliding_window_view(power[usable], _PLATEAU)
+        flat = np.flatnonzero(windows.max(axis=1) < _FLAT * windows.min(axis=1))
+        if not len(flat):
+            return whole
+        levels = np.median(windows[flat], axis=1)
+        # Beyond a filter there may be a floor of rounding errors, which is flat too.
+        floor = flat[-1] == len(windows) - 1 and levels.max() > _FLOOR * levels[-1]
+        if floor and np.count_nonzero(above := levels > _FLOOR * levels[-1]) > 1:
+            flat, levels = flat[above], levels[above]
+        white, plateau, stop = levels[-1], usable[flat[-1]], whole.stop
+        if power[-1] < white / _STOPPED:
+            stop = bands.edges[plateau + np.argmax(power[plateau:] < 0.9 * levels[-3:].max())]
+        emptied = np.flatnonzero(
+            power[:plateau] < white / (_STOPPED * (1 + 20 / bands.counts[:plateau]))
+        )
+        first = (
+            1
+            if len(emptied) < 3 or power[emptied].min() > white / _DEEP
+            else min(2 * bands.edges[emptied[-1] + 1], bands.edges[plateau])
+        )
+        return cls(int(first), int(max(stop, bands.edges[plateau + 1])))
+
+    def refill(self, coefficients: Array, random: np.random.Generator) -> None:
+        """Put noise in the stop bands: white above the pass band, and a random walk below it."""
+        if self.stop < len(coefficients):
+            level = np.sqrt(np.median(coefficients[self.stop // 2 : self.stop] ** 2) / 0.4549)
+            coefficients[self.stop :] = level * random.standard_normal(
+                len(coefficients) - self.stop
+            )
+        if self.first > 1:
+            level = np.sqrt(np.mean(coefficients[self.first : 2 * self.first] ** 2))
+            rise = self.first / np.arange(1, self.first)
+            coefficients[1 : self.first] = level * rise * random.standard_normal(self.first - 1)

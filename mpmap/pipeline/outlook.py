@@ -1,0 +1,89 @@
+"""Forecasts of a map's noise and loss of sky, from a few chunks that stand for the data set."""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mpmap._core.arrays import Array
+from mpmap.noise.forecast import Forecast, frequency_edges
+from mpmap.noise.models import mean_excess
+from mpmap.noise.sampling import AtBaselines, AtKnots
+from mpmap.options import MapOptions
+from mpmap.parallel.communicator import Communicator
+from mpmap.pixels.protocol import Pixelisation
+from mpmap.tod.scan import scan_of
+from mpmap.tod.streams import Stream, chunk_rows
+
+_LOWEST_MULTIPOLE = 20
+
+
+@dataclass(frozen=True)
+class _Spectra:
+    """Sums over some detectors of a chunk, in units of their white noise."""
+
+    rate: float
+    edges: Array
+    detectors: int
+    own: Array
+    modes: Array
+
+    @classmethod
+    def of(cls, streams: Sequence[Stream]) -> "_Spectra":
+        chunk, models = streams[0].chunk, [stream.model for stream in streams]
+        edges = frequency_edges(chunk.sample_rate, chunk.seconds)
+        mean = functools.cache(functools.partial(mean_excess, edges=edges))
+        own = np.sum([mean(model.own) / model.sigma**2 for model in models], axis=0)
+        modes = models[0].modes
+        alike = [np.square(m.couplings) / m.sigma**2 for m in models if len(m.modes) == len(modes)]
+        power = np.reshape([mean(mode) for mode in modes], (len(modes), len(own)))
+        return cls(chunk.sample_rate, edges, len(models), own, power * np.sum(alike, 0)[:, None])
+
+
+class Outlook:
+    """The same on every rank, with no `forecasts` if nothing moves. Making it is collective."""
+
+    def __init__(self, streams: Sequence[Stream], grid: Pixelisation, comm: Communicator) -> None:
+        scan, self.resolution = scan_of(streams, grid.frame, comm), grid.resolution
+        longest = max(_LOWEST_MULTIPOLE, math.pi / max(scan.extent, 1e-9))
+        self.longest = min(longest, 0.5 / self.resolution)
+        """The least multipole that matters."""
+        chunks = {c: r for c, r in chunk_rows(streams).items() if c in scan.chunks and scan.speed}
+        everyone = comm.allgather(
+            {c: _Spectra.of(streams[r.start : r.stop]) for c, r in chunks.items()}
+        )
+        self.rates, self.forecasts = [], []
+        for chunk in sorted({chunk for few in everyone for chunk in few}):
+            first, *_ = parts = [few[chunk] for few in everyone if chunk in few]
+            detectors = sum(part.detectors for part in parts)
+            own = np.sum([part.own for part in parts], axis=0) / detectors
+            modes = np.sum([p.modes for p in parts if p.modes.shape == first.modes.shape], axis=0)
+            geometry = scan.speed, self.resolution, self.longest
+            self.forecasts.append(Forecast(first.edges, own, modes, detectors, *geometry))
+            self.rates.append(first.rate)
+
+    def offsets(self, options: MapOptions) -> Iterator[tuple[Forecast, AtBaselines | None]]:
+        kind = AtBaselines if options.basis == "constant" else AtKnots
+        for forecast, rate in zip(self.forecasts, self.rates, strict=True):
+            length = max(round(min(options.seconds * rate, 1e9)), 1)
+            yield forecast, None if options.method == "ml" else kind(rate, length)
+
+    def noise(self, options: MapOptions, best: MapOptions) -> float:
+        """The map's noise over that of the `best` options, on all scales or on the smaller."""
+
+        def variances(one: MapOptions) -> list[Array]:
+            shared = one.prior == "correlated"
+            return [f.variances(f.weights(o, shared)) for f, o in self.offsets(one)]
+
+        return float(np.sqrt(np.mean(np.divide(variances(options), variances(best)), 0).max()))
+
+    def loss(self, options: MapOptions, wave: float, slopes: bool, refinements: int = 0) -> float:
+        losses = [
+            replace(forecast, resolution=self.resolution / 2**refinements).loss(
+                offsets, options.prior == "correlated", wave, slopes
+            )
+            for forecast, offsets in self.offsets(options)
+        ]
+        return float(np.mean(losses))

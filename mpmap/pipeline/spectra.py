@@ -1,0 +1,148 @@
+"""Measuring each stream's noise spectrum, once a destriper has found the sky."""
+
+import math
+import zlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpmap._core.arrays import Array
+from mpmap._core.seeds import generator
+from mpmap.estimators.destripe import Destriper
+from mpmap.noise.fit import estimate
+from mpmap.noise.fit.estimate import Measurement
+from mpmap.noise.fit.passband import PassBand
+from mpmap.noise.fourier import FourierTransform, cosine_coefficients
+from mpmap.pipeline.detector_cuts import FEWEST_SAMPLES
+from mpmap.tod.streams import Stream, by_chunk, read_blocks
+
+_HELD_SAMPLES = 1 << 21  # of residuals at a time, unless one stream has more
+_MOST_LEVERAGE = 0.6  # a sample that all but sets its own pixel says little about the noise
+_QUIETEST = 1e-6  # of the raw scatter; data without noise still need finite weights
+_WORSE = 0.02  # in the mean logarithm of the power
+
+
+@dataclass(frozen=True)
+class _Parts:
+    """One stream, taken apart."""
+
+    signal: Array
+    white: Array
+    """What the sky, the offsets and any templates leave."""
+    offsets: Array
+    good: Array
+    leverage: Array
+    """The share of each sample's noise that the map has absorbed."""
+
+
+class Spectra:
+    """The latest measurements of `streams`, whose first guesses at their noise set the scale."""
+
+    def __init__(self, streams: Sequence[Stream], for_modes: bool) -> None:
+        self._floors = [(_QUIETEST * stream.model.sigma) ** 2 for stream in streams]
+        self._for_modes, self._transform = for_modes, FourierTransform(1, 1, periodic=False)
+        self._passed: dict[int, PassBand] = {}
+        self._level: float | None = None
+        self.measured: list[Measurement] = []
+        self.has_structure = False
+        """Whether taking the first map out added noise, as the steps between pixels do."""
+
+    def measure(self, destriper: Destriper, name: str) -> float:
+        """Solve, and return by how much the spectra have changed. Collective."""
+        streams, context = destriper.binned_data.streams, destriper.binned_data.context
+        amplitudes, maps, *_ = destriper.solve_amplitudes(name)
+        raw: list[Measurement] = []
+        self.measured = []
+        with context.comm.together():
+            for s, parts in _taken_apart(destriper, amplitudes, maps):
+                both = [self._coefficients(_residual(streams[s], parts))]
+                if self._level is None:
+                    both.append(self._coefficients(_bridged(streams[s], parts)))
+                for target, measurement in zip(
+                    (self.measured, raw), self._of(s, streams[s], both), strict=False
+                ):
+                    target.append(measurement)
+                context.progress.update(len(self.measured) / len(streams))
+        sums = [_total_logarithm(streams, one) for one in (self.measured, raw)]
+        (level, count), (raw_level, _) = context.comm.sum(np.array(sums))
+        if self._level is None and raw_level < level - _WORSE * count:
+            self.measured, self.has_structure, level = raw, True, raw_level
+        before, self._level = self._level, level / count
+        return math.inf if before is None else abs(level / count - before)
+
+    def _coefficients(self, samples: Array) -> Array:
+        if self._transform.length != (length := estimate.measured_length(len(samples))):
+            self._transform = FourierTransform(1, length, periodic=False)
+        return cosine_coefficients(self._transform, samples[:length])
+
+    def _of(self, s: int, stream: Stream, versions: Sequence[Array]) -> Iterator[Measurement]:
+        rate, floor = stream.chunk.sample_rate, self._floors[s]
+        bands = estimate.bands_of(stream.chunk.samples, rate)
+        powers = [np.maximum(bands.power(coefficients), floor) for coefficients in versions]
+        if s not in self._passed:  # the sky hides a stop band in one, and the map in the other
+            self._passed[s] = PassBand.of(bands, np.min(powers, axis=0))
+        for coefficients, shown in zip(versions, powers, strict=True):
+            self._passed[s].refill(coefficients, generator("stop band", stream.detector))
+            yield estimate.measure(coefficients, bands, rate, shown, floor, self._for_modes)
+
+
+def _total_logarithm(streams: Sequence[Stream], measured: Sequence[Measurement]) -> Array:
+    """The sum of the logarithm of the power over all coefficients, and their number."""
+    total = np.zeros(2)
+    for stream, measurement in zip(streams, measured, strict=False):
+        counts = estimate.bands_of(stream.chunk.samples, stream.chunk.sample_rate).counts
+        total += counts @ np.log(measurement.power), counts.sum()
+    return total
+
+
+def _taken_apart(
+    destriper: Destriper, amplitudes: Array, maps: Array
+) -> Iterator[tuple[int, _Parts]]:
+    data = destriper.binned_data
+    for chunk in by_chunk(data.streams):
+        samples = data.streams[chunk.start].chunk.samples
+        step = max(_HELD_SAMPLES // samples, 1)
+        for rows in (chunk[i : i + step] for i in range(0, len(chunk), step)):
+            signal, white, offsets, leverage = np.empty((4, len(rows), samples))
+            good = np.empty((len(rows), samples), bool)
+            for block in read_blocks(data.streams, rows):
+                pointing, at = data.locate(block), (block.stream - rows.start, block.span)
+                offsets[at], good[at] = destriper.offsets(amplitudes, block), pointing.good
+                signal[at] = pointing.signal
+                if destriper.templates.families:
+                    signal[at] -= destriper.templates.evaluate(amplitudes, block)
+                white[at] = signal[at] - pointing.unbin(maps, white[at]) - offsets[at]
+                leverage[at] = pointing.variance(data.pixel_sums.covariance)
+                leverage[at] *= data.streams[block.stream].weight
+            for s, *parts in zip(rows, signal, white, offsets, good, leverage, strict=True):
+                yield s, _Parts(*parts)
+
+
+def _residual(stream: Stream, parts: _Parts) -> Array:
+    """Less the sky. Gaps get the offsets and white noise, which keeps the spectrum."""
+    usable = parts.good & (parts.leverage < _MOST_LEVERAGE)
+    if not usable.all():
+        parts.white[~usable] = _white_noise(stream, np.diff(parts.white[usable]), 2, usable)
+    absorbed = parts.leverage @ usable / max(np.count_nonzero(usable), 1)
+    return (parts.white + (parts.offsets - parts.offsets.mean())) / math.sqrt(1 - absorbed)
+
+
+def _bridged(stream: Stream, parts: _Parts) -> Array:
+    """With the sky left in. Gaps get straight lines and white noise."""
+    good, samples = np.flatnonzero(parts.good), parts.signal
+    if 0 < len(good) < len(samples):
+        gaps = np.flatnonzero(~parts.good)
+        thirds = np.diff(samples, 3)[np.convolve(parts.good, np.ones(4), "valid") == 4]
+        samples[gaps] = np.interp(gaps, good, samples[good])
+        samples[gaps] += _white_noise(stream, thirds, 20, parts.good)
+    return samples - samples.mean()
+
+
+def _white_noise(stream: Stream, changes: Array, gain: float, usable: Array) -> Array:
+    """For the gaps, from differences of samples, which have `gain` times their variance."""
+    enough = len(changes) >= FEWEST_SAMPLES
+    sigma = math.sqrt(changes @ changes / (gain * len(changes))) if enough else stream.model.sigma
+    # Seeded by the gaps themselves, which do not depend on where the caller put the observation.
+    random = generator("gaps", stream.detector, zlib.crc32(np.packbits(usable).tobytes()))
+    return sigma * random.standard_normal(np.count_nonzero(~usable))

@@ -1,0 +1,104 @@
+"""Smooth functions on the sky: quadratic B-splines on a lattice.
+
+The lattice lies in the tangent plane if the data are in one patch, and else fills space.
+"""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from mpmap._core.arrays import Array, joined
+from mpmap._core.compiled import Doubles2, Longs, OutDoubles2, OutIndices, kernel
+from mpmap.parallel.communicator import Communicator
+from mpmap.pixels.protocol import Pixelisation
+
+_PATCH = 0.6  # the cosine of the radius within which one plane serves
+_BITS = 20  # of each of a node's coordinates
+_MOST_TRIED = 20_000  # of a rank's directions, to see which nodes there are
+
+
+@kernel
+def _evaluate(places: Doubles2, nodes: Longs, columns: OutIndices, values: OutDoubles2) -> None:
+    """Each of `places` (n, axes) gets 3^axes values. A node that is absent hands its to another."""
+    axes, width = places.shape[1], values.shape[1]
+    heights, found, previous = np.empty((axes, 3)), np.zeros(width, np.uint32), -1
+    for t in range(len(places)):
+        corner = 0
+        for a in range(axes):
+            whole = np.floor(places[t, a])
+            x, corner = places[t, a] - whole, corner + (int(whole) << (_BITS * a))
+            heights[a, 0], heights[a, 1], heights[a, 2] = (
+                (1 - x) ** 2 / 2,
+                0.5 + x - x * x,
+                x * x / 2,
+            )
+        for k in range(width):
+            node, value, rest = corner, 1.0, k
+            for a in range(axes):
+                step, rest = rest % 3, rest // 3
+                node, value = node + (step << (_BITS * a)), value * heights[a, step]
+            if corner != previous:
+                found[k] = min(int(np.searchsorted(nodes, node)), len(nodes) - 1)
+            columns[t * width + k], values[t, k] = found[k], value
+        previous = corner
+
+
+@dataclass(frozen=True)
+class Splines:
+    axes: Array
+    """(2 or 3, 3): from a unit vector to lattice coordinates."""
+    nodes: Array
+    """Ascending, each with its coordinates in one number."""
+
+    @classmethod
+    def covering(cls, directions: Array, spacing: float, comm: Communicator) -> "Splines":
+        """About all ranks' `directions` (3, n), with nodes `spacing` radians apart. Collective."""
+        total = comm.sum(directions.sum(axis=1))
+        frame = np.linalg.svd(total[None])[2]
+        middle = total / max(np.linalg.norm(total), 1e-300)
+        wide = comm.total(bool((middle @ directions < _PATCH).any()))
+        empty = cls((frame if wide else frame[1:]) / max(spacing, 2.0 ** (2 - _BITS)), np.empty(0))
+        places = empty._places(directions[:, :: directions.shape[1] // _MOST_TRIED + 1])
+        shifts = 1 << _BITS * np.arange(len(empty.axes))
+        steps = np.array(list(itertools.product(range(3), repeat=len(shifts)))) @ shifts
+        nodes = np.unique(np.unique(places.astype(np.int64) @ shifts)[:, None] + steps)
+        return cls(empty.axes, np.unique(joined(comm.allgather(nodes), np.int64)))
+
+    def at(self, directions: Array) -> sparse.csr_array:
+        """(n, nodes): the value of each function. They add up to 1."""
+        n, width = directions.shape[1], 3 ** len(self.axes)
+        columns, values = np.empty(n * width, np.uint32), np.empty((n, width))
+        _evaluate(self._places(directions), self.nodes, columns, values)
+        entries = values.ravel(), columns.view(np.int32), width * np.arange(n + 1)
+        return sparse.csr_array(entries, shape=(n, len(self.nodes)))
+
+    def in_pixels(self, grid: Pixelisation, pixels: Array, slopes: bool) -> list[sparse.csr_array]:
+        """The functions' means in `pixels`, followed by their two slopes if those are wanted."""
+        centres = grid.centres(pixels)
+        edges = [
+            [self.at(centres + s * side) for s in (0.5, -0.5)] for side in _sides(grid, pixels)
+        ]
+        mean = (sum(a + b for a, b in edges) + 2 * self.at(centres)) / 6
+        return [mean, *(a - b for a, b in edges if slopes)]
+
+    def _places(self, directions: Array) -> Array:
+        return directions.T @ self.axes.T + 2.0 ** (_BITS - 1)
+
+
+def _sides(grid: Pixelisation, pixels: Array) -> Array:
+    """(2, 3, n): the steps on the sky along which each of a pixel's offsets grows by 1."""
+    centres = grid.centres(pixels)
+    other = np.eye(3)[:, np.argmin(np.abs(centres), axis=0)]
+    first = np.cross(centres, other, axis=0)
+    first *= 0.02 * grid.resolution / np.linalg.norm(first, axis=0)
+    steps = np.array([first, np.cross(centres, first, axis=0)])
+
+    def offsets(moved: Array) -> Array:
+        return grid.offsets(np.ascontiguousarray(moved / np.linalg.norm(moved, axis=0)), pixels)
+
+    (a, b), (c, d) = ((offsets(centres + s) - offsets(centres - s)).T / 2 for s in steps)
+    area = a * d - b * c
+    scale = np.divide(1.0, area, out=np.zeros_like(area), where=area != 0)
+    return np.array([d * steps[0] - b * steps[1], a * steps[1] - c * steps[0]]) * scale

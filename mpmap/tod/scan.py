@@ -1,0 +1,53 @@
+"""How fast and how far the telescope scans, from a glance at a few streams."""
+
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpmap.parallel.communicator import Communicator
+from mpmap.tod.streams import Stream, names_of
+
+_STREAMS, _SPANS, _SAMPLES = 8, 8, 256
+
+
+@dataclass(frozen=True)
+class Scan:
+    speed: float
+    """The mean, in radians a second; 0 if it cannot be told."""
+    extent: float
+    """The largest distance between two of a stream's directions, as a chord."""
+    chunks: frozenset[int]
+    """Those that were looked at. Like the streams, they do not depend on the ranks."""
+
+
+def scan_of(streams: Sequence[Stream], frame: str | None, comm: Communicator) -> Scan:
+    """Collective."""
+    keys = [(zlib.crc32(ascii(name).encode()), name[0]) for name in names_of(streams)]
+    chosen = sorted(key for few in comm.allgather(sorted(keys)[:_STREAMS]) for key in few)[
+        :_STREAMS
+    ]
+    with comm.together():
+        seen = [_glance(s, frame) for s, key in zip(streams, keys, strict=True) if key in chosen]
+    paths, seconds, extents = np.array(sorted(x for few in comm.allgather(seen) for x in few)).T
+    speed = paths.sum() / max(seconds.sum(), 1e-300)
+    return Scan(float(speed), float(extents.max()), frozenset(chunk for _, chunk in chosen))
+
+
+def _glance(stream: Stream, frame: str | None) -> tuple[float, float, float]:
+    """The length and the seconds of some of its unflagged path, and the path's extent."""
+    chunk, path, steps, places = stream.chunk, 0.0, 0, [np.empty((3, 0))]
+    stride = -(-chunk.samples // _SPANS)
+    starts = range(chunk.first, chunk.span.stop, stride)
+    spans = [(s, min(s + min(stride, _SAMPLES), chunk.span.stop)) for s in starts]
+    for samples in stream.source.read([stream.row], spans):
+        directions = samples.pointing.directions(frame)
+        if samples.flags is not None:
+            directions = np.where(samples.flags, np.nan, directions)
+        lengths = np.linalg.norm(np.diff(directions), axis=0)
+        path, steps = path + np.nansum(lengths), steps + int(np.sum(lengths >= 0))
+        places.append(directions[:, np.isfinite(directions).all(axis=0)][:, ::16])
+    points = np.hstack(places)
+    extent = np.sqrt(max(2 - 2 * (points.T @ points).min(initial=1.0), 0.0))
+    return float(path), steps / chunk.sample_rate, float(extent)
