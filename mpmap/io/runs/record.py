@@ -37,6 +37,7 @@ def describe(
     listed: list[dict[str, str]] = []
     for items in comm.funnel([share.left_out[:MOST_LISTED]]):
         listed += map(asdict, items[: MOST_LISTED - len(listed)])
+    listed.sort(key=lambda item: (item["observation"], item["detector"]))
     return {
         "ranks": comm.size,
         **_convergence(share),
