@@ -17,7 +17,7 @@ from mpmap.tod.source import Jump, Samples, Source
 
 PASS_BAND = 0.95
 """Of the HWP's frequency: where both sotodlib and TOAST cut off by default."""
-_FLAT = 0.9  # of the cut-off. Folding the roll-off back there leaves no dip in the spectrum
+_FLAT = 0.98  # of the cut-off. Folding the roll-off back there leaves no dip in the spectrum
 _PROBES, _PROBE_SAMPLES = 8, 256
 
 
@@ -94,7 +94,7 @@ class Weighted(Stage):
 def _step(source: Source) -> int:
     header = source.header
     assert header.bandwidth is not None
-    return max(math.ceil(header.sample_rate / (2 * _FLAT * header.bandwidth) - 0.25), 1)
+    return max(math.ceil(header.sample_rate / (2 * _FLAT * header.bandwidth) - 0.15), 1)
 
 
 def _bends(samples: Samples) -> Array:
