@@ -5,6 +5,7 @@ to what is left. The first has only a guess to go on. Under a steep atmosphere i
 none, and the first model is then that of the samples as they are.
 """
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Sequence
@@ -64,33 +65,40 @@ def estimate_noise(
     first = plainest(replace(free, baseline=max(min(options.seconds, 1.0), shortest)))
     with context.progress.stage("noise", whole=True):
         alive, left_out = screen(streams, sky.grid, first.seconds, context)
-        spectra, choice = Spectra(alive, modes != 0), choose(alive, sky, first, comm)
-        for number in range(_MOST_ROUNDS):
-            solved = with_slopes(sky, choice.options, choice.refinements)
-            destriper = Destriper(alive, solved, choice.options, context)
-            change = spectra.measure(destriper, f"noise-round-{number}")
-            del destriper
+        spectra = Spectra(alive, modes != 0)
+        if not spectra.begin(Destriper(alive, sky, first, context), "noise-flat"):
+            free = _with_structure(free, alive, sky, comm)
+            if free.subpixel == "linear":
+                sloped = Destriper(alive, with_slopes(sky, free), first, context)
+                spectra.begin(sloped, "noise-sloped")
+                del sloped
+        change = math.inf
+        for number in itertools.count():
             chunks, models = _fit(alive, spectra.measured, modes, context)
             alive = [replace(s, noise=model) for s, model in zip(alive, models, strict=True)]
             few = comm.total(any(0 < len(model.modes) <= MOST_MODES for model in models))
-            if number > bool(few) and change < _SETTLED:
+            if number + 1 >= _MOST_ROUNDS or (number > bool(few) and change < _SETTLED):
                 break
-            choice = _next_round(alive, sky, free, first, spectra.has_structure, comm)
+            choice = _next_round(alive, sky, free, first, comm)
+            solved = with_slopes(sky, choice.options, choice.refinements)
+            name = f"noise-round-{number + 1}"
+            change = spectra.measure(Destriper(alive, solved, choice.options, context), name)
     return Estimate(alive, left_out, chunks)
 
 
-def _next_round(
-    streams: Sequence[Stream],
-    sky: MapSpec,
-    free: MapOptions,
-    first: MapOptions,
-    has_structure: bool,
-    comm: Communicator,
-) -> Choice:
-    """What `auto` would choose, with slopes too if the sky has been seen to vary within pixels."""
+def _with_structure(
+    options: MapOptions, streams: Sequence[Stream], sky: MapSpec, comm: Communicator
+) -> MapOptions:
+    """With slopes, if they are allowed: the steps between flat pixels would pass for noise."""
     numbered = comm.total(any(stream.source.header.nside for stream in streams))
-    if has_structure and free.subpixel == "auto" and "I" in sky.stokes and not numbered:
-        free = replace(free, subpixel="linear")
+    allowed = options.subpixel != "none" and "I" in sky.stokes and not numbered
+    return replace(options, subpixel="linear" if allowed else "none")
+
+
+def _next_round(
+    streams: Sequence[Stream], sky: MapSpec, free: MapOptions, first: MapOptions, comm: Communicator
+) -> Choice:
+    """What `auto` would choose, in the place of which the `first` baseline stands for 1 s."""
     choice = choose(streams, sky, free, comm)
     chosen = choice.options
     if chosen.basis == "linear":

@@ -20,7 +20,7 @@ from mpmap.tod.streams import Stream, by_chunk, read_blocks
 _HELD_SAMPLES = 1 << 21  # of residuals at a time, unless one stream has more
 _MOST_LEVERAGE = 0.6  # a sample that all but sets its own pixel says little about the noise
 _QUIETEST = 1e-6  # of the raw scatter; data without noise still need finite weights
-_WORSE = 0.02  # in the mean logarithm of the power
+_WORSE, _FAR_WORSE = 0.02, 2.0  # in the mean logarithm of the power
 
 
 @dataclass(frozen=True)
@@ -43,33 +43,50 @@ class Spectra:
         self._floors = [(_QUIETEST * stream.model.sigma) ** 2 for stream in streams]
         self._for_modes, self._transform = for_modes, FourierTransform(1, 1, periodic=False)
         self._passed: dict[int, PassBand] = {}
-        self._level: float | None = None
+        self._level = math.inf
         self.measured: list[Measurement] = []
-        self.has_structure = False
-        """Whether taking the first map out added noise, as the steps between pixels do."""
+
+    def begin(self, destriper: Destriper, name: str) -> bool:
+        """Measure the first residuals, and say if they are no noisier than the data. Collective.
+
+        If they are far noisier, the data themselves count as measured. They do not otherwise: a
+        bright source would pass for noise, and never come back. This can be tried again.
+        """
+        residuals, raw = self._measure(destriper, name, with_raw=True)
+        level, raw_level = (self._mean_logarithm(destriper, one) for one in (residuals, raw))
+        usable = level < raw_level + _FAR_WORSE
+        self.measured, self._level = (residuals, level) if usable else (raw, raw_level)
+        return level < raw_level + _WORSE
 
     def measure(self, destriper: Destriper, name: str) -> float:
-        """Solve, and return by how much the spectra have changed. Collective."""
+        """Measure the residuals, and return by how much the spectra have changed. Collective."""
+        self.measured, _ = self._measure(destriper, name, with_raw=False)
+        before, self._level = self._level, self._mean_logarithm(destriper, self.measured)
+        return abs(self._level - before)
+
+    def _measure(self, destriper: Destriper, name: str, with_raw: bool) -> list[list[Measurement]]:
         streams, context = destriper.binned_data.streams, destriper.binned_data.context
         amplitudes, maps, *_ = destriper.solve_amplitudes(name)
-        raw: list[Measurement] = []
-        self.measured = []
+        found: list[list[Measurement]] = [[], []]
         with context.comm.together():
             for s, parts in _taken_apart(destriper, amplitudes, maps):
-                both = [self._coefficients(_residual(streams[s], parts))]
-                if self._level is None:
-                    both.append(self._coefficients(_bridged(streams[s], parts)))
-                for target, measurement in zip(
-                    (self.measured, raw), self._of(s, streams[s], both), strict=False
-                ):
-                    target.append(measurement)
-                context.progress.update(len(self.measured) / len(streams))
-        sums = [_total_logarithm(streams, one) for one in (self.measured, raw)]
-        (level, count), (raw_level, _) = context.comm.sum(np.array(sums))
-        if self._level is None and raw_level < level - _WORSE * count:
-            self.measured, self.has_structure, level = raw, True, raw_level
-        before, self._level = self._level, level / count
-        return math.inf if before is None else abs(level / count - before)
+                versions = [self._coefficients(_residual(streams[s], parts))]
+                if with_raw:
+                    versions.append(self._coefficients(_bridged(streams[s], parts)))
+                for number, measurement in enumerate(self._of(s, streams[s], versions)):
+                    found[number].append(measurement)
+                context.progress.update(len(found[0]) / len(streams))
+        return found
+
+    @staticmethod
+    def _mean_logarithm(destriper: Destriper, measured: Sequence[Measurement]) -> float:
+        """Of the power, over all coefficients: the less, the likelier the noise. Collective."""
+        data, sums = destriper.binned_data, np.zeros(2)
+        for stream, measurement in zip(data.streams, measured, strict=True):
+            counts = estimate.bands_of(stream.chunk.samples, stream.chunk.sample_rate).counts
+            sums += counts @ np.log(measurement.power), counts.sum()
+        total, count = data.context.comm.sum(sums)
+        return float(total / count)
 
     def _coefficients(self, samples: Array) -> Array:
         if self._transform.length != (length := estimate.measured_length(len(samples))):
@@ -85,15 +102,6 @@ class Spectra:
         for coefficients, shown in zip(versions, powers, strict=True):
             self._passed[s].refill(coefficients, generator("stop band", stream.detector))
             yield estimate.measure(coefficients, bands, rate, shown, floor, self._for_modes)
-
-
-def _total_logarithm(streams: Sequence[Stream], measured: Sequence[Measurement]) -> Array:
-    """The sum of the logarithm of the power over all coefficients, and their number."""
-    total = np.zeros(2)
-    for stream, measurement in zip(streams, measured, strict=False):
-        counts = estimate.bands_of(stream.chunk.samples, stream.chunk.sample_rate).counts
-        total += counts @ np.log(measurement.power), counts.sum()
-    return total
 
 
 def _taken_apart(

@@ -118,7 +118,7 @@ def _strongest(gram: Array, power: Array) -> tuple[Array, Array]:
 def _smoothed(spectrum: Spectrum, sampling: AtBaselines) -> Array:
     """The excess at FIT_CYCLES as a variance per sample, without its lines."""
     fine = mean_excess(spectrum, _EDGES * sampling.per_second)
-    return np.median(fine.reshape(-1, _FINE), axis=1)
+    return np.quantile(fine.reshape(-1, _FINE), 0.25, axis=1)
 
 
 def _banded(present: Array, excess: Array, white: Array, threads: Threads) -> BandedInverse:
