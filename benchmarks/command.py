@@ -28,7 +28,7 @@ import numpy as np
 import mpmap
 from benchmarks.peers import toast_destriper, toast_files
 from benchmarks.tables import Row, report
-from benchmarks.workloads import simulated
+from benchmarks.workloads import STANDARD, simulated
 from mpmap.io.maps.read import read_healpix
 from mpmap.parallel.communicator import Communicator
 from mpmap.sim.config import configure
@@ -68,8 +68,9 @@ def toast(scratch: Path) -> list[Row]:
     # In a process of its own: once MPI has started here, mpiexec could not be.
     seconds("benchmarks.command", "--write-toast-files", scratch / "tod")
     workload, rows = simulated("array", expanded=False), list[Row]()
+    standard = [f"--no-{k}" if v is False else f"--{k}={v}" for k, v in STANDARD.items()]
     for ranks in (1, 2):
-        run = functools.partial(mapped, scratch / "tod", "--nside", 512, ranks=ranks)
+        run = functools.partial(mapped, scratch / "tod", "--nside", 512, *standard, ranks=ranks)
         before = [run()["wall"] for _ in range(4)]
         flags = (scratch / "tod", "--nside", 512, "--out", scratch / "toast")
         theirs = seconds("benchmarks.peers.toast_files", *flags, ranks=ranks)

@@ -22,7 +22,7 @@ from benchmarks.peers import Outcome, madam, sanepic, toast_destriper
 from benchmarks.peers.problem import timed
 from benchmarks.tables import Row, report
 from benchmarks.workloads import Workload, simulated
-from mpmap import MapResult
+from mpmap import MapResult, make_map
 
 DESTRIPING = ("paper", "array", "flagged", "fine")
 PEERS: dict[str, Any] = {"libmadam": madam, "toast": toast_destriper, "pysanepic": sanepic}
@@ -78,7 +78,10 @@ def available(names: list[str], wanted: list[str]) -> list[str]:
 def destriping(name: str, peers: list[str]) -> tuple[Workload, dict[str, Outcome]]:
     workload = simulated(name, rank=COMM.rank, ranks=COMM.size)
     return workload, in_turn(
-        {"mpmap": workload.make_map},
+        {
+            "mpmap": workload.make_map,
+            "mpmap, defaults": partial(make_map, workload.observations, workload.nside),
+        },
         {
             peer: partial(PEERS[peer].run, workload.for_peers(), COMM)
             for peer in available(["libmadam", "toast"], peers)

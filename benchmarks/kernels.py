@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.tables import Row, report
-from benchmarks.workloads import simulated
+from benchmarks.workloads import STANDARD, simulated
 from mpmap.binning.data import BinnedData, MapSpec
 from mpmap.estimators.destripe import Destriper
 from mpmap.noise.filters import IndependentFilter
@@ -51,7 +51,7 @@ def bandwidth() -> float:
 
 def measure() -> list[Row]:
     peak, comm = bandwidth(), Communicator()
-    options, run = MapOptions(nside=512), Context(comm, Progress(comm), Threads())
+    options, run = MapOptions(nside=512, **STANDARD), Context(comm, Progress(comm), Threads())
     sky, workload = MapSpec(Healpix(512), "IQU", options.rcond), simulated("array")
     dataset = from_observations(workload.observations, options, comm)
     turning = from_observations(simulated("array", expanded=False).observations, options, comm)

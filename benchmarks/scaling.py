@@ -19,7 +19,7 @@ from typing import Any
 
 from benchmarks import model
 from benchmarks.tables import Row, machine, report
-from benchmarks.workloads import simulated
+from benchmarks.workloads import STANDARD, simulated
 from mpmap.io.readers.options import ReadOptions
 from mpmap.options import MapOptions
 from mpmap.parallel import launch
@@ -39,7 +39,7 @@ _REPEATS = 5
 
 def map_files(folder: Path, nside: int, comm: Communicator) -> tuple[MapResult, int]:
     """This rank's share of the map of a folder, and the number of samples in the folder."""
-    options, progress = MapOptions(nside=nside), Progress(comm)
+    options, progress = MapOptions(nside=nside, **STANDARD), Progress(comm)
     with progress.stage("reading"):
         dataset = Files.find([str(folder)], ReadOptions(), comm).dataset(options, comm)
     return Mapper(

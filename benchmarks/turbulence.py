@@ -30,6 +30,7 @@ import mpmap
 from benchmarks import reference
 from benchmarks.peers import sotodlib_ml
 from benchmarks.tables import Row, report
+from benchmarks.workloads import STANDARD
 from mpmap._core.arrays import Array
 from mpmap._core.seeds import generator
 from mpmap.pixels.harmonics import angles
@@ -99,6 +100,7 @@ def _crossed(scene: Any) -> tuple[Array, Array]:
 
 PROGRAMS: dict[str, Callable[[Any], Mapped]] = {
     "mpmap": by_mpmap,
+    "mpmap-plain": partial(by_mpmap, **STANDARD),
     "mpmap-destripe": partial(by_mpmap, method="destripe", prior="correlated"),
     "mpmap-ml": partial(by_mpmap, method="ml", prior="correlated"),
     "sotodlib-nearest": partial(by_sotodlib, settings=sotodlib_ml.Settings("nearest", 0.115, 500)),
@@ -178,8 +180,10 @@ def main() -> None:
     for name in arguments.programs:
         if name.startswith("sotodlib") and (reason := sotodlib_ml.unavailable()):
             print(f"{name} is left out: {reason}")
-        else:
-            rows.append({"program": name, **measure(PROGRAMS[name], scene)})
+            continue
+        if name.startswith("mpmap"):
+            PROGRAMS[name](scene)  # loads the compiled kernels
+        rows.append({"program": name, **measure(PROGRAMS[name], scene)})
     report(arguments.out, f"turbulence-{arguments.scene.stem}{'-layers' * arguments.layers}", rows)
 
 

@@ -15,6 +15,17 @@ from mpmap.sim.config import configure
 from mpmap.sim.simulation import Simulation
 
 BASELINE, TOLERANCE, RCOND = 1.0, 1e-6, 1e-3
+STANDARD: dict[str, Any] = {
+    "method": "destripe",
+    "prior": "detector",
+    "baseline": BASELINE,
+    "basis": "constant",
+    "subpixel": "none",
+    "clean": False,
+    "tol": TOLERANCE,
+    "rcond": RCOND,
+}
+"""The problem that other destripers solve, named in full so that no default can change it."""
 
 
 @dataclass(frozen=True)
@@ -29,8 +40,14 @@ class Workload:
         return self.simulation.nside
 
     def make_map(self, **options: Any) -> mpmap.MapResult:
-        standard: dict[str, Any] = {"baseline": BASELINE, "tol": TOLERANCE, "rcond": RCOND}
-        return mpmap.make_map(self.observations, self.nside, **(standard | options))
+        return mpmap.make_map(self.observations, self.nside, **(STANDARD | options))
+
+    def skies(self, realisation: int) -> list[Array]:
+        """The signals without their noise, if this rank holds every observation."""
+        return [
+            one.signal - self.simulation.noise(index, realisation=realisation)
+            for index, one in enumerate(self.observations)
+        ]
 
     def changed(self, **changes: Any) -> "Workload":
         return replace(self, observations=[replace(one, **changes) for one in self.observations])

@@ -9,6 +9,7 @@ import time
 import numpy as np
 
 from benchmarks.paper import plan
+from benchmarks.workloads import STANDARD
 from mpmap import MapMaker, MapResult
 from mpmap._core.arrays import Array
 from mpmap.analysis.diagnostics import filter_function, residual_rms
@@ -111,7 +112,7 @@ class Experiment:
 
     def _maker(self, method: str) -> MapMaker:
         if method not in self._makers:
-            options = plan.METHODS[method]
+            options = STANDARD | plan.METHODS[method]
             nside = self._simulation.nside
             maker = MapMaker([self._pointing], nside, boundary="periodic", **options)
             maker.solve([self._pointing.signal])  # keeps the pointing, which is not to be timed

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.paper import plan
+from benchmarks.workloads import STANDARD
 from mpmap import MapMaker, make_map
 from mpmap.io.atomic import atomic
 from mpmap.sim.config import configure
@@ -21,14 +22,14 @@ def measure_reuse(folder: Path, size: plan.Size) -> None:
     if (folder / _NAME).exists():
         return
     small = Simulation(configure("array", _SMALL))
-    make_map([small.observation(0, sky=False)], small.nside)  # loads the compiled kernels
+    make_map([small.observation(0, sky=False)], small.nside, **STANDARD)  # loads the kernels
     simulation = small if size is plan.QUICK else Simulation(configure("array", {}))
     indices = range(simulation.count)
     observations = [simulation.observation(index, sky=False) for index in indices]
     started = time.perf_counter()
-    make_map(observations, simulation.nside)
+    make_map(observations, simulation.nside, **STANDARD)
     alone, started = time.perf_counter() - started, time.perf_counter()
-    maker = MapMaker(observations, simulation.nside)
+    maker = MapMaker(observations, simulation.nside, **STANDARD)
     maker.solve([one.signal for one in observations])  # as a Monte Carlo's first does
     seconds = [time.perf_counter() - started]
     for number in range(1, 1 + _FURTHER):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,23 +17,17 @@ from .problem import import_failure
 Doubles = NDArray[np.float64]
 
 TOLERANCE = 1e-12  # on the squared residual
+# Its own frequency bins begin at 0.16 Hz, above the scan's first harmonic, and its own threshold of
+# 16 for a mode's eigenvalue suits far larger arrays. Its cosine transforms gave twice the noise.
+_BINS, _THRESHOLD = 150, 4.0
 
 
 @dataclass(frozen=True)
 class Settings:
-    interpolation: str
-    """ "nearest" or "bilinear"."""
+    interpolation: Literal["nearest", "bilinear"]
     pixel: float
     """In degrees."""
     iterations: int
-    noise: str = "NmatDetvecs"
-    """The class of its noise model."""
-    bins: int = 150
-    """Of frequency, logarithmic. Its own begin at 0.16 Hz, above the scan's first harmonics."""
-    mode_edges: tuple[float, ...] = (0.05, 1.5, 10.0)
-    """In Hz: the bands in which it looks for modes."""
-    threshold: float = 1.0
-    """The least eigenvalue of a mode, over the median. Its own 16 suits far larger arrays."""
 
 
 def unavailable() -> str | None:
@@ -59,10 +53,9 @@ class Maker:
         self._how = how
         sides = np.radians(how.pixel) * np.array([1, 1 / np.cos(box[:, 0].mean())])
         self._geometry = enmap.geometry(box, res=sides, proj="car")
-        model = getattr(mapmaking.noise_model, how.noise)(
-            bin_edges=np.geomspace(0.01, rate / 2, how.bins),
-            mode_bins=list(how.mode_edges),
-            eig_lim=how.threshold,
+        model = mapmaking.NmatDetvecs(
+            bin_edges=np.geomspace(0.01, rate / 2, _BINS),
+            eig_lim=_THRESHOLD,
             single_lim=1.0,
             bmin_eigvec=100,
         )

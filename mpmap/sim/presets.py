@@ -37,7 +37,7 @@ _TURBULENCE = {
     "noise": {"net": 200e-6, "f_knee": 0.05, "alpha": 1.5},
     "atmosphere": {
         "kind": "screen",
-        "f_knee": 8,
+        "f_knee": 10,
         "outer_scale": 10000,
         "aperture": 10,
         "heights": [100, 300, 800, 2000],

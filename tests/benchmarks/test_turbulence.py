@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import fft, linalg
 
 from benchmarks import reference, turbulence
+from benchmarks.workloads import STANDARD
 
 
 def test_the_reference_is_generalised_least_squares():
@@ -31,11 +32,12 @@ def test_the_reference_is_generalised_least_squares():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mpmap.MapWarning")
 def test_the_simulators_layers_are_as_hard_as_toasts_atmosphere(shared, monkeypatch):
     monkeypatch.setenv("MPMAP_SHARED", str(shared))
     path, noise = shared / "atmosphere" / "toast_19.h5", []
     for layers in (False, True):
         scene = turbulence.load_scene(path, layers=layers)
-        made = turbulence.by_mpmap(scene, method="destripe", prior="none", baseline=1.0)
+        made = turbulence.by_mpmap(scene, **STANDARD)
         noise.append(scene.score(made.pixels, made.values, made.of_sky())[1])
     assert (noise[1] > 0.7 * noise[0]).all() and (noise[1] < 3 * noise[0]).all()
