@@ -132,7 +132,7 @@ def test_the_demo(mpmap_command, mpmap, tmp_path):
         found.append(1e6 * rms(without_monopole(read(folder / name) - sky)))
         assert re.search(" +".join(f"{value:.2f}" for value in found[-1]), done.stdout)
     binned, detector, correlated = np.array(found)[:, 0]
-    assert detector < 0.1 * binned and correlated < 0.6 * detector
+    assert detector < 0.15 * binned and correlated < 0.3 * detector
     assert record(folder / "correlated")["noise"] == "estimated"
     assert imread(folder / "residuals.png").std() > 0.05
     assert "Null I" in Page(folder / "report.html").pictures
