@@ -62,8 +62,9 @@ def _walk(random, shape, model):
 
 
 def make_map(observations, **options):
-    options = {"method": "destripe", "baseline": 1.0, "prior": "detector"} | options
-    return mpmap.make_map(observations, NSIDE, **options)
+    """The scenes' skies are constant within pixels."""
+    named = {"method": "destripe", "baseline": 1.0, "prior": "detector", "subpixel": "none"}
+    return mpmap.make_map(observations, NSIDE, **named | options)
 
 
 def column(result, name, shape):

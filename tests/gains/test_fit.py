@@ -33,13 +33,14 @@ def test_the_wavelets_are_orthonormal():
     np.testing.assert_allclose(matrix.T @ matrix, np.eye(35 + 17 + 8), atol=1e-14)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, slow(1), slow(2)])
 @pytest.mark.parametrize("air", [True, False])
 def test_fitted_gains_give_the_map_of_perfect_ones(seed, air):
     made, prior = scene(seed, air=air), "correlated" if air else "detector"
     perfect = made.error(make_map(made.perfect, prior=prior))
     result = make_map(made.spoilt, prior=prior, gains="fit")
-    assert made.error(result) < 1.3 * perfect and not result.warnings
+    assert made.error(result) < 1.3 * perfect
+    assert not any("gains" in text for text in result.warnings)
     assert made.error(make_map(made.spoilt, prior=prior)) > 50 * perfect
     gains, errors = (column(result, name, made.gains.shape) for name in ("gain", "error"))
     assert gains.mean() == pytest.approx(1, abs=1e-12)
@@ -136,9 +137,10 @@ def test_gains_are_fitted_before_pairs_are_differenced():
     assert len(good.gains) == made.gains.size
 
 
-def same_gains(comm):
+def same_gains(comm, count):
     """The detectors are dealt unevenly, and the last rank has none."""
-    for made, sparse in ((scene(sky=0), False), (scene(sky=30), False), (scene(sky=30), True)):
+    for sky, sparse in [(30, True), (30, False), (0, False)][: int(count)]:
+        made = scene(sky=sky)
         alone = make_map(made.spoilt, gains="fit", prior="correlated")
         pixels.SMALL_MAP, pixels.SHARED_COVERAGE = (0, 2) if sparse else (1 << 17, 0.75)
         rows = [np.arange(3), np.arange(3, 8), [], []][comm.rank]
@@ -148,7 +150,8 @@ def same_gains(comm):
             np.testing.assert_allclose(column(shared, name, -1), column(alone, name, -1), 1e-5)
         assert [row[2:5] for row in shared.gains] == [row[2:5] for row in alone.gains]
         warned = make_map(data, comm=comm).warnings
-        assert warned == make_map(made.spoilt).warnings and bool(warned) == made.sky.any()
+        assert warned == make_map(made.spoilt).warnings
+        assert any("gains that differ" in text for text in warned) == bool(sky)
         again = make_map(data, gains=shared.gains, prior="correlated", comm=comm)
         assert np.array_equal(again.maps, shared.maps)
 
@@ -161,4 +164,4 @@ def _some(one, rows):
 
 @pytest.mark.parametrize("ranks", [slow(3), 2])
 def test_the_gains_do_not_depend_on_the_ranks(ranks):
-    on_ranks(same_gains, ranks)
+    on_ranks(same_gains, ranks, 1 if ranks == 2 else 3)

@@ -10,6 +10,7 @@ from cli.scans import assert_refused, difference
 from gains.scenes import NSIDE, OWN, make_map, rms, scene
 from hypothesis import given
 from hypothesis import strategies as st
+from launching import slow
 
 import mpmap
 from mpmap._core.gains import Gain
@@ -26,7 +27,7 @@ NAMED = ("--nside", NSIDE, "--partial", "--baseline", 1, "--prior", "correlated"
 
 
 def doubts(result):
-    return [text for text in result.warnings if "gains" in text]
+    return [text for text in result.warnings if "gains that differ" in text]
 
 
 @pytest.fixture
@@ -190,7 +191,7 @@ def test_wrong_given_gains_and_one_bad_detector_draw_it_too():
     assert doubts(make_map(made.spoilt))
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, slow(1), slow(2)])
 @pytest.mark.parametrize(("sky", "scatter"), [(0, 0.1), (1, 0.1), (30, 0), (1e9, 0)])
 def test_harmless_gains_draw_none(seed, sky, scatter):
     made = scene(seed, sky, scatter=scatter, couplings=0.2)

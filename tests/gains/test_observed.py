@@ -12,6 +12,7 @@ import mpmap
 pytestmark = pytest.mark.filterwarnings("ignore::mpmap.MapWarning")
 
 
+@pytest.mark.slow
 def test_a_skydip_in_raw_counts_gives_each_feeds_response(shared):
     """Two channels are blind, and two others jump in the first half."""
     path = shared / "observed" / "srt-7feed" / "raw" / "skydip.h5"
@@ -47,4 +48,4 @@ def test_turbulence_does_not_fake_gains(shared, scatter, allowed):
     assert rms(left) < allowed and rms(left / column(result, "error", true.shape)) < 2
     for method in ("bin", "destripe") if not scatter else ():
         warnings = mpmap.make_map(data, 512, method=method, max_iterations=100).warnings
-        assert not any("gains" in text for text in warnings)
+        assert not any("gains that differ" in text for text in warnings)

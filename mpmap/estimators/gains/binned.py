@@ -1,6 +1,6 @@
 """The streams averaged in bins of time, with the exact response of each bin to the map.
 
-A cell is the samples of one bin in one pixel. A pixel's unknowns are I, the slopes of I, Q and U,
+A cell is the samples of one bin in one pixel. A pixel's unknowns are I, Q, U and the slopes of I,
 whatever is to be mapped, since whatever is bright must be in the model.
 """
 
@@ -19,6 +19,7 @@ from mpmap._core.compiled import (
     OutDoubles3,
     kernel,
 )
+from mpmap.binning.components import SLOPES, STOKES, responses
 from mpmap.binning.data import shown
 from mpmap.estimators.gains.wavelets import Haar
 from mpmap.parallel.chunks import ChunkGroups
@@ -194,17 +195,15 @@ class BinnedStreams:
     def _response(self, block: Block) -> tuple[Array, Array, Array]:
         """The positions of a block's good samples, their pixels, and their weights."""
         samples, grid = block.samples, self._model.grid
-        pixels, weights = samples.pointing.project(grid)
-        columns = [weights[:, : 1 + 2 * self._polarised]]
-        if self._slopes:
-            offsets = np.zeros((len(pixels), 2))
-            if self.streams[block.stream].source.header.nside is None:
-                offsets = grid.offsets(samples.pointing.directions(grid.frame), pixels)
-            columns.append(weights[:, :1] * offsets)
-        finite = np.isfinite(samples.signal) & np.isfinite(weights @ np.ones(3))
+        placed = self.streams[block.stream].source.header.nside is None
+        pixels, weights = responses(samples.pointing, grid, STOKES + SLOPES * placed)
+        if self._slopes and not placed:
+            weights = np.pad(weights, [(0, 0), (0, len(SLOPES))])
+        weights = weights if self._polarised else np.delete(weights, [1, 2], axis=1)
+        finite = np.isfinite(samples.signal) & np.isfinite(weights @ np.ones(self.components))
         hidden = (mask := self._model.mask) is not None and mask.hides(samples.pointing)
         good = np.flatnonzero(finite & (pixels >= 0) & ~(block.flags | hidden))
-        return good, pixels[good], np.hstack(columns).take(good, axis=0)
+        return good, pixels[good], weights.take(good, axis=0)
 
 
 def _signal(block: Block, good: Array, harmonics: Sequence[int]) -> Array:

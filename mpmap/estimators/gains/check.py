@@ -12,7 +12,7 @@ from mpmap.parallel.chunks import ChunkGroups
 from mpmap.parallel.context import Context
 from mpmap.tod.streams import Stream, chunk_rows, read_blocks
 
-_PART, _SAMPLES = 64, 1 << 19  # the share that is read, unless it is fewer samples than these
+_PART, _SAMPLES = 128, 1 << 17  # the share that is read, unless it is fewer samples than these
 _BINS = 256  # of each stream
 _SIGNIFICANT = 5.0
 # A map of stripes or of the atmosphere gives unequal slopes too, but wide ones that fit badly. So a
@@ -57,12 +57,14 @@ def _read(
     part = chunk.part(first, first + bins * length)
     sums = np.zeros((3, len(streams), bins * length))
     for block in read_blocks([replace(stream, chunk=part) for stream in streams]):
-        pixels, weights = block.samples.pointing.project(data.sky.grid)
+        (pixels, weights), flags = data.sky.locate(block)
         rows = sorted_lookup(data.space.pixels, pixels)
         with np.errstate(invalid="ignore", over="ignore"):  # flagged samples may hold anything
-            sky = np.einsum("tc,tc->t", weights, maps[rows, :3]) if len(maps) else 0.0 * rows
+            sky = (
+                np.einsum("tc,tc->t", weights, maps.take(rows, axis=0)) if len(maps) else 0.0 * rows
+            )
             residual = block.samples.signal - sky
-        good = (rows >= 0) & ~block.flags & np.isfinite(residual)
+        good = (rows >= 0) & ~flags & np.isfinite(residual)
         good[good] = data.pixel_sums.solved[rows[good]]
         sums[:, block.stream, block.span] = np.where(good, [sky, residual, good], 0.0)
     sky, residual, count = sums.reshape(3, len(streams), bins, length).sum(axis=-1)
