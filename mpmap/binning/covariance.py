@@ -131,6 +131,18 @@ class PixelCovariance:
             _apply(self.factor, maps)
         return maps
 
+    def restrict(self, maps: Array) -> None:
+        """Take out of `maps`, in place, the combinations of slopes that are held at zero."""
+        if self.further.shape[1]:
+            slopes = self.further[:, :, 3:]
+            maps[:, 3:] = np.einsum("pe,pec->pc", self._amounts(maps), slopes)
+
+    def _amounts(self, maps: Array) -> Array:
+        """(pixels, e): how much of each further row of T the slopes of `maps` hold."""
+        slopes = self.further[:, :, 3:]
+        norms = np.maximum(np.einsum("pec,pec->pe", slopes, slopes), 1e-300)
+        return np.einsum("pec,pc->pe", slopes, maps[:, 3:]) / norms
+
     def of_stokes(self, weighted: Array) -> Array:
         """(pixels, 3): the map of P'Wd with no further component, as a new array."""
         maps = weighted[:, :3].copy()
@@ -145,9 +157,7 @@ class PixelCovariance:
         """
         if not self.further.shape[1]:
             return maps
-        slopes = self.further[:, :, 3:]
-        norms = np.maximum(np.einsum("pec,pec->pe", slopes, slopes), 1e-300)
-        amounts = np.einsum("pec,pc->pe", slopes, maps[:, 3:]) / norms * self._noisy(slice(None))
+        amounts = self._amounts(maps) * self._noisy(slice(None))
         return maps[:, :3] - np.einsum("pe,pec->pc", amounts, self.further[:, :, :3])
 
     def upper_triangle(self, rows: Array) -> Array:

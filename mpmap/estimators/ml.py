@@ -123,6 +123,7 @@ class Likelihood:
         maps.fill(0.0)
         self._timestreams.pointing.bin(self._samples, maps)
         self.binned_data.space.reduce(maps)[:, self._unmapped] = 0.0
+        self.binned_data.pixel_sums.covariance.restrict(maps)
         gaps[:] = self._samples[self._timestreams.gaps]
 
     def _apply(self, x: Array, out: Array) -> None:
