@@ -15,10 +15,12 @@ from benchmarks.workloads import BASELINE, simulated
 from mpmap.pixels.healpix.grid import Healpix
 
 _ROUNDS = 3
+# A sky of HEALPix pixels has steps inside CAR's, and the two would not solve the same problem.
+_NO_SKY = {"sky": {"kind": "none"}}
 
 
 def main(preset: str = "array", every: str = "1") -> None:
-    work = simulated(preset, ranks=int(every), expanded=False)
+    work = simulated(preset, _NO_SKY, ranks=int(every), expanded=False)
     healpix = math.degrees(Healpix(work.nside).resolution) * 60
     trial = mpmap.make_map(work.observations, car=healpix, method="bin")
     arcmin = healpix * Healpix(work.nside).resolution / trial.grid.resolution

@@ -80,7 +80,12 @@ def held_and_stored(world, folder):
         assert not found.left_out and found.converged
         assert_allclose(found.maps, wanted.maps, atol=1e-4 * wanted.maps.std())
         assert_allclose(found.covariance[0], wanted.covariance[0], rtol=1e-5)
-    operator = Madam(params={"path_output": folder, "kfilter": "T"}, det_out="clean", **pointing())
+    operator = Madam(
+        params={"path_output": folder, "kfilter": "T"},
+        det_out="clean",
+        options={"subpixel": "none"},
+        **pointing(),
+    )
     operator.apply(data)
     binned = mpmap.make_map(mpmap.from_toast(data, signal_field="clean"), 4, method="bin")
     assert_allclose(binned.maps, operator.result.maps, atol=1e-6 * binned.maps.std())

@@ -57,7 +57,7 @@ def as_healpix(data):
     ids=lambda options: options["method"],
 )
 def test_a_car_map_is_the_map_of_its_pixel_numbers(options):
-    options = options | {"tol": 1e-10}
+    options = options | {"tol": 1e-10, "subpixel": "none"}
     found = pickle.loads(pickle.dumps(mpmap.make_map(scan(), geometry=GEOMETRY, **options)))
     wanted = mpmap.make_map(as_healpix(scan()), 8, **options)
     assert found.off_map_samples == (places(scan()) < 0).sum() > 0
@@ -67,6 +67,18 @@ def test_a_car_map_is_the_map_of_its_pixel_numbers(options):
         assert_allclose(one.maps, other.maps, atol=1e-6)
     image = wanted.full_sky(fill=0.0)[:, : 14 * 22].reshape(3, *SHAPE)
     assert_allclose(found.full_sky(), image, atol=1e-6)
+
+
+def test_slopes_keep_a_tilted_sky_that_steep_noise_would_shrink():
+    data = scan(noise=mpmap.OneOverF(1.0, 3.0, 2.5))
+    data = replace(data, signal=3 * np.degrees(data.phi) - 2 * np.degrees(data.theta))
+    options = {"geometry": GEOMETRY, "method": "destripe", "baseline": 0.3, "clean": False}
+    kept = {}
+    for subpixel in ("none", "linear"):
+        result = mpmap.make_map(data, subpixel=subpixel, **options)
+        y, x = np.divmod(result.pixels, SHAPE[1])
+        kept[subpixel] = np.polyfit(2 * y - 3 * x, result.maps[0], 1)[0]
+    assert kept["linear"] == pytest.approx(1, abs=0.01) and kept["none"] < 0.6
 
 
 @pytest.mark.parametrize("arcmin", [60, 47])
@@ -96,7 +108,7 @@ def test_masks_in_either_pixelisation(tmp_path):
     fits.writeto(tmp_path / "mask.fits", image.astype("u1"), fits.Header(CARDS))
     numbered = np.zeros(768)
     numbered[: image.size] = image.ravel()
-    options = {"method": "destripe", "tol": 1e-10}
+    options = {"method": "destripe", "tol": 1e-10, "subpixel": "none"}
     wanted = mpmap.make_map(as_healpix(scan()), 8, mask=numbered, **options)
     for mask in (image, tmp_path / "mask.fits"):
         found = mpmap.make_map(scan(), geometry=GEOMETRY, mask=mask, **options)
@@ -120,10 +132,10 @@ def test_the_command_writes_images_a_report_and_realisations(tmp_path, mpmap_com
     mpmap.write_observation(tmp_path / "a.h5", scan())
     fits.writeto(tmp_path / "like.fits", np.zeros(SHAPE), fits.Header(CARDS))
     (tmp_path / "run.toml").write_text("nside = 4\nsplit = ['halves']\n")
-    words = ["a.h5", "--geometry", "like.fits", "--method", "destripe"]
+    words = ["a.h5", "--geometry", "like.fits", "--method", "destripe", "--subpixel", "none"]
     done = mpmap_command("map", *words, "--config", "run.toml", "--out", "m", ranks=2, cwd=tmp_path)
     assert done.returncode == 0 and "samples lie off the map" in done.stderr
-    wanted = mpmap.make_map(scan(), geometry=GEOMETRY, method="destripe")
+    wanted = mpmap.make_map(scan(), geometry=GEOMETRY, method="destripe", subpixel="none")
     read = {path.stem: fits.getdata(path) for path in (tmp_path / "m").glob("*.fits")}
     assert_allclose(read["map"], wanted.full_sky(), atol=1e-4)
     assert_allclose(read["cov"], wanted.full_sky("covariance"), atol=1e-12)
