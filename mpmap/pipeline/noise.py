@@ -66,7 +66,7 @@ def estimate_noise(
     with context.progress.stage("noise", whole=True):
         alive, left_out = screen(streams, sky.grid, first.seconds, context)
         spectra = Spectra(alive, modes != 0)
-        if not spectra.begin(Destriper(alive, sky, first, context), "noise-flat"):
+        if spectra.begin(Destriper(alive, sky, first, context), "noise-flat"):
             free = _with_structure(free, alive, sky, comm)
             if free.subpixel == "linear":
                 sloped = Destriper(alive, with_slopes(sky, free), first, context)

@@ -20,7 +20,9 @@ from mpmap.tod.streams import Stream, by_chunk, read_blocks
 _HELD_SAMPLES = 1 << 21  # of residuals at a time, unless one stream has more
 _MOST_LEVERAGE = 0.6  # a sample that all but sets its own pixel says little about the noise
 _QUIETEST = 1e-6  # of the raw scatter; data without noise still need finite weights
-_WORSE, _FAR_WORSE = 0.02, 2.0  # in the mean logarithm of the power
+_LOUD = 100.0  # times the white level
+# In the mean logarithm of the power. A map absorbs up to half of what follows the scan, as well.
+_WORSE, _HOPELESS, _EXPLAINED = 0.02, 2.0, 0.8
 
 
 @dataclass(frozen=True)
@@ -47,16 +49,19 @@ class Spectra:
         self.measured: list[Measurement] = []
 
     def begin(self, destriper: Destriper, name: str) -> bool:
-        """Measure the first residuals, and say if they are no noisier than the data. Collective.
+        """Measure the first residuals, and say if slopes might make them quieter. Collective.
 
-        If they are far noisier, the data themselves count as measured. They do not otherwise: a
-        bright source would pass for noise, and never come back. This can be tried again.
+        If they are noisier than the data, and the map has not even explained the loud
+        frequencies, it is an atmosphere's. The data themselves then count as measured. They must
+        not otherwise: a bright source would pass for noise, and never come back.
         """
         residuals, raw = self._measure(destriper, name, with_raw=True)
         level, raw_level = (self._mean_logarithm(destriper, one) for one in (residuals, raw))
-        usable = level < raw_level + _FAR_WORSE
+        loud = [measurement.power > _LOUD * measurement.power[-8:].min() for measurement in raw]
+        left, whole = (self._mean_logarithm(destriper, one, loud) for one in (residuals, raw))
+        usable = level < raw_level + _WORSE or left < whole - _EXPLAINED
         self.measured, self._level = (residuals, level) if usable else (raw, raw_level)
-        return level < raw_level + _WORSE
+        return _WORSE < level - raw_level < _HOPELESS
 
     def measure(self, destriper: Destriper, name: str) -> float:
         """Measure the residuals, and return by how much the spectra have changed. Collective."""
@@ -79,14 +84,17 @@ class Spectra:
         return found
 
     @staticmethod
-    def _mean_logarithm(destriper: Destriper, measured: Sequence[Measurement]) -> float:
-        """Of the power, over all coefficients: the less, the likelier the noise. Collective."""
+    def _mean_logarithm(
+        destriper: Destriper, measured: Sequence[Measurement], bands: Sequence[Array] | None = None
+    ) -> float:
+        """Of the power, over the coefficients of all or some `bands` of each stream. Collective."""
         data, sums = destriper.binned_data, np.zeros(2)
-        for stream, measurement in zip(data.streams, measured, strict=True):
+        for s, (stream, measurement) in enumerate(zip(data.streams, measured, strict=True)):
             counts = estimate.bands_of(stream.chunk.samples, stream.chunk.sample_rate).counts
+            counts = counts if bands is None else counts * bands[s]
             sums += counts @ np.log(measurement.power), counts.sum()
         total, count = data.context.comm.sum(sums)
-        return float(total / count)
+        return float(total / max(count, 1))
 
     def _coefficients(self, samples: Array) -> Array:
         if self._transform.length != (length := estimate.measured_length(len(samples))):

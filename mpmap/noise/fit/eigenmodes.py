@@ -1,8 +1,8 @@
 """Many shared modes, whose couplings change with frequency, as a turbulent atmosphere's do.
 
 In each octave they are the eigenvectors of the detectors' covariance that stand above the others.
-Each has a finely resolved spectrum within its octave, and no power outside. What they leave is the
-detectors' own noise, of one shape for all, which keeps the inverse diagonal in the modes.
+Each has a spectrum within its octave, and no power outside. What they leave is the detectors' own
+noise, of one shape for all, which keeps the inverse diagonal in the modes.
 """
 
 import itertools
@@ -16,6 +16,7 @@ from mpmap.noise.fit.bands import own_table
 from mpmap.noise.models import DetectorNoise, TabulatedSpectrum
 
 MOST_MODES = 96  # at one frequency
+_SHARED_REACH, _OWN_REACH, _PASSES = 12, 4, 2
 _FEWEST, _FOR_A_MODE = 200, 8  # coefficients in a band
 _ABOVE_CHANCE, _LEAST_EIGENVALUE = 1.15, 1.5
 _WEAKEST = 1e-3  # of the own noise: a mode's power within its band
@@ -39,9 +40,9 @@ def fit_eigenmodes(coefficients: Array, frequency: Array, rate: float) -> list[D
     shape = own_table(frequency[places], own, white, rate)
     own_power = white + shape.excess(frequency)
     modes = tuple(
-        _mode(vector, x, band, own_power, frequency, rate)
+        _mode(places, power, band, own_power, frequency, rate)
         for band, u in vectors.items()
-        for vector in u.T
+        for places, power in _spectra(u, x, band, level)
     )
     couplings = sigmas[:, None] * np.hstack(list(vectors.values()))
     rows = zip(sigmas, couplings.tolist(), strict=True)
@@ -84,14 +85,37 @@ def _eigenvectors(part: Array) -> Array:
     return vectors[:, :most]
 
 
+def _spectra(vectors: Array, x: Array, band: range, level: Array) -> list[tuple[Array, Array]]:
+    """Places and the power there, for each mode: its own spectrum times peaks that all share.
+
+    A spectrum that follows its mode's noise closely biases the map, and the shared peaks let it be
+    smoother. Each reaches a coefficient beyond its band, so that no frequency is between two.
+    """
+    if not vectors.shape[1]:
+        return []
+    first, stop = band.start // 2, min(band.stop + len(band) // 2, len(level))
+    near, inside = np.arange(first, stop), np.arange(band.start, min(band.stop + 1, stop))
+    squares = (vectors.T @ x[:, first:stop]) ** 2
+
+    def smoothed(values: Array, reach: int, pooled: float = 1.0) -> tuple[Array, Array]:
+        return adaptive_power(np.concatenate([np.zeros(first), values]), near, reach, pooled, first)
+
+    peaks = level[near]
+    for _ in range(_PASSES):
+        smooth = np.array([_on(near, *smoothed(row / peaks, _OWN_REACH)) for row in squares])
+        fine, shape = smoothed(np.mean(squares / smooth, axis=0), _SHARED_REACH, len(squares))
+        peaks = _on(near, fine, shape)
+    spectra = []
+    for row in squares:
+        coarse, power = smoothed(row / peaks, _OWN_REACH)
+        places = np.union1d(np.intersect1d(np.union1d(fine, coarse), inside), inside[[0, -1]])
+        spectra.append((places, _on(places, coarse, power) * peaks[places - first]))
+    return spectra
+
+
 def _mode(
-    vector: Array, x: Array, band: range, own: Array, frequency: Array, rate: float
+    places: Array, power: Array, band: range, own: Array, frequency: Array, rate: float
 ) -> TabulatedSpectrum:
-    """It reaches a coefficient beyond its band, so that no frequency falls between two bands."""
-    first, stop = band.start // 2, min(band.stop + len(band) // 2, len(own))
-    squares = np.zeros(stop)
-    squares[first:] = (vector @ x[:, first:stop]) ** 2
-    places, power = adaptive_power(squares, np.arange(band.start, min(band.stop + 1, stop)))
     excess, nodes = np.maximum(power - own[places], _WEAKEST * own[places]), frequency[places]
     white = _UNSHARED * own.min()
     if band.start:
