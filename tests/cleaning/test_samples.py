@@ -61,6 +61,13 @@ def test_a_glitch_goes_with_its_tail(height, sign, decay, time, everywhere):
     assert 0 < found.share_cut < (20 + 30 * decay) * (4 if everywhere else 1) / (8 * N)
 
 
+def test_a_slow_tail_is_no_step():
+    data = copies()
+    for row, time in enumerate([1500, 4100, 7300, 9800]):
+        data[0].signal[row, time:] += 30 * np.exp(-np.arange(N - time) / 30)
+    assert list(Cleaned(data).about["causes"]) == ["glitch"]
+
+
 def test_glitches_in_one_sample_of_a_hundred_go():
     data, random = copies(), np.random.default_rng(2)
     for scan in data:

@@ -96,26 +96,33 @@ class Levels:
         first, error = self.change(start, stop, h)
         if abs(first) <= 3 * error:
             return Stretch(start, stop)
-        path = [(stop, first, error)]
+        # Tails are mostly short. A later return must be beyond doubt, since drifts could bring it.
+        path, late = [(stop, first, error)], min(max(abs(first) / 8, 6 * error), abs(first) / 4)
         for reach in _reaches(h):
-            width = max(h, reach // 2)
+            width, soon = max(h, reach // 2), reach <= 4 * h
             ahead, behind = room[1] - stop - reach, start - reach - room[0]
-            if behind >= h and _is_back(first, *self._within(start - reach, stop, width, room)):
+            earlier, error = self._within(start - reach, stop, width, room)
+            if behind >= h and error < late and _is_back(first, earlier, error):
                 return Stretch(start - reach, stop)
-            later, error = self._within(start, stop + reach, width, room)
-            if ahead >= h and _is_back(first, later, error):
-                return Stretch(start, stop + reach)
-            if ahead < h or error > abs(first) / 4:  # from here on, drifts would decide
+            if ahead < h:
                 break
+            later, error = self._within(start, stop + reach, width, room)
+            if error > (abs(first) / 2 if soon else late):  # from here on, drifts would decide
+                if soon and not _holds(path, h):
+                    return Stretch(start, stop + reach)
+                break
+            if _is_back(first, later, error):
+                return Stretch(start, stop + reach)
             path.append((stop + reach, later, error))
         # It is at rest once it stays so for several times as long as it took.
         checks = zip(path, path[3:] or path[-1:], strict=False)
-        rests = [end for (end, now, _), (_, then, error) in checks if abs(now - then) <= 3 * error]
+        rests = [end for (end, now, _), (_, then, error) in checks if abs(now - then) <= 4 * error]
         stop = rests[0] if rests else path[-1][0]
         sizes = [(*self._within(start, stop, n * h // 2, room), n) for n in (1, 2, 4, 8, 32)]
         # A longer mean must be much better, since the errors are themselves uncertain.
         step, error, _ = min(sizes, key=lambda size: size[1] * size[2] ** 0.15)
-        return Stretch(start, stop, step, error, at_rest=bool(rests))
+        sinks = (step - path[-1][1]) * np.sign(step) > max(4 * path[-1][2], abs(step) / 5)
+        return Stretch(start, stop, step, error, at_rest=bool(rests) and not sinks)
 
     def _within(self, start: int, stop: int, h: int, room: tuple[int, int]) -> tuple[float, float]:
         """`change`, with means so short that they and their slopes stay in `room`."""
@@ -124,7 +131,14 @@ class Levels:
 
 
 def _is_back(first: float, now: float, error: float) -> bool:
-    return error < math.inf and -0.4 < now / first < min(2 * error / abs(first), 0.4)
+    return -0.5 < now / first < min(2 * error / abs(first), 0.5)
+
+
+def _holds(path: list[tuple[int, float, float]], h: int) -> bool:
+    """Whether a change is still plain `h` samples on, where drifts hide what comes after."""
+    stop, first, _ = path[0]
+    later = [(now, error) for end, now, error in path if end >= stop + h]
+    return bool(later) and later[0][0] / first > max(0.7, 3.5 * later[0][1] / abs(first))
 
 
 def _reaches(least: int) -> Iterator[int]:
