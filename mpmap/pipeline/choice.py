@@ -17,9 +17,9 @@ from mpmap.pipeline import memory
 from mpmap.pipeline.outlook import Outlook
 from mpmap.tod.streams import Stream
 
-MOST_LOSS, _MOST_NOISE, _CLOSE = 0.02, 1.05, 1.035
-_CLOSE_IF_DEAR = 1.1  # for baselines of a few samples, which cost as much as the samples do
-_CURVED, _MOST_CURVED_LOSS, _MOST_REFINEMENTS = 0.2, 0.05, 2  # at this k x pixel size
+MOST_LOSS, _MOST_NOISE, _CLOSE = 0.02, 1.05, 1.01
+_CLOSE_IF_DEAR = 1.1  # for baselines of two samples, beyond which the pointing is not compressed
+_CURVED, _MOST_REFINEMENTS = 0.6, 2  # what slopes miss is forecast at this multipole x pixel size
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ def _choose_offsets(
         if tried and not _fits(streams, one, comm):
             break
         tried.append((outlook.noise(replace(one, method="destripe"), best), one))
-        if tried[-1][0] < (_CLOSE if one.seconds * max(outlook.rates) > 4 else _CLOSE_IF_DEAR):
+        if tried[-1][0] < (_CLOSE if one.seconds * max(outlook.rates) > 2.5 else _CLOSE_IF_DEAR):
             break
     left, chosen = min(tried, key=lambda pair: round(pair[0], 2))
     if options.method == "ml":
@@ -167,7 +167,7 @@ def _choose_pixels(
         chosen.subpixel == "linear"
         and options.destripe_nside is None
         and refinements < _MOST_REFINEMENTS
-        and outlook.loss(chosen, wave, True, refinements) > _MOST_CURVED_LOSS
+        and outlook.loss(chosen, wave, True, refinements) > MOST_LOSS
     ):
         refinements += 1
     return replace(choice, options=chosen, refinements=refinements)
