@@ -18,7 +18,7 @@ from mpmap.pipeline.outlook import Outlook
 from mpmap.tod.streams import Stream
 
 MOST_LOSS, _MOST_NOISE, _CLOSE = 0.02, 1.05, 1.01
-_CLOSE_IF_DEAR = 1.1  # for baselines of two samples, beyond which the pointing is not compressed
+_CLOSE_IF_DEAR = 1.03  # for baselines of two samples, beyond which the pointing is not compressed
 _CURVED, _MOST_REFINEMENTS = 0.6, 2  # what slopes miss is forecast at this multipole x pixel size
 
 

@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from mpmap._core.arrays import Array
 from mpmap.noise.fit.bands import Bands
 
-_PLATEAU, _FLAT, _FEWEST = 4, 1.35, 60  # so many bands, within this ratio, of so many coefficients
+_PLATEAU, _FLAT, _FEWEST = 4, 1.25, 24  # bands; their ratio beyond chance; their coefficients
 _DEEP = 30.0  # how far below the white level a high-pass filter takes some band
 _STOPPED, _FLOOR = 3.0, 100.0  # ratios of the white level to a stop band's, and to a flat one's
 
@@ -27,7 +27,8 @@ class PassBand:
         if len(usable) < _PLATEAU:
             return whole
         windows = sliding_window_view(power[usable], _PLATEAU)
-        flat = np.flatnonzero(windows.max(axis=1) < _FLAT * windows.min(axis=1))
+        chance = np.exp(2.5 * np.sqrt(2 / bands.counts[usable[: len(windows)]]))
+        flat = np.flatnonzero(windows.max(axis=1) < _FLAT * chance * windows.min(axis=1))
         if not len(flat):
             return whole
         levels = np.median(windows[flat], axis=1)
