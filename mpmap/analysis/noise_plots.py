@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from mpmap.analysis.drawing import literal, png, save
 from mpmap.io.runs.noise_file import ChunkNoise, read_fits, read_unit
+from mpmap.noise.models import TabulatedSpectrum
 
 _CHUNKS, _DETECTORS, _NAMED = 3, 6, 16
 
@@ -53,8 +54,13 @@ def draw_modes(axes: Axes, fit: ChunkNoise, unit: str) -> None:
     axes.plot(frequency, own, "k--", linewidth=1, label="a detector's own (median)")
     strengths = np.mean([np.square(row.couplings) for row in fit.rows], axis=0)
     for number, (mode, strength) in enumerate(zip(modes, strengths, strict=True), 1):
-        label = f"mode {number}" if number <= _DETECTORS else None
-        axes.plot(frequency, strength * mode.excess(frequency) / rate, linewidth=1, label=label)
+        label = f"mode {number}" if len(modes) <= _DETECTORS else None
+        nodes = mode.frequency if isinstance(mode, TabulatedSpectrum) else frequency
+        power = strength * mode.excess(nodes) / rate
+        # A mode may have power in one band only.
+        axes.plot(
+            nodes, np.where(power > 1e-6 * own.min(), power, np.nan), linewidth=1, label=label
+        )
     axes.legend(loc="upper right")
     _as_spectrum(axes, f"Shared modes: {len(modes) or 'none'}", unit)
     axes.set_ylim(bottom=max(axes.get_ylim()[0], own.min() / 1e3))
@@ -69,7 +75,7 @@ def draw_correlation(axes: Axes, fit: ChunkNoise, unit: str) -> None:
     labels = [literal(names[tick], 14) for tick in ticks]
     axes.set_xticks(ticks, labels, rotation=90, fontsize=7)
     axes.set_yticks(ticks, labels, fontsize=7)
-    axes.set_title("Correlation at low frequencies")
+    axes.set_title("Correlation where the noise is above white")
 
 
 def draw_examples(axes: Axes, examples: Sequence[Mapping[str, Any]], unit: str) -> None:
