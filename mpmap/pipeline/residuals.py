@@ -15,7 +15,7 @@ import numpy as np
 from mpmap._core.arrays import Array
 from mpmap.binning.data import BinnedData
 from mpmap.estimators.solution import Solution
-from mpmap.noise.models import DetectorNoise
+from mpmap.noise.models import DetectorNoise, mean_excess
 from mpmap.options import MapOptions
 from mpmap.tod.faults.series import Series
 from mpmap.tod.streams import Block, NoiseTimestream, Stream, chunk_rows
@@ -133,8 +133,13 @@ def _expected(model: DetectorNoise, rate: float, sizes: Array, stretches: Array)
     most = np.minimum(size / 2, 4)  # cycles within a mean
     cycles, widths = most * nodes**2, most * 2 * nodes / _NODES
     response = np.sinc(cycles) / np.sinc(cycles / size) * (1 - np.cos(math.tau * cycles))
-    frequency = cycles * rate / (size * stretch)
-    excess = model.excess(frequency.ravel()).reshape(cycles.shape) / stretch
+    edges = most * (np.arange(_NODES + 1).clip(0.25) / _NODES) ** 2 * rate / (size * stretch)
+    parts = [(1.0, model.own), *zip(np.square(model.couplings), model.modes, strict=True)]
+    # A table's lines may lie between the nodes, so each step takes its mean.
+    fine = np.unique(edges)
+    power = np.sum([amount * mean_excess(one, fine) for amount, one in parts], axis=0)
+    above = np.append(np.cumsum((power * np.diff(fine))[::-1])[::-1], 0.0)
+    excess = -np.diff(above[np.searchsorted(fine, edges)]) / np.diff(edges) / stretch
     return np.sqrt((1.5 * model.sigma**2 + 2 * np.sum(excess * response**2 * widths, 1)) / sizes)
 
 

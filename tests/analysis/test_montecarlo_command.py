@@ -193,7 +193,7 @@ def test_the_folder_is_tied_to_its_inputs_and_settings(files, tmp_path):
         with pytest.raises(mpmap.InputError, match=message):
             here(*words, *more)
 
-    refused(r"baseline is 1\.0 there and 2\.0 here\)", "--baseline", 2)
+    refused(r"baseline is 'auto' there and 2\.0 here\)", "--baseline", 2)
     refused("seed is 0 there and 1 here", "--seed", 1)
     refused(r"sky\.r is", "--set", "sky.r=0")
     os.utime(files[0], (0, 0))

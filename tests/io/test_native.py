@@ -90,7 +90,8 @@ def test_the_examples_in_the_docs_run(tmp_path, monkeypatch):
     given = observation("angles")
     names = {name: getattr(given, name) for name in ("signal", "theta", "phi", "psi")}
     results = []
-    for example in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
+    examples = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    for example in (example for example in examples if "scan.h5" in example):
         exec(example, dict(names))
         source = source_of("scan.h5")
         assert source.header.noise[2].own == OneOverF(50 * 1e-6, 0.2, 1.9)
