@@ -167,7 +167,7 @@ def test_a_fault_in_one_group_ends_every_rank(simulated, tmp_path):
     here(*simulated, "--realisations", 1, "--kinds", "noise")
     words = [*simulated, "--kinds", "noise", "--realisations", 3, "--group-size", 1]
     code = (
-        "import sys; from mpmap.cli import main, montecarlo_job as job; "
+        "import sys; from mpmap.cli import main; from mpmap.analysis.montecarlo import job; "
         "write = job.folder.write_map; "
         "job.folder.write_map = lambda out, kind, n, *rest: "
         "write(out / 'absent' if n == 2 else out, kind, n, *rest); sys.exit(main.main())"

@@ -111,7 +111,8 @@ def test_help_shows_every_option(function):
 def test_a_type_checker_sees_the_options(tmp_path):
     code = "import mpmap\nmpmap.make_map([], 4, split=['halves'])\nmpmap.make_map([], 4, tool=1)"
     command = [sys.executable, "-m", "mypy", "--cache-dir", tmp_path, "--follow-imports=silent"]
-    done = run([*command, "-c", code], cwd=Path(mpmap.__file__).parents[1])
+    (tmp_path / "script.py").write_text(code)
+    done = run([*command, tmp_path / "script.py"], cwd=Path(mpmap.__file__).parents[1])
     assert done.stdout.count("error:") == 1 and 'argument "tool"' in done.stdout
 
 

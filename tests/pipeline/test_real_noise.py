@@ -46,8 +46,22 @@ def test_a_high_knee_is_mapped_nearly_as_well_as_the_true_likelihood_does():
     assert scatter(plain)[0] > 1.5 * scatter(best)[0]
 
 
-def test_data_low_passed_far_above_the_knee_scatter_as_their_covariance_says():
-    result = mpmap.make_map(filtered(8.0), NSIDE)
+def test_a_line_is_weighted_down():
+    def line(keys, random):
+        phase = 2 * np.pi * 1.17 * np.arange(8000) / RATE + random.uniform(0, 6, (4, 1))
+        keys["signal"] += 20 * np.sin(phase)
+
+    data = rasters(line)
+    result, plain = mpmap.make_map(data, NSIDE), mpmap.make_map(data, NSIDE, **PLAIN)
+    without = mpmap.make_map(rasters(), NSIDE)
+    assert (
+        result.converged and scatter(result)[0] < 1.5 * scatter(without)[0] < scatter(plain)[0] / 2
+    )
+
+
+@pytest.mark.parametrize("cutoff", [4.0, 8.0])
+def test_low_passed_data_scatter_as_their_covariance_says(cutoff):
+    result = mpmap.make_map(filtered(cutoff), NSIDE)
     ratio = np.std(result.maps[1] / np.sqrt(result.covariance[3]))
     assert result.converged and 0.5 < ratio < 1.5
 
