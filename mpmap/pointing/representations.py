@@ -55,7 +55,7 @@ class Boresight:
 
     @cached_property
     def hwp(self) -> Array:
-        """The cosine and sine of four times the plate's angle, as (2, n)."""
+        """The cosine and sine of four times the HWP's angle, as (2, n)."""
         if self._hwp_angle is None:
             return np.repeat([[1.0], [0.0]], len(self._attitude), axis=1)
         phases = np.empty((2, len(self._attitude)))
@@ -65,7 +65,7 @@ class Boresight:
 
 @dataclass(frozen=True)
 class QuaternionPointing:
-    """The attitude boresight x `offset`, with chi = its position angle + 2 x plate + `angle`."""
+    """The attitude boresight x `offset`, with chi = its position angle + 2 x HWP + `angle`."""
 
     boresight: Boresight
     offset: Array

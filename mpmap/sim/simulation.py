@@ -87,13 +87,13 @@ class Simulation:
         if noise or (sky and self.config.sky.kind != "none"):
             self._check_memory(len(chosen))
         names = [self.detectors[row] for row in chosen]
-        track, plate = self._track(index), self._hwp()
+        track, hwp_angle = self._track(index), self._hwp()
         signal = np.broadcast_to(0.0, (len(chosen), self.samples))
         if noise:
             signal = self.noise(index, chosen, realisation)
         if sky and self.config.sky.kind != "none":
             signal = signal if noise else np.zeros((len(chosen), self.samples))
-            self._add_sky(signal, chosen, track.boresight, plate, realisation)
+            self._add_sky(signal, chosen, track.boresight, hwp_angle, realisation)
         if self.config.gain_errors and signal.flags.writeable:
             signal *= self.gains(index, chosen, realisation)[:, None]
         return Observation(
@@ -101,7 +101,7 @@ class Simulation:
             sample_rate=self.config.scan.sample_rate,
             boresight=track.boresight,
             focal_plane=self._offsets[chosen],
-            hwp_angle=plate,
+            hwp_angle=hwp_angle,
             azimuth=track.azimuth,
             flags=self._flags(index, names, track, lazy=not (sky or noise)),
             noise=None if self._screen else self._model(names),
@@ -226,9 +226,14 @@ class Simulation:
         return CorrelatedNoise(own, self._couplings(names)[:, None], [mode])
 
     def _add_sky(
-        self, signal: Array, rows: list[int], attitude: Array, plate: Array | None, realisation: int
+        self,
+        signal: Array,
+        rows: list[int],
+        attitude: Array,
+        hwp_angle: Array | None,
+        realisation: int,
     ) -> None:
-        exposures = self._exposures(signal, rows, attitude, plate)
+        exposures = self._exposures(signal, rows, attitude, hwp_angle)
         if self.config.sky.smooth:
             add_sky(exposures, self._smooth(self.config.seed, realisation).at, None)
             return
@@ -246,10 +251,12 @@ class Simulation:
                 raise InputError(f"the scan crosses pixels that {self.config.sky.file} lacks")
 
     def _exposures(
-        self, signal: Array, rows: list[int], attitude: Array, plate: Array | None
+        self, signal: Array, rows: list[int], attitude: Array, hwp_angle: Array | None
     ) -> Iterator[Exposure]:
         for start in range(0, self.samples, _BLOCK):
             span = slice(start, start + _BLOCK)
-            boresight = Boresight(attitude[span], None if plate is None else plate[span], None)
+            boresight = Boresight(
+                attitude[span], None if hwp_angle is None else hwp_angle[span], None
+            )
             for stream, row in zip(signal, rows, strict=True):
                 yield Exposure(stream[span], QuaternionPointing(boresight, self._offsets[row]))

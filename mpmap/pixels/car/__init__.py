@@ -1,1 +1,1 @@
-"""The plate carrée projection (CAR), as pixell and sotodlib use it."""
+"""The HWP carrée projection (CAR), as pixell and sotodlib use it."""

@@ -10,7 +10,7 @@ from mpmap.tod.faults.pieces import thinned
 from mpmap.tod.source import Samples
 
 _PROBED = 4096
-# What radians stay below, unless they wind. A psi may hold a plate's angle and a detector's number.
+# What radians stay below, unless they wind. A psi may hold an HWP's angle and a detector's number.
 _LARGEST = {"phi": 2.5 * math.pi, "azimuth": 4 * math.pi, "hwp_angle": 4 * math.pi, "psi": 40.0}
 
 
@@ -39,6 +39,6 @@ def _in_degrees(name: str, values: Array) -> bool:
     steps = np.diff(values)
     travelled, net = np.abs(steps).sum(), abs(values[-1] - values[0])
     if net > math.pi and net > 0.9 * travelled:
-        # It winds. No plate or telescope turns by half a circle in each sample.
+        # It winds. No HWP or telescope turns by half a circle in each sample.
         return name != "psi" and bool(np.median(np.abs(steps)) > math.pi)
     return bool(_LARGEST[name] < np.median(size) * 4 and np.quantile(size, 0.9) <= 1080)

@@ -16,7 +16,7 @@ from mpmap.tod.source import Jump, Samples, Source
 
 @dataclass(frozen=True)
 class _MeanPointing:
-    """Of each row of `groups`. Mean weights follow a plate that turns within the group."""
+    """Of each row of `groups`. Mean weights follow an HWP that turns within the group."""
 
     pointing: Pointing
     groups: Array

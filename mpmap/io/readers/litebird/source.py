@@ -59,7 +59,7 @@ class LitebirdSource:
         self._shape, self._start = tod.shape, exact_time(tod)
         units = {n: hdf5.text(hdf5.dataset(file, n, tod.shape), "units", "") for n in fields}
         rate, entries = hdf5.number(tod, "sampling_rate_hz", above=0), _entries(tod)
-        # Version 0.13 has no pol_angle_rad, and its plate's angle is twice the physical one.
+        # Version 0.13 has no pol_angle_rad, and its HWP's angle is twice the physical one.
         doubled = not all("pol_angle_rad" in entry for entry in entries)
         self._hwp = self._describe_plate(file, fields[0], rate, 0.5 if doubled else 1.0)
         self._responses = [response_of(entry, self._hwp is not None) for entry in entries]
@@ -80,11 +80,11 @@ class LitebirdSource:
             shared, *own = self._flags(file, rows)
             angles = self._stored_plate(file)
             for span in (slice(start, stop) for start, stop in spans):
-                plate = self._hwp.at(angles, span) if self._hwp else None
+                hwp_angle = self._hwp.at(angles, span) if self._hwp else None
                 common = shared.at(span)
-                for row, pointing, flags in zip(rows, pointer(span, plate), own, strict=True):
+                for row, pointing, flags in zip(rows, pointer(span, hwp_angle), own, strict=True):
                     signal = summed(parts, row, span)
-                    yield Samples(signal, pointing, either(common, flags.at(span)), plate)
+                    yield Samples(signal, pointing, either(common, flags.at(span)), hwp_angle)
 
     def _stored_plate(self, file: h5py.File) -> h5py.Dataset | None:
         return hdf5.dataset(file, "hwp_angle", self._shape[1:]) if "hwp_angle" in file else None

@@ -1,4 +1,4 @@
-"""Time in litebird_sim's files: quaternions on a coarse grid and the plate's origin."""
+"""Time in litebird_sim's files: quaternions on a coarse grid and the HWP's origin."""
 
 import math
 from fractions import Fraction
@@ -76,7 +76,7 @@ def stored_rotation(
 
 
 def plate_origin(file: h5py.File, field: str, speed: float, choice: str | None) -> Fraction:
-    """When the plate was at its start angle. `speed` is in rad/s, and `choice` is `hwp_start`.
+    """When the HWP was at its start angle. `speed` is in rad/s, and `choice` is `hwp_start`.
 
     That is the start of the observation, which lies in rank 0's file if MPI split it in time.
     """
