@@ -73,7 +73,8 @@ def failing_together(comm):
     with pytest.raises(mpmap.InputError, match="same options"):
         make([scan.observation()], baseline=1 + last)
     with pytest.raises(mpmap.InputError, match="differ in their shared modes"):
-        make([scan.observation(correlated=last)], prior="correlated")
+        mine = [scan.observation([2] if last else [0, 1], correlated=last)]
+        make(mine if last or comm.rank == 0 else [], prior="correlated")
     with pytest.raises(mpmap.InputError, match="no rank"):
         make([])
 
