@@ -96,7 +96,7 @@ def make_map(
     ...     psi=random.uniform(0, np.pi, shape),
     ...     sample_rate=50.0,
     ... )
-    >>> result = mpmap.make_map([scan], nside=2)
+    >>> result = mpmap.make_map([scan], nside=2, subpixel="none")
     >>> result.stokes, result.maps.shape, result.converged
     ('IQU', (3, 48), True)
     """
