@@ -218,3 +218,12 @@ class Dense:
 def error(maps, expected):
     """The largest difference, over the rms of what was expected."""
     return np.abs(maps - expected).max() / np.sqrt(np.mean(expected**2))
+
+
+def template_columns(scan, row):
+    """Three bins of azimuth and two harmonics of the HWP, for one stream."""
+    azimuth = np.angle(np.exp(1j * scan.azimuth))
+    seen = azimuth[~scan.flags[row]]
+    bins = np.digitize(azimuth, np.linspace(seen.min(), seen.max(), 4)[1:-1])
+    waves = [f(n * scan.hwp_angle) for n in (1, 3) for f in (np.sin, np.cos)]
+    return np.column_stack([np.eye(3)[bins], *waves])

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import healpy
 import numpy as np
-from dense import DEGENERATE, NSIDE, Dense, Scan, tiny
+from dense import DEGENERATE, NSIDE, Dense, Scan, template_columns, tiny
 
 FINE = 2**29
 SIDE = FINE // NSIDE
@@ -103,15 +103,7 @@ class Sloped(Dense):
 
 def templates(dense):
     """Three bins of azimuth and two harmonics of the HWP, for each stream."""
-
-    def columns(scan, row):
-        azimuth = np.angle(np.exp(1j * scan.azimuth))
-        seen = azimuth[~scan.flags[row]]
-        bins = np.digitize(azimuth, np.linspace(seen.min(), seen.max(), 4)[1:-1])
-        waves = [f(n * scan.hwp_angle) for n in (1, 3) for f in (np.sin, np.cos)]
-        return np.column_stack([np.eye(3)[bins], *waves])
-
-    return dense.per_stream(columns)
+    return dense.per_stream(template_columns)
 
 
 TEMPLATES = {"ground_bins": 3, "hwp_harmonics": (1, 3)}

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.linalg
-from dense import NSIDE, OWN, RATE, Dense, error, excess, tiny
+from dense import NSIDE, OWN, RATE, Dense, error, excess, template_columns, tiny
 from launching import on_ranks, slow
 
 import mpmap
@@ -12,14 +12,6 @@ from benchmarks.workloads import simulated
 PROBLEM = tiny(2)
 DENSE = Dense(PROBLEM)
 TEMPLATES = {"basis": "constant", "baseline": 1.0, "ground_bins": 3, "hwp_harmonics": (1, 3)}
-
-
-def template_columns(scan, row):
-    azimuth = np.angle(np.exp(1j * scan.azimuth))
-    seen = azimuth[~scan.flags[row]]
-    bins = np.digitize(azimuth, np.linspace(seen.min(), seen.max(), 4)[1:-1])
-    waves = [f(n * scan.hwp_angle) for n in (1, 3) for f in (np.sin, np.cos)]
-    return np.column_stack([np.eye(3)[bins], *waves])
 
 
 def joint_solution(prior):
