@@ -1,6 +1,6 @@
 """Each stream's path across the sky, at a fraction of the sample rate."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,12 +23,13 @@ class Track:
         return Track(by * self.step, self.rows[::by], self.directions[:, ::by])
 
 
-def thinned_tracks(data: BinnedData, step_of: Callable[[int], int]) -> list[Track]:
-    """Read the pointing again. Collective."""
-    tracks = []
-    for s, stream in enumerate(data.streams):
-        count = -(-stream.chunk.samples // (step := step_of(s)))
-        tracks.append(Track(step, np.empty(count, np.int64), np.zeros((3, count))))
+def thinned_tracks(data: BinnedData, steps: Sequence[int], lengths: Sequence[int]) -> list[Track]:
+    """Read the pointing again. Beyond a stream's end, up to its length, it stays. Collective."""
+    counts = (-(-length // step) for step, length in zip(steps, lengths, strict=True))
+    tracks = [
+        Track(step, np.full(count, -1), np.zeros((3, count)))
+        for step, count in zip(steps, counts, strict=True)
+    ]
     with data.context.comm.together():
         for block in read_blocks(data.streams):
             track, located = tracks[block.stream], data.locate(block)

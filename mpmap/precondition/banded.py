@@ -44,16 +44,13 @@ def _candidates() -> tuple[Array, Array, Array, Array]:
     return denominators, terms, values, subsets
 
 
-def rational_fit(prior: Array, longest_gap: float = 0.0) -> Array:
+def rational_fit(prior: Array, least: float = _NEGLIGIBLE) -> Array:
     """The coefficients of B (3) and N (5), for Ca^-1 at FIT_CYCLES in units of the white weight.
 
     It is the best of the least-squares fits, in relative error, that have no negative term.
-    Where the prior is far below the white weight, it matters only in gaps.
+    Errors far below `least` do not count.
     """
     denominators, terms, values, subsets = _candidates()
-    least = _NEGLIGIBLE
-    if longest_gap:
-        least = max(min(least, np.interp(1 / longest_gap, FIT_CYCLES, prior)), 1e-9)
     weights = 1 / (prior + least)
     design = values * weights
     norms = np.linalg.norm(design, axis=2, keepdims=True)
@@ -65,9 +62,6 @@ def rational_fit(prior: Array, longest_gap: float = 0.0) -> Array:
     errors[(amounts < 0).any(axis=(2, 3))] = np.inf
     root, subset = np.unravel_index(np.argmin(errors), errors.shape)
     numerator = (amounts[root, subset] / norms[root])[:, 0] @ terms
-    if longest_gap:  # as much of a random walk's prior as fits beneath, lest steeper terms vanish
-        within = (2 * longest_gap * FIT_CYCLES > 1) & (FIT_CYCLES < 0.5)
-        numerator += 0.5 * (prior[within] / values[root, 0, within]).min() * terms[0]
     return np.concatenate([denominators[root], numerator])
 
 
@@ -177,7 +171,8 @@ class BandedInverse:
     """K^-1 for segments between `bounds`, with the baselines' `weights`.
 
     `white[s]` is the weight of an unflagged baseline of segment s, and `priors[s]` its Ca^-1 at
-    FIT_CYCLES in units of that. Segments that share a prior should pass the same array.
+    FIT_CYCLES in units of that. Segments that share a prior should pass the same array. If the priors are
+    `levelled`, each keeps its first value down to zero frequency, and is followed in gaps too.
     """
 
     def __init__(
@@ -187,16 +182,18 @@ class BandedInverse:
         priors: Sequence[Array],
         white: Sequence[float],
         threads: Threads,
-        longest_gap: float = 0.0,
+        levelled: bool = False,
     ) -> None:
         known: dict[int, Array] = {}
         fits, weights = np.empty((len(priors), 8)), weights.copy()
         for s, (prior, level) in enumerate(zip(priors, white, strict=True)):
+            floor = prior[0] if levelled else 0.0
             if id(prior) not in known:
-                known[id(prior)] = rational_fit(prior, longest_gap)
+                known[id(prior)] = rational_fit(prior - floor, floor or _NEGLIGIBLE)
             fits[s] = known[id(prior)]
             fits[s, 3:] *= level
             segment = weights[bounds[s] : bounds[s + 1]]
+            segment += floor * level
             if not segment.any():
                 segment[:] = level  # K would be singular; any weight serves a stream with no data
         self._fits = fits

@@ -23,6 +23,7 @@ from mpmap.templates.baselines import Baselines
 
 _MOST_MODES = 64
 _GAP = 200  # baselines, up to which gaps are followed closely
+_SLOWEST = 3  # the longest period that matters, over a gap's length
 _NEAR = 24  # baselines on either side of a gap that tell of it
 _PRESENT = 0.8  # a baseline with less of its weight is a gap
 _FINE = 8  # steps into which each of FIT_CYCLES is divided
@@ -107,10 +108,10 @@ class GapCovariance:
 
 def _strongest(gram: Array, power: Array) -> tuple[Array, Array]:
     """The matrix that mixes the modes into a few orthonormal ones, and the spectra of those."""
-    shares = power / (1 + gram.diagonal() @ power)
-    typical = np.sqrt(shares[:, FIT_CYCLES > 1 / _GAP].sum(axis=1))
+    # Each by its variance in a gap, or the strongest would leak into the spectra of all others.
+    typical = np.sqrt((power * FIT_CYCLES)[:, FIT_CYCLES > 1 / _GAP].sum(axis=1))
     values, vectors = np.linalg.eigh(typical[:, None] * gram * typical)
-    kept = np.flatnonzero(values > 1e-10 * values.max(initial=0.0))[-_MOST_MODES:]
+    kept = np.flatnonzero(values > 1e-13 * values.max(initial=0.0))[-_MOST_MODES:]
     mixing = typical[:, None] * vectors[:, kept] / np.sqrt(values[kept])
     return mixing, (mixing.T @ gram) ** 2 @ power
 
@@ -129,8 +130,14 @@ def _banded(present: Array, excess: Array, white: Array, threads: Threads) -> Ba
     )
     known: dict[bytes, Array] = {}
     priors = []
-    for row in excess:
-        falling = np.minimum.accumulate(np.maximum(row, 1e-2))
+    for row, gap in zip(excess, map(_longest_gap, present), strict=True):
+        falling = np.minimum.accumulate(np.clip(row, 1e-2, 1e9))
+        # Slower drifts are known from the gap's edges, and a fit to them would spoil the rest.
+        falling = np.minimum(falling, np.interp(1 / (_SLOWEST * gap), FIT_CYCLES, falling))
         steps = np.round(4 * np.log(falling))  # so that similar spectra share one fit
         priors.append(known.setdefault(steps.tobytes(), np.exp(-steps / 4)))
-    return BandedInverse(bounds, weights, priors, white.tolist(), threads, longest_gap=_GAP)
+    return BandedInverse(bounds, weights, priors, white.tolist(), threads, levelled=True)
+
+
+def _longest_gap(present: Array) -> int:
+    return int(np.diff(np.flatnonzero(np.r_[True, present >= _PRESENT, True])).max())

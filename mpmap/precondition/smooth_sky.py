@@ -47,7 +47,9 @@ class SmoothSky:
         self._pixels = self._comm.total(data.space.owned[self._solved].sum())
         coarse, spacing = self._coarse_splines()
         fine, ratio = self._fine_splines(spacing)
-        tracks = thinned_tracks(data, lambda s: self._step(s, spacing / ratio))
+        steps = [self._step(s, spacing / ratio) for s in range(len(data.streams))]
+        # Offsets mimic a sky in their padding too, where it must not seem to cost nothing.
+        tracks = thinned_tracks(data, steps, baselines.covered)
         thinner = [
             track.thinned(max(round(self._step(s, spacing) / track.step), 1))
             for s, track in enumerate(tracks)

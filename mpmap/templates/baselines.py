@@ -58,6 +58,12 @@ class Baselines:
             options.boundary == "periodic",
         )
 
+    @property
+    def covered(self) -> list[int]:
+        """The samples that each stream's offsets span, with their padding."""
+        sizes = enumerate(self.lengths)
+        return [(self.layout.length(s) - self.linear) * length for s, length in sizes]
+
     def place(self, block: Block) -> tuple[int, int, int]:
         """The offset of a block's first sample, the samples left in it, and a baseline's length."""
         length = self.lengths[block.stream]
