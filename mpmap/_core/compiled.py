@@ -49,6 +49,7 @@ OutReals2 = Annotated[Array, types.Array(types.float64, 2, "C"), "real"]
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
 # Fused multiply-adds only: full fastmath would optimise away the tests for NaN.
 _FLAGS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_FLAGS |= {"no_cfunc_wrapper": True}  # nothing calls a kernel from C
 _compiling = threading.Lock()
 
 

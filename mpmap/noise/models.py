@@ -16,6 +16,8 @@ import numpy.typing as npt
 from mpmap._core.arrays import Array
 from mpmap.errors import InputError
 
+FEW_MODES = 4  # more are an atmosphere's, and have a fit and a preconditioner of their own
+
 
 @dataclass(frozen=True)
 class OneOverF:
@@ -162,6 +164,10 @@ class DetectorNoise:
     @property
     def sigma(self) -> float:
         return self.own.sigma
+
+    @property
+    def has_many_modes(self) -> bool:
+        return len(self.modes) > FEW_MODES
 
     def excess(self, frequency: Array) -> Array:
         """The correlated power that the detector sees, its own and that of the modes."""

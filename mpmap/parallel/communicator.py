@@ -40,6 +40,21 @@ class Communicator:
         """Sum a contiguous array over the ranks, in place, and return it."""
         return array
 
+    def sum_on_first(self, array: Array) -> Array:
+        """`sum`, whose result only rank 0 has."""
+        return array
+
+    def fill_from_first(self, array: Array) -> Array:
+        """Overwrite a contiguous array with rank 0's, and return it."""
+        return array
+
+    def apply_to_sum(self, work: Callable[[Array], Array], array: Array) -> Array:
+        """`sum`, replaced by what rank 0 alone makes of it with `work`."""
+        self.sum_on_first(array)
+        if self.rank == 0:
+            array[:] = work(array)
+        return self.fill_from_first(array)
+
     def allgather(self, item: T) -> list[T]:
         """Every rank's item, in rank order."""
         return [item]

@@ -1,7 +1,6 @@
 """Finding this job's ranks, and refusing a launch that would run many copies of one rank."""
 
 import os
-from importlib import metadata
 from typing import Any
 
 from mpmap.errors import InputError
@@ -78,6 +77,8 @@ def _wheel_would_abort() -> bool:
     """
     if "PMIX_NAMESPACE" not in os.environ or "PMI_SIZE" in os.environ:
         return False
+    from importlib import metadata
+
     try:
         release = metadata.version("mpich").partition(".post")[0]
     except metadata.PackageNotFoundError:

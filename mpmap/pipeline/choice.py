@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from mpmap.binning.components import CURVATURE, SLOPES, STOKES
 from mpmap.binning.data import MapSpec
 from mpmap.errors import InputError
-from mpmap.noise.fit.modes import MOST_MODES
+from mpmap.noise.models import FEW_MODES
 from mpmap.options import MapOptions
 from mpmap.parallel.communicator import Communicator
 from mpmap.pipeline import memory
@@ -157,7 +157,7 @@ def _choose_pixels(
     # With many modes, long waves have far less weight than the forecast can tell.
     # Those of a few detectors are many only over all bands, and count only under steep noise.
     many = chosen.prior == "correlated" and any(
-        len(f.modes) > MOST_MODES and (f.detectors > MOST_MODES or loss > _STEEP_LOSS)
+        len(f.modes) > FEW_MODES and (f.detectors > FEW_MODES or loss > _STEEP_LOSS)
         for f in outlook.forecasts
     )
     if options.subpixel == "auto" and (loss > MOST_LOSS or many) and not numbered:

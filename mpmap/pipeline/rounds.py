@@ -5,7 +5,6 @@ from dataclasses import replace
 
 from mpmap.binning.data import BinnedData, MapSpec
 from mpmap.estimators.destripe import Destriper
-from mpmap.noise.fit.modes import MOST_MODES
 from mpmap.options import MapOptions
 from mpmap.parallel.context import Context
 from mpmap.precondition.smooth_sky import SmoothSky
@@ -26,7 +25,7 @@ class Rounds:
         """The data are not read again if only the correlated noise has changed. Collective."""
         comm, shape = self._context.comm, (sky.grid, sky.components, options.seconds, options.basis)
         # Under other white levels, many modes would not be orthogonal, and cost their square.
-        many = comm.total(any(len(stream.model.modes) > MOST_MODES for stream in streams))
+        many = comm.total(any(stream.model.has_many_modes for stream in streams))
         if self._data is not None and shape == self._shape and not many:
             pairs = zip(self._data.streams, streams, strict=True)
             ratios = [old.model.sigma / new.model.sigma for old, new in pairs]

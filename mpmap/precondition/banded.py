@@ -171,8 +171,8 @@ class BandedInverse:
     """K^-1 for segments between `bounds`, with the baselines' `weights`.
 
     `white[s]` is the weight of an unflagged baseline of segment s, and `priors[s]` its Ca^-1 at
-    FIT_CYCLES in units of that. Segments that share a prior should pass the same array. If the priors are
-    `levelled`, each keeps its first value down to zero frequency, and is followed in gaps too.
+    FIT_CYCLES in units of that. Segments that share a prior should pass the same array.
+    A `levelled` one keeps its first value down to zero frequency, and is followed in gaps too.
     """
 
     def __init__(

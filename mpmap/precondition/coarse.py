@@ -4,14 +4,20 @@ K = F'WF + Ca^-1 leaves out the term -G' M^-1 G, which nearly cancels it for smo
 that term for I in coarse pixels, Woodbury's identity gives the inverse
 
     K^-1 + K^-1 Gc' S^-1 Gc K^-1,    S = Mc - Gc K^-1 Gc'.
+
+Rank 0 alone factorises S. On a patch it is dense. On a wide sky each pixel is tied to few others,
+so S is sparse and may have many more.
 """
 
 import math
+import operator
+from collections.abc import Callable
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import blas, cho_factor
 
-from mpmap._core.arrays import Array
+from mpmap._core.arrays import Array, sorted_union
 from mpmap._core.compiled import Bools, Doubles, Indices, OutDoubles, OutIndices, OutLongs, kernel
 from mpmap._core.simd import prefetch
 from mpmap.binning.data import BinnedData
@@ -20,9 +26,11 @@ from mpmap.precondition.coarse_matrix import KERNEL_CYCLES, CoarsePointing
 from mpmap.precondition.offset_inverse import CorrelatedOffsetInverse, priors_at
 from mpmap.templates.baselines import Baselines
 
-MOST_PIXELS = 1500
+MOST_DENSE = 1500  # coarse pixels
 _FINEST = 12 * 128**2  # coarse pixels on the whole sky
 _CUBE_PER_CELL = 500  # factorising S may cost about as much as a few iterations
+_SPARSE_WORK = 18  # likewise springs^1.5 for each cell of one rank, since the others wait
+_MOST_SPRINGS, _GROWTH = 1.5e6, 2.5  # and how many times as many there are between halved pixels
 _FLOOR = 1e-5  # the level of a separate patch has no stiffness at all
 
 
@@ -78,36 +86,36 @@ class CoarseSky:
         with_prior: bool,
         correlated: CorrelatedOffsetInverse | None,
     ) -> None:
-        self._comm, layout = binned_data.context.comm, baselines.layout
-        modes = {} if correlated is None else correlated.modes
-        most_modes = self._comm.combine(max((m.count for m in modes.values()), default=0), max)
-        self._pointing, self._columns = _compress(
-            binned_data, *_choose_pixels(binned_data, most_modes)
-        )
+        self._comm = comm = binned_data.context.comm
+        layout, modes = baselines.layout, {} if correlated is None else correlated.modes
+        most_modes = comm.combine(max((m.count for m in modes.values()), default=0), max)
+        cells = comm.total(len(binned_data.cells))
+        most = min((_CUBE_PER_CELL * cells) ** (1 / 3), MOST_DENSE) / max(most_modes, 1) ** (1 / 3)
+        halvings = _halvings(binned_data, most)
+        self._pointing, self._columns = _compress(binned_data, halvings)
         prior = priors_at(baselines, KERNEL_CYCLES, own=correlated is not None)
         alone = prior if with_prior and correlated is None else None
         matrix, untied = coarse_matrix.independent_stiffness(self._pointing, layout, alone)
         if correlated is not None:
             groups = correlated.groups
             held = (layout.length(m.streams[0]) / len(groups.ranks[c]) for c, m in modes.items())
-            total = self._comm.total(sum(held))
             matrix += coarse_matrix.correlated_stiffness(
-                self._pointing, layout, prior, modes, groups, total
+                self._pointing, layout, prior, modes, groups, comm.total(sum(held))
             )
-        diagonal = np.einsum("ii->i", matrix)
-        diagonal += np.abs(self._to_sky(baselines.spread(untied + _FLOOR)))
-        self._comm.sum(matrix)
-        diagonal *= 1 + _FLOOR
-        diagonal += diagonal <= 0
-        # Stiffen the monopole, so that rounding errors along it are not magnified.
-        mass = np.abs(self._comm.sum(self._to_sky(np.ones(layout.size))))
-        matrix = blas.dsyr(1 / max(mass.sum(), 1e-300), mass, a=matrix.T, overwrite_a=True)
-        self._factor = cho_factor(matrix, overwrite_a=True, check_finite=False)[0]
+        comm.sum_on_first(matrix)
+        if alone is not None:
+            spare = halvings - _fewest_halvings(binned_data)
+            if finer := comm.on_first(lambda: _finer(matrix, cells / comm.size, spare)):
+                self._pointing, self._columns = _compress(binned_data, halvings - finer)
+                term = coarse_matrix.sparse_stiffness(self._pointing, layout, alone)
+                matrix = comm.collect(term, operator.add)
+        terms = [self._to_sky(x) for x in (baselines.spread(untied + _FLOOR), np.ones(layout.size))]
+        ground, mass = np.abs(comm.sum_on_first(np.array(terms)))
+        self._inverse = np.asarray if comm.rank else _inverse(matrix, ground, mass)
 
     def correct(self, offsets: Array, residual: Array, out: Array) -> None:
         """out = residual + Gc' S^-1 Gc offsets. `out` may be `offsets`."""
-        sky = self._comm.sum(self._to_sky(offsets))
-        sky = blas.dtrsv(self._factor, blas.dtrsv(self._factor, sky, trans=1))
+        sky = self._comm.apply_to_sum(self._inverse, self._to_sky(offsets))
         out[:] = residual
         _restrict(self._pointing.pixels, self._columns, self._pointing.values, sky, out)
 
@@ -117,8 +125,40 @@ class CoarseSky:
         return sky
 
 
-def _compress(binned_data: BinnedData, coarse: Array, count: int) -> tuple[CoarsePointing, Array]:
-    """Gc, and the baseline of each of its entries."""
+def _finer(matrix: Array, cells: float, spare: int) -> int:
+    """How often the pixels of a dense S may be halved, for a rank that has so many `cells`."""
+    affordable = min((_SPARSE_WORK * cells) ** (2 / 3), _MOST_SPRINGS)
+    finer = min(int(math.log(affordable / max(np.count_nonzero(matrix), 1), _GROWTH)), spare)
+    return finer if finer >= 2 else 0
+
+
+def _inverse(
+    matrix: Array | sparse.csr_array, ground: Array, mass: Array
+) -> Callable[[Array], Array]:
+    """Of S with springs to the `ground`, for pixels of this `mass`."""
+    diagonal = (matrix.diagonal() + ground) * (1 + _FLOOR)
+    diagonal += diagonal <= 0
+    if isinstance(matrix, np.ndarray):
+        np.fill_diagonal(matrix, diagonal)
+        factor = cho_factor(matrix.T, overwrite_a=True, check_finite=False)[0]
+
+        def solve(sky: Array) -> Array:
+            return blas.dtrsv(factor, blas.dtrsv(factor, sky, trans=1))
+    else:
+        from scipy.sparse.linalg import splu
+
+        whole = (matrix + sparse.diags_array(diagonal - matrix.diagonal())).tocsc()
+        solve = splu(whole, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
+    # Stiffen the monopole, so that rounding errors along it are not magnified.
+    level = solve(mass)
+    level /= math.sqrt(max(mass.sum() + mass @ level, 1e-300))
+    return lambda sky: solve(sky) - (level @ sky) * level
+
+
+def _compress(binned_data: BinnedData, halvings: int) -> tuple[CoarsePointing, Array]:
+    """Gc, and the baseline of each of its entries. Collective."""
+    parents, observed = _coarsened(binned_data, halvings)
+    coarse, count = np.searchsorted(observed, parents).astype(np.uint32), len(observed)
     pages = [page for part in binned_data.cells.parts for page in part]
     sky, weights = (
         (coarse, binned_data.pixel_sums.solved, count, binned_data.sky.width),
@@ -136,19 +176,20 @@ def _compress(binned_data: BinnedData, coarse: Array, count: int) -> tuple[Coars
     return CoarsePointing(starts, pixels, values, count, weights), columns
 
 
-def _choose_pixels(binned_data: BinnedData, modes: int) -> tuple[Array, int]:
-    """The coarse pixel of each of the map's, and their number: the most that pay for themselves."""
-    comm, grid, pixels = binned_data.context.comm, binned_data.sky.grid, binned_data.space.pixels
-    halvings = max(math.ceil(math.log2(grid.count / _FINEST)), 0)
-    most = min((_CUBE_PER_CELL * comm.total(len(binned_data.cells))) ** (1 / 3), MOST_PIXELS)
-    most /= max(modes, 1) ** (1 / 3)
-    while True:
-        parents = grid.coarsen(pixels, halvings)
-        seen = np.zeros(grid.coarsen(np.array([grid.count - 1]), halvings)[0] + 1, np.int32)
-        seen[parents[binned_data.pixel_sums.solved]] = 1
-        observed = comm.sum(seen) > 0
-        if (count := np.count_nonzero(observed)) <= max(most, 12):
-            break
-        halvings += max(int(math.log2(count / max(most, 12))), 1)
-    number = np.searchsorted(np.flatnonzero(observed), parents)
-    return number.astype(np.uint32), int(np.count_nonzero(observed))
+def _coarsened(binned_data: BinnedData, halvings: int) -> tuple[Array, Array]:
+    """The coarse pixel of each of this rank's, and those that any rank solves. Collective."""
+    parents = binned_data.sky.grid.coarsen(binned_data.space.pixels, halvings)
+    mine = np.flatnonzero(np.bincount(parents[binned_data.pixel_sums.solved]))
+    return parents, binned_data.context.comm.combine(mine.astype(np.uint32), sorted_union)
+
+
+def _fewest_halvings(binned_data: BinnedData) -> int:
+    return max(math.ceil(math.log2(binned_data.sky.grid.count / _FINEST)), 0)
+
+
+def _halvings(binned_data: BinnedData, most: float) -> int:
+    """Of the map's resolution, which leave at `most` so many coarse pixels. Collective."""
+    halvings, most = _fewest_halvings(binned_data), max(most, 12)
+    while (count := len(_coarsened(binned_data, halvings)[1])) > most:
+        halvings += max(int(math.log2(count / most)), 1)
+    return halvings

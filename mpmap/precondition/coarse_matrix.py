@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from mpmap._core.arrays import Array
 from mpmap._core.compiled import Doubles, Doubles2, Indices, Longs, OutDoubles2, OutDoubles3, kernel
@@ -21,6 +22,7 @@ _LAG_EDGES = np.array([0, 1, 2, 3, 5, 8, 13, 21, 35, 58, 95, 156, 257])
 _LAGS = (_LAG_EDGES[:-1] + _LAG_EDGES[1:] - 1) // 2
 _WEAKEST = 3e-3  # springs of long lags that add up to less are tied to the ground instead
 _DRAWS_A_PIXEL = 8
+_BATCH = 1 << 18  # baselines whose springs are multiplied out at a time
 
 KERNEL_CYCLES = np.arange(1, _LAG_EDGES[-1]) / (2 * (_LAG_EDGES[-1] - 1))
 Prior = Callable[[int], Array]
@@ -88,6 +90,15 @@ def _to_stiffness(springs: OutDoubles2) -> None:
             springs[j, j] += spring
 
 
+def _scale(pointing: CoarsePointing) -> Array:
+    weights = pointing.weights
+    return np.divide(1.0, np.sqrt(weights), out=np.zeros_like(weights), where=weights > 0)
+
+
+def _kept(strengths: Array) -> Array:
+    return 2 * np.cumsum(strengths[:, ::-1], axis=1)[:, ::-1] > _WEAKEST
+
+
 def independent_stiffness(
     pointing: CoarsePointing, layout: Segments, prior: Prior | None
 ) -> tuple[Array, Array]:
@@ -95,18 +106,36 @@ def independent_stiffness(
 
     Without a `prior`, only the springs within baselines count.
     """
-    weights, streams = pointing.weights, len(layout.models)
-    scale = np.divide(1.0, np.sqrt(weights), out=np.zeros_like(weights), where=weights > 0)
-    nothing = np.zeros_like(KERNEL_CYCLES)
-    strengths = _for_streams(prior or (lambda _: nothing), streams)
-    kept = 2 * np.cumsum(strengths[:, ::-1], axis=1)[:, ::-1] > _WEAKEST
-    springs = np.zeros((pointing.count, pointing.count))
-    for s in range(streams):
+    nothing, scale = np.zeros_like(KERNEL_CYCLES), _scale(pointing)
+    strengths = _for_streams(prior or (lambda _: nothing), len(layout.models))
+    kept, springs = _kept(strengths), np.zeros((pointing.count, pointing.count))
+    for s in range(len(strengths)):
         span = layout.span(s)
         matrix = pointing.starts[span.start : span.stop + 1], pointing.pixels, pointing.values
         _tie(*matrix, scale[span], _LAGS[kept[s]], strengths[s, kept[s]], springs)
     _to_stiffness(springs)
     return springs, 2 * (strengths * ~kept).sum(axis=1)
+
+
+def sparse_stiffness(pointing: CoarsePointing, layout: Segments, prior: Prior) -> sparse.csr_array:
+    """The term of `independent_stiffness`, with every spring: small pixels have few."""
+    entries = pointing.values, pointing.pixels.view(np.int32), pointing.starts.astype(np.int64)
+    coarse = sparse.csr_array(entries, shape=(layout.size, pointing.count))
+    strengths, scale = _for_streams(prior, len(layout.models)), _scale(pointing)
+    strengths *= _kept(strengths)
+    springs = sparse.csr_array((pointing.count, pointing.count))
+    for start in range(0, layout.size, _BATCH):
+        rows = np.arange(start, min(start + _BATCH, layout.size))
+        stream = np.searchsorted(layout.bounds, rows, "right") - 1
+        first, n = layout.bounds[stream, None], np.diff(layout.bounds)[stream, None]
+        used = np.flatnonzero(strengths.any(axis=0))
+        others = first + (rows[:, None] - first + _LAGS[used]) % n
+        pulls = strengths[:, used][stream] * scale[rows, None] * scale[others]
+        entries = pulls.ravel(), others.ravel(), len(used) * np.arange(len(rows) + 1)
+        ties = sparse.csr_array(entries, shape=(len(rows), layout.size))
+        springs += coarse[start : start + _BATCH].T @ (ties @ coarse)
+    springs = abs(springs + springs.T)
+    return sparse.csr_array(sparse.diags_array(springs.sum(axis=0)) - springs)
 
 
 @kernel

@@ -20,7 +20,7 @@ from mpmap.templates.baselines import Baselines
 from mpmap.templates.compressed import Templates
 from mpmap.templates.prior import Operator
 
-_MOST_MODES, _STEEPEST, _MOST_BUMP = 4, 2.5, 5.0
+_STEEPEST, _MOST_BUMP = 2.5, 5.0
 
 
 class Preconditioner:
@@ -99,10 +99,11 @@ def _is_gentle(data: BinnedData, baselines: Baselines) -> bool:
     spectra = {
         (spectrum, sampling, spectrum is model.own)
         for model, sampling in zip(baselines.layout.models, baselines.samplings, strict=True)
-        for spectrum in (model.own, *model.modes[: _MOST_MODES + 1])
+        if not model.has_many_modes
+        for spectrum in (model.own, *model.modes)
     }
     rough = baselines.linear or data.sky.width > 3 or not all(_falls_gently(*s) for s in spectra)
-    crowded = any(len(model.modes) > _MOST_MODES for model in baselines.layout.models)
+    crowded = any(model.has_many_modes for model in baselines.layout.models)
     return not data.context.comm.total(rough or crowded)
 
 

@@ -8,7 +8,6 @@ own noise, of one shape for all, which keeps the inverse diagonal in the modes.
 import itertools
 
 import numpy as np
-from scipy import ndimage
 
 from mpmap._core.arrays import Array
 from mpmap._core.seeds import generator
@@ -112,6 +111,8 @@ def _refined(vectors: Array, part: Array) -> Array:
 
 
 def _running_mean(values: Array) -> Array:
+    from scipy import ndimage  # slow to import
+
     # A running sum would carry the rounding errors of the loudest frequencies to all others.
     return ndimage.convolve1d(values, np.full(_SMOOTHING, 1 / _SMOOTHING))
 

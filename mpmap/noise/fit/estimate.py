@@ -10,9 +10,9 @@ from mpmap._core.arrays import Array
 from mpmap.noise.fit.adaptive import adaptive_power, has_lines
 from mpmap.noise.fit.bands import Bands, PowerLaws, make_bands, own_table, white_level
 from mpmap.noise.fit.eigenmodes import fit_eigenmodes
-from mpmap.noise.fit.modes import MOST_MODES, FactorModel
+from mpmap.noise.fit.modes import FactorModel
 from mpmap.noise.fourier import fast_length
-from mpmap.noise.models import DetectorNoise, Spectrum, TabulatedSpectrum
+from mpmap.noise.models import FEW_MODES, DetectorNoise, Spectrum, TabulatedSpectrum
 
 MOST_CORRELATED = 256  # detectors in the correlation matrix that is kept for plots
 _CORRELATED_BANDS, _MOST_SHOWN = 24, 3000
@@ -89,7 +89,7 @@ def fit_chunk(
     frequency, power = _shown(bands, measured)
     found = 0 if factors is None else len(factors.power)
     lines = any(measurement.detail for measurement in measured)
-    if modes is None and (found > MOST_MODES or (found and lines)):
+    if modes is None and (found > FEW_MODES or (found and lines)):
         fine = np.array([m.scale * m.fine.astype(np.float64) for m in measured])
         rows = fit_eigenmodes(fine, bands.fine * rate / (2 * bands.edges[-1]), rate)
     else:

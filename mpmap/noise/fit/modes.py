@@ -11,8 +11,8 @@ import numpy as np
 
 from mpmap._core.arrays import Array
 from mpmap.noise.fit.bands import Bands, PowerLaws
+from mpmap.noise.models import FEW_MODES
 
-MOST_MODES = 4  # beyond which, unless more are asked for, `eigenmodes` takes over
 _BANDS_TESTED = (6, 12)
 _SIGNIFICANCE = 4.0  # in Tracy-Widom units: about one false mode in 10,000 tests
 _LEAST_EIGENVALUE = 1.5
@@ -35,13 +35,13 @@ class FactorModel:
         self._laws = PowerLaws(bands.frequency, self.own)
         self._smooth_own(steps=20)
         detectors = len(coefficients)
-        wanted = min(MOST_MODES + 1, detectors - 1) if modes is None else min(modes, detectors)
+        wanted = min(FEW_MODES + 1, detectors - 1) if modes is None else min(modes, detectors)
         while len(self.power) < wanted:
             significance, coupling = self._strongest_correlation()
             if modes is None and significance < _SIGNIFICANCE:
                 break
             self._add(coupling)
-            if modes is None and len(self.power) > MOST_MODES:
+            if modes is None and len(self.power) > FEW_MODES:
                 return
             self._refit(_STEPS_FOR_A_MODE)
         if len(self.power):
