@@ -4,10 +4,11 @@ The bends of a stretch of data less sky, on scales from 1 to 1024 samples, are c
 that the model predicts. Only a large factor counts, since a rough model does little harm.
 """
 
+import functools
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ import numpy as np
 from mpmap._core.arrays import Array
 from mpmap.binning.data import BinnedData
 from mpmap.estimators.solution import Solution
-from mpmap.noise.models import DetectorNoise, mean_excess
+from mpmap.noise.models import DetectorNoise, Spectrum, mean_excess
 from mpmap.options import MapOptions
 from mpmap.tod.faults.series import Series
 from mpmap.tod.streams import Block, NoiseTimestream, Stream, chunk_rows
@@ -27,6 +28,8 @@ _FEWEST_SAMPLES, _FEWEST_POINTS, _ENOUGH_POINTS = 200, 6, 24
 _WHITE, _SLOW = 3.0, 5.0  # the factors in rms that count
 _NODES = 64  # of the integral over frequency
 _MOST_NAMED, _MOST_LISTED = 3, 100
+
+_Bends = Callable[[tuple[Spectrum, ...], float, tuple[int, ...], tuple[float, ...]], Array]
 
 OVERSTATED = ("quieter", "steadier")
 _CAUSES = {
@@ -59,9 +62,10 @@ def check_residuals(
     length, stride = min(max(_BUDGET // count, _SHORTEST), _LONGEST), count // _MOST_STREAMS + 1
     with context.progress.stage("cleaning", whole=True), context.comm.together():
         for rows in (rows for c, rows in chunk_rows(streams).items() if c % stride == 0):
+            bends = functools.cache(_correlated_bends)  # a chunk's detectors share their modes
             for block in _middles(streams, rows, length):
                 stream = streams[block.stream]
-                ratios = _ratios(binned_data, solution.maps, pickup, block)
+                ratios = _ratios(binned_data, solution.maps, pickup, block, bends)
                 if ratios is not None and (misfit := _verdict(*ratios, wanted)):
                     names = stream.chunk.index, stream.detector, stream.chunk.observation
                     found.append((-abs(math.log(misfit[1])), *names, *misfit))
@@ -94,7 +98,11 @@ def _middles(streams: Sequence[Stream], rows: range, length: int) -> Iterator[Bl
 
 
 def _ratios(
-    binned_data: BinnedData, maps: Array, pickup: NoiseTimestream | None, block: Block
+    binned_data: BinnedData,
+    maps: Array,
+    pickup: NoiseTimestream | None,
+    block: Block,
+    bends: _Bends,
 ) -> tuple[Array, Array, Array] | None:
     """By scale: the residuals' bends and the data's, over the model's; and the points in each."""
     stream, length = binned_data.streams[block.stream], len(block.samples.signal)
@@ -109,7 +117,7 @@ def _ratios(
     stretches = np.ones(len(sizes))
     if len(index) < 0.9 * length:
         stretches = np.array([np.median(np.diff(index[::n])) / n for n in 3 * sizes])
-    expected = _expected(stream.model, stream.chunk.sample_rate, sizes, stretches)
+    expected = _expected(stream.model, stream.chunk.sample_rate, sizes, stretches, bends)
     both = (Series(values[index], None, len(index), 0.0) for values in (residual, signal))
     left, raw = (_typical_bends(series, len(sizes)) / expected for series in both)
     return left, raw, points[: len(sizes)]
@@ -125,20 +133,33 @@ def _typical_bends(series: Series, levels: int) -> Array:
     return np.array(found)
 
 
-def _expected(model: DetectorNoise, rate: float, sizes: Array, stretches: Array) -> Array:
+def _expected(
+    model: DetectorNoise, rate: float, sizes: Array, stretches: Array, bends: _Bends
+) -> Array:
     """The rms of a mean of each of `sizes` samples, less half of the means on either side."""
-    size, stretch, nodes = sizes[:, None], stretches[:, None], (np.arange(_NODES) + 0.5) / _NODES
+    scales = rate, tuple(sizes.tolist()), tuple(stretches.tolist())
+    variances = 1.5 * model.sigma**2 + bends((model.own,), *scales)[0]
+    if model.modes:
+        variances += np.square(model.couplings) @ bends(model.modes, *scales)
+    return np.sqrt(variances / sizes)
+
+
+def _correlated_bends(
+    spectra: tuple[Spectrum, ...], rate: float, sizes: tuple[int, ...], stretches: tuple[float, ...]
+) -> Array:
+    """(spectra, sizes): what each adds to that variance, times the size."""
+    size, stretch = np.array(sizes)[:, None], np.array(stretches)[:, None]
+    nodes = (np.arange(_NODES) + 0.5) / _NODES
     most = np.minimum(size / 2, 4)  # cycles within a mean
     cycles, widths = most * nodes**2, most * 2 * nodes / _NODES
     response = np.sinc(cycles) / np.sinc(cycles / size) * (1 - np.cos(math.tau * cycles))
     edges = most * (np.arange(_NODES + 1).clip(0.25) / _NODES) ** 2 * rate / (size * stretch)
-    parts = [(1.0, model.own), *zip(np.square(model.couplings), model.modes, strict=True)]
     # A table's lines may lie between the nodes, so each step takes its mean.
     fine = np.unique(edges)
-    power = np.sum([amount * mean_excess(one, fine) for amount, one in parts], axis=0)
-    above = np.append(np.cumsum((power * np.diff(fine))[::-1])[::-1], 0.0)
-    excess = -np.diff(above[np.searchsorted(fine, edges)]) / np.diff(edges) / stretch
-    return np.sqrt((1.5 * model.sigma**2 + 2 * np.sum(excess * response**2 * widths, 1)) / sizes)
+    areas = np.array([mean_excess(one, fine) for one in spectra]) * np.diff(fine)
+    above = np.cumsum(np.hstack([areas, np.zeros((len(areas), 1))])[:, ::-1], axis=1)[:, ::-1]
+    excess = -np.diff(above[:, np.searchsorted(fine, edges)]) / np.diff(edges) / stretch
+    return 2 * np.sum(excess * response**2 * widths, axis=2)
 
 
 def _verdict(left: Array, raw: Array, points: Array, wanted: set[str]) -> tuple[str, float] | None:

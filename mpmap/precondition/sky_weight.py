@@ -5,6 +5,7 @@ each filtered with the true noise model. For many, N^-1 is replaced by the squar
 which makes S banded and still knows which way every track runs.
 """
 
+import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -35,6 +36,7 @@ from mpmap.precondition.splines import Splines
 from mpmap.templates.baselines import Baselines
 
 TAPS = 6
+_CAUTION = 2.0  # times the mean weight, which the finest skies exceed
 _SLOWEST, _BANDS = 1 / 100, 16  # in cycles a thinned sample, from which the short filter is fitted
 
 
@@ -109,22 +111,23 @@ class Scanned:
         Every `stride`th sample stands for the others. `names` are the tracks' detectors'.
         """
         matrix, layout = np.zeros((len(splines.nodes), bands)), self._layout
-        for chunk, taps in self._short_filters(names).items():
+        for chunk, taps in self._short_filters(splines).items():
             for s in layout.chunks[chunk]:
                 scanned = splines.at(self._tracks[s].directions)
                 shape = -1, 3 ** len(splines.axes)
                 entries = scanned.indices.astype(np.int64), scanned.data.reshape(shape)
-                scale = stride**0.5 / layout.models[s].sigma
-                _add_squares(*entries, scale * taps, stride, matrix)
+                scale = (_CAUTION * stride) ** 0.5 / layout.models[s].sigma
+                _add_squares(*entries, scale * taps, first_drawn(names[s], stride), stride, matrix)
         return matrix
 
-    def _short_filters(self, names: Sequence[str]) -> dict[int, Array]:
-        """For each chunk. Their power follows the mean of N^-1 over its detectors' white weights,
-        which is measured on white noise that is the same on any number of ranks."""
+    def _short_filters(self, splines: Splines) -> dict[int, Array]:
+        """For each chunk. Their power follows N^-1 over the white weights, as measured on a random
+        sky: modes hide far more of that than of noise that detectors do not share."""
         layout, sums = self._layout, {}
         probe, image, term = np.zeros((3, layout.size))
-        for s, name in enumerate(names):
-            generator("probe", name).standard_normal(out=probe[layout.span(s)])
+        sky = generator("probe").standard_normal(len(splines.nodes))
+        for s, track in enumerate(self._tracks):
+            probe[layout.span(s)] = splines.at(_padded(track)) @ sky
         for noise in self._filters:
             noise.apply(probe, term)
             image += term
@@ -134,6 +137,11 @@ class Scanned:
         if self._groups is not None:
             self._groups.sum(sums)
         return {chunk: _whitening(*both) for chunk, both in sums.items()}
+
+
+def first_drawn(detector: str, stride: int) -> int:
+    """If all began together, a large array would be drawn at only a few places of its scan."""
+    return zlib.crc32(ascii(detector).encode()) % stride
 
 
 def _whitening(weighted: Array, white: Array) -> Array:
@@ -167,12 +175,12 @@ def _add_transposed(width: int) -> Callable[..., None]:
 
 @kernel
 def _add_squares(
-    columns: Longs, values: Doubles2, taps: Doubles, stride: int, matrix: OutDoubles2
+    columns: Longs, values: Doubles2, taps: Doubles, first: int, stride: int, matrix: OutDoubles2
 ) -> None:
     """Add x x' for each filtered row x of a sparse matrix, unless it reaches beyond the bands."""
     width, row = values.shape[1], np.zeros(len(matrix))
     latest, used = np.full(len(matrix), -1), np.empty(len(taps) * width, np.int64)
-    for t in range(0, len(values) - len(taps) + 1, stride):
+    for t in range(first, len(values) - len(taps) + 1, stride):
         count = 0
         for lag in range(len(taps)):
             for k in range(width):

@@ -13,12 +13,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from mpmap._core.arrays import Array
+from mpmap._core.arrays import Array, joined
 from mpmap.binning.components import shaped
 from mpmap.binning.data import BinnedData
 from mpmap.binning.tracks import Track, thinned_tracks
 from mpmap.parallel.chunks import ChunkGroups
-from mpmap.precondition.sky_weight import TAPS, Scanned
+from mpmap.precondition.sky_weight import TAPS, Scanned, first_drawn
 from mpmap.precondition.splines import Splines
 from mpmap.templates.baselines import Baselines
 from mpmap.tod.scan import scan_of
@@ -116,7 +116,10 @@ class LevelBuilder:
         if not tracks:
             return sparse.csr_array((len(splines.nodes),) * 2)
         rows = np.concatenate([track.rows for track in tracks])
-        places = np.concatenate([np.arange(len(track.rows)) for track in tracks])
+        firsts = (first_drawn(stream.detector, stride) for stream in data.streams)
+        places = joined(
+            (np.arange(len(t.rows)) - f for t, f in zip(tracks, firsts, strict=True)), int
+        )
         taken = np.flatnonzero((rows >= 0) & (places % stride == 0))
         each = [stride * t.step * s.weight for t, s in zip(tracks, data.streams, strict=True)]
         roots = np.repeat(np.sqrt(each), [len(track.rows) for track in tracks])[taken]

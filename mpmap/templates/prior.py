@@ -9,7 +9,7 @@ from mpmap._core.arrays import Array
 from mpmap.errors import InputError
 from mpmap.noise.bases import BasisPrior
 from mpmap.noise.filters import inverse_noise
-from mpmap.noise.models import DetectorNoise
+from mpmap.noise.models import DetectorNoise, Spectrum
 from mpmap.options import MapOptions
 from mpmap.parallel.chunks import ChunkGroups
 from mpmap.parallel.context import Context
@@ -32,7 +32,8 @@ def chunk_groups(
     # The variance over a chunk's streams of two numbers that describe the modes must be zero.
     moments = {}
     for chunk, rows in chunks.items():
-        found = [_describe_modes(streams[i].model, chunk.sample_rate) for i in rows]
+        describe = functools.cache(_describe_modes)
+        found = [describe(streams[i].model.modes, chunk.sample_rate) for i in rows]
         moments[chunk.index] = np.array([[np.ones(2), x, x * x] for x in found]).sum(axis=0)
     groups.sum(moments)
     with context.comm.together():
@@ -47,12 +48,10 @@ def chunk_groups(
     return groups if with_modes else None
 
 
-def _describe_modes(model: DetectorNoise, rate: float) -> Array:
+def _describe_modes(modes: tuple[Spectrum, ...], rate: float) -> Array:
     frequency = np.array([1e-4, 1e-2]) * rate
-    power = sum(
-        (j + 1) * np.log(mode.excess(frequency) + 1e-300) for j, mode in enumerate(model.modes)
-    )
-    return np.array([len(model.modes), np.sum(power)])
+    power = sum((j + 1) * np.log(mode.excess(frequency) + 1e-300) for j, mode in enumerate(modes))
+    return np.array([len(modes), np.sum(power)])
 
 
 def make_prior(
