@@ -62,10 +62,10 @@ def knot_spectrum(excess: Excess, cycles: Array, length: int, rate: float) -> Ar
     the sum of S H^2 over the square of the sum of H^2, divided by `length`.
     """
     total, norm = np.zeros((2, len(cycles)))
-    count = min(length, _KNOT_ALIASES)
+    count, height = min(length, _KNOT_ALIASES), np.sin(np.pi * cycles) / length
     for alias in range(-(count // 2), count - count // 2):
         per_sample = np.abs(cycles + alias) / length
-        response = (np.sin(np.pi * cycles) / (length * np.sin(np.pi * per_sample))) ** 4
+        response = np.square(np.square(height / np.sin(np.pi * per_sample)))
         total += response * excess(per_sample * rate)
         norm += response
     return total / (norm**2 * length)

@@ -23,7 +23,6 @@ from mpmap.templates.baselines import Baselines
 
 _MOST_MODES = 64
 _GAP = 200  # baselines, up to which gaps are followed closely
-_SLOWEST = 3  # the longest period that matters, over a gap's length
 _NEAR = 24  # baselines on either side of a gap that tell of it
 _PRESENT = 0.8  # a baseline with less of its weight is a gap
 _FINE = 8  # steps into which each of FIT_CYCLES is divided
@@ -133,7 +132,7 @@ def _banded(present: Array, excess: Array, white: Array, threads: Threads) -> Ba
     for row, gap in zip(excess, map(_longest_gap, present), strict=True):
         falling = np.minimum.accumulate(np.clip(row, 1e-2, 1e9))
         # Slower drifts are known from the gap's edges, and a fit to them would spoil the rest.
-        falling = np.minimum(falling, np.interp(1 / (_SLOWEST * gap), FIT_CYCLES, falling))
+        falling = np.minimum(falling, np.interp(1 / gap, FIT_CYCLES, falling))
         steps = np.round(4 * np.log(falling))  # so that similar spectra share one fit
         priors.append(known.setdefault(steps.tobytes(), np.exp(-steps / 4)))
     return BandedInverse(bounds, weights, priors, white.tolist(), threads, levelled=True)

@@ -10,6 +10,7 @@ from mpmap.parallel.communicator import Communicator
 from mpmap.tod.streams import Stream, names_of
 
 _STREAMS, _SPANS, _SAMPLES = 8, 8, 256
+_BREAK = np.full((3, 1), np.nan)
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ def scan_of(streams: Sequence[Stream], frame: str | None, comm: Communicator) ->
 
 def _glance(stream: Stream, frame: str | None) -> tuple[float, float, float]:
     """The length and the seconds of some of its unflagged path, and the path's extent."""
-    chunk, path, steps, places = stream.chunk, 0.0, 0, [np.empty((3, 0))]
+    chunk, seen, sparser = stream.chunk, [], []
     stride = -(-chunk.samples // _SPANS)
     starts = range(chunk.first, chunk.span.stop, stride)
     spans = [(s, min(s + min(stride, _SAMPLES), chunk.span.stop)) for s in starts]
@@ -44,9 +45,9 @@ def _glance(stream: Stream, frame: str | None) -> tuple[float, float, float]:
         directions = samples.pointing.directions(frame)
         if samples.flags is not None:
             directions = np.where(samples.flags, np.nan, directions)
-        lengths = np.linalg.norm(np.diff(directions), axis=0)
-        path, steps = path + np.nansum(lengths), steps + int(np.sum(lengths >= 0))
-        places.append(directions[:, np.isfinite(directions).all(axis=0)][:, ::16])
-    points = np.hstack(places)
+        seen += [directions, _BREAK]
+        sparser.append(directions.compress(np.isfinite(directions.sum(axis=0)), axis=1)[:, ::16])
+    lengths = np.linalg.norm(np.diff(np.hstack(seen)), axis=0)
+    path, steps, points = np.nansum(lengths), int(np.sum(lengths >= 0)), np.hstack(sparser)
     extent = np.sqrt(max(2 - 2 * (points.T @ points).min(initial=1.0), 0.0))
     return float(path), steps / chunk.sample_rate, float(extent)

@@ -1,19 +1,21 @@
 """Whether the streams agree on the size of a finished map, judged from a small part of them."""
 
-from collections.abc import Sequence
+from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
 
-from mpmap._core.arrays import Array, sorted_lookup
+from mpmap._core.arrays import Array
 from mpmap.binning.data import BinnedData
+from mpmap.binning.samples import Explained
 from mpmap.estimators.gains.wavelets import Haar
 from mpmap.parallel.chunks import ChunkGroups
 from mpmap.parallel.context import Context
-from mpmap.tod.streams import Stream, chunk_rows, read_blocks
+from mpmap.tod.streams import chunk_rows, read_blocks
 
 _PART, _SAMPLES = 128, 1 << 17  # the share that is read, unless it is fewer samples than these
 _BINS = 256  # of each stream
+_AT_A_TIME = 128  # streams, unless one chunk has more
 _SIGNIFICANT = 5.0
 # A map of stripes or of the atmosphere gives unequal slopes too, but wide ones that fit badly. So a
 # stream counts only if the map's power over its residual's exceeds both the first of these and the
@@ -28,46 +30,43 @@ def gain_errors(data: BinnedData, maps: Array, context: Context) -> float | None
     total = comm.total(sum(stream.chunk.samples for stream in streams))
     share, members = max(1 / _PART, _SAMPLES / total), chunk_rows(streams)
     with comm.together():
-        read = {
-            c: _read([streams[i] for i in rows], share, data, maps) for c, rows in members.items()
-        }
+        read = {c: _read(rows, share, data, maps) for c, rows in members.items()}
     # What a chunk's detectors share is mostly atmosphere, which would hide their errors.
     sums = {c: np.sum(arrays, axis=1) for c, arrays in read.items()}
     ChunkGroups(list(members), comm).sum(sums)
     scatters = []
     for alone in (True, False):
-        fits = [np.empty((4, 0))]
+        by_length = defaultdict(list)
         for c, (sky, residual, good) in read.items():
             if not alone:
                 means = sums[c][:2] / np.maximum(sums[c][2], 1)
                 sky, residual, good = sky - means[0], residual - means[1], good & (sums[c][2] > 1)
-            fits.append(_slopes(Haar(good), sky.copy(), residual.copy()))
+            by_length[good.shape[1]].append((sky, residual, good))
+        fits = [np.empty((4, 0))]
+        for alike in by_length.values():
+            for start in range(0, len(alike), step := max(_AT_A_TIME // len(alike[0][0]), 1)):
+                sky, residual, good = map(np.vstack, zip(*alike[start : start + step], strict=True))
+                fits.append(_slopes(Haar(good), sky, residual))
         scatters.append(_scatter(np.hstack(fits), context))
     return max(scatters) or None
 
 
-def _read(
-    streams: Sequence[Stream], share: float, data: BinnedData, maps: Array
-) -> tuple[Array, Array, Array]:
+def _read(rows: range, share: float, data: BinnedData, maps: Array) -> tuple[Array, Array, Array]:
     """In bins of the middle of a chunk: the map, the samples less the map, and which are known."""
-    chunk = streams[0].chunk
+    streams, chunk = data.streams, data.streams[rows[0]].chunk
     samples = min(max(round(share * chunk.samples), _BINS), chunk.samples)
     length, first = max(samples // _BINS, 1), (chunk.samples - samples) // 2
     bins = samples // length
     part = chunk.part(first, first + bins * length)
-    sums = np.zeros((3, len(streams), bins * length))
-    for block in read_blocks([replace(stream, chunk=part) for stream in streams]):
-        (pixels, weights), flags = data.sky.locate(block)
-        rows = sorted_lookup(data.space.pixels, pixels)
-        with np.errstate(invalid="ignore", over="ignore"):  # flagged samples may hold anything
-            sky = (
-                np.einsum("tc,tc->t", weights, maps.take(rows, axis=0)) if len(maps) else 0.0 * rows
-            )
-            residual = block.samples.signal - sky
-        good = (rows >= 0) & ~flags & np.isfinite(residual)
-        good[good] = data.pixel_sums.solved[rows[good]]
-        sums[:, block.stream, block.span] = np.where(good, [sky, residual, good], 0.0)
-    sky, residual, count = sums.reshape(3, len(streams), bins, length).sum(axis=-1)
+    held = Explained.empty(len(rows), bins * length)
+    for block in read_blocks([replace(streams[s], chunk=part) for s in rows]):
+        own = replace(block, stream=rows[block.stream])
+        data.explain(own, maps, held.part((block.stream, block.span)))
+    signal, residual, count = (
+        one.reshape(len(rows), bins, length) @ np.ones(length)
+        for one in (held.signal, held.residual, held.good)
+    )
+    sky = signal - residual
     return sky / np.maximum(count, 1), residual / np.maximum(count, 1), count > 0
 
 

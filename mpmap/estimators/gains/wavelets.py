@@ -92,7 +92,8 @@ class Haar:
 def _nearest_good(good: Array) -> tuple[Array, Array]:
     """The flat positions of the bins that are not good, and of the nearest good one of each."""
     gaps, nearest = [np.empty(0, int)], [np.empty(0, int)]
-    for number, row in enumerate(good):
+    for number in np.flatnonzero(~good.all(axis=1)):
+        row = good[number]
         held, lacking = np.flatnonzero(row), np.flatnonzero(~row)
         if len(held):
             found = held[np.searchsorted((held[1:] + held[:-1]) / 2, lacking)]

@@ -51,12 +51,14 @@ def _mean(totals: Array, at: Array, reach: int, start: int) -> tuple[Array, Arra
 
 def has_lines(squares: Array, bands: Bands, power: Array) -> bool:
     """Whether a few cosine coefficients together stand far above the `power` of their band."""
+    means, finer = squares, 1
     for width, limit in _LINES.items():
-        means = squares[: len(squares) // width * width].reshape(-1, width) @ np.ones(width) / width
+        group, finer = width // finer, width
+        means = means[: len(means) // group * group].reshape(-1, group) @ np.full(group, 1 / group)
         wide = np.flatnonzero(bands.counts >= 2 * width)
         # A mean belongs to the band in which it starts.
         firsts = -(-bands.edges // width)
-        tops = np.array([means[firsts[band] : firsts[band + 1]].max() for band in wide])
-        if (tops > limit * power[wide]).any():
+        tops = np.maximum.reduceat(np.append(means, 0.0), np.minimum(firsts, len(means)))
+        if (tops[wide] > limit * power[wide]).any():
             return True
     return False

@@ -80,24 +80,29 @@ class FactorModel:
 
     def _refit(self, steps: int) -> None:
         bands, counts = self._bands, self._bands.thinned_counts
+        parts = np.split(self._x, bands.thinned_edges[1:-1], axis=1)
         for _ in range(steps):
             v, weights = self.couplings, 1 / self._smooth
-            (d, k), weighted = v.shape, self._x * weights[:, self._band_of]
+            d, k = v.shape
             inner = (weights.T @ (v[:, :, None] * v[:, None]).reshape(d, -1)).reshape(-1, k, k)
             root = np.sqrt(self.power.T)
             scale = root[:, :, None] * root[:, None]
             unexplained = np.linalg.inv(scale * inner + np.eye(k))
             posterior = scale * unexplained
-            amplitudes = np.einsum("jkl,lj->kj", posterior[self._band_of], v.T @ weighted)
-            moments = bands.thinned_mean(amplitudes[:, None] * amplitudes).transpose(2, 0, 1)
+            filters = posterior @ (v.T * weights.T[:, None])
+            amplitudes = list(map(np.matmul, filters, parts))
+            moments = np.array([a @ a.T for a in amplitudes]) / counts[:, None, None]
+            crossed = np.array([x @ a.T for x, a in zip(parts, amplitudes, strict=True)])
 
             normal = ((weights * counts) @ (moments + posterior).reshape(-1, k * k)).reshape(
                 d, k, k
             )
-            v = np.linalg.solve(normal, (weighted @ amplitudes.T)[:, :, None])[:, :, 0]
-            self._residual = self._x - v @ amplitudes
-            left = (v[:, :, None] * v[:, None]).reshape(d, -1) @ posterior.reshape(-1, k * k).T
-            self.own = np.maximum(bands.thinned_mean(self._residual**2) + left, 1e-12 * self.total)
+            v = np.linalg.solve(normal, np.einsum("db,bdk->dk", weights, crossed)[:, :, None])[
+                :, :, 0
+            ]
+            shared = np.einsum("bdk,dk->db", v @ (moments + posterior), v)
+            left = self.total - 2 * np.einsum("bdk,dk->db", crossed, v) / counts + shared
+            self.own = np.maximum(left, 1e-12 * self.total)
             self._smooth_own(steps=2)
             # MacKay's form of the update: the same fixed point, reached sooner by weak modes.
             measured = np.maximum(1 - np.einsum("bkk->kb", unexplained), 1e-9)
@@ -106,6 +111,7 @@ class FactorModel:
             # Couplings of rms 1, and mostly positive, leave the scale to the mode's spectrum.
             norm = np.sqrt(np.mean(v**2, axis=0)) * np.where(v.sum(axis=0) < 0, -1, 1)
             self.couplings, self.power = v / norm, power * norm[:, None] ** 2
+        self._residual = self._x - v @ np.hstack(amplitudes)
 
 
 def _largest(matrix: Array) -> tuple[float, Array]:
