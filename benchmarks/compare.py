@@ -9,6 +9,7 @@ median of all. Residuals are in white sigmas, over the pixels that every program
 """
 
 import argparse
+import itertools
 import statistics
 from collections.abc import Callable
 from functools import partial, reduce
@@ -125,13 +126,17 @@ def correlated(peers: list[str]) -> tuple[Workload, dict[str, Outcome]]:
 
 
 def iteration(peers: list[str]) -> list[Row]:
-    """Of the likelihood for I, Q and U on one rank, with its preconditioner."""
+    """Of the likelihood for I, Q and U on one rank, with its preconditioner.
+
+    That of minres is M^-1, as sotodlib's is. That of pcg is a solve of the destriper.
+    """
     workload = simulated("common-mode", {"scan": {"passes": 2}}, expanded=False)
     scans, times = workload.observations, dict[str, float]()
-    for prior in ("detector", "correlated"):
-        results = [workload.make_map(method="ml", prior=prior) for _ in range(3)]
+    for prior, solver in itertools.product(("detector", "correlated"), ("pcg", "minres")):
+        run = partial(workload.make_map, method="ml", prior=prior, solver=solver, max_iterations=12)
+        results = [run() for _ in range(3)]
         each = (one.stages["iteration"]["seconds"] / one.iterations for one in results)
-        times[f"mpmap ml, {prior} prior"] = statistics.median(each)
+        times[f"mpmap ml, {prior} prior, {solver}"] = statistics.median(each)
     if available(["sotodlib"], peers):
         grid = Healpix(workload.nside)
         theta, phi = angles(grid.centres(results[0].observed)).T

@@ -269,8 +269,13 @@ class Accumulator:
         _match(held, self._submaps, self._rows, rows)
         return rows
 
+    def finish(self) -> None:
+        """Give back the memory that only adding needs."""
+        _narrow(count := self._counts[_PIXELS], self._sums)
+        self._sums.resize((count, COLUMNS), refcheck=False)
+
     def take_sums(self, rows: Array, held: int) -> tuple[Array, Array]:
-        """The sums (held, COLUMNS), in these `rows`. Nothing can be added afterwards.
+        """The finished sums (held, COLUMNS), in these `rows`.
 
         They keep their memory. With them come the rows of P'WP for any further components, each
         beside its P'Wd.
@@ -279,8 +284,6 @@ class Accumulator:
         if further.size:
             further[rows] = self._further[: len(rows)]
         del self._further, self._sums, self._rows, self._submaps
-        _narrow(len(rows), sums)
-        sums.resize((len(rows), COLUMNS), refcheck=False)
         sums.resize((held, COLUMNS), refcheck=False)
         _permute(rows, np.zeros(len(rows), bool), sums)
         return sums, further

@@ -335,6 +335,8 @@ def _read(
             place = (0, len(flags), 0) if baselines is None else baselines.place(block)
             for view, target in zip(views, accumulators, strict=True):
                 target.add(pointing, *view.of(block, stream, flags), stream.weight, place)
+        for target in accumulators:
+            target.finish()
         return accumulators
 
     with context.progress.stage("pointing"), context.comm.together():

@@ -153,7 +153,7 @@ class Destriper:
             self.system, iteration, rhs, goal, unknowns, self._context, guess
         )
         a[: len(sums)] += levels
-        return a, binned_data.pixel_sums.bin(data - self.to_map(a)), plain, convergence
+        return a, self._map_without(a, data), plain, convergence
 
     def rough_map(self, iterations: int) -> Array:
         """Of the streams' own signals, after so many iterations."""
@@ -162,7 +162,12 @@ class Destriper:
         start = None if guess is None else (guess, list[float]())
         a, _ = driver.solve(self.system, pcg, rhs, replace(goal, max_iterations=iterations), start)
         a[: len(sums)] += levels
-        return self.binned_data.pixel_sums.bin(data - self.to_map(a))
+        return self._map_without(a, data)
+
+    def _map_without(self, amplitudes: Array, data: Array) -> Array:
+        """M^-1 (P'Wd - G a). It takes the buffer, and a new one costs nothing until it is used."""
+        maps, self._maps = self.to_map(amplitudes), np.empty_like(self._maps)
+        return self.binned_data.pixel_sums.covariance.apply(np.subtract(data, maps, out=maps))
 
     def _problem(
         self, data: Array, sums: Array, template_sums: Array

@@ -57,8 +57,15 @@ class PixelSpace:
         counters = (_scrambled(tiles) % comm.size).astype(np.int32)
         lots = _scrambled(tiles * comm.size + comm.rank) % (2**31 // comm.size)
         lots = (lots * comm.size + comm.rank).astype(np.int32)
-        routes = Routes(touched, np.repeat(counters, sizes), comm)
-        return routes.largest(np.repeat(lots, sizes)) % comm.size
+        # Only in the tiles that other ranks see too are lots drawn pixel by pixel.
+        by_tile, shared = Routes(tiles, counters, comm), np.zeros(len(tiles), bool)
+        for place in (comm.rank, comm.size - comm.rank):
+            shared |= by_tile.largest(np.full(len(tiles), place, np.int32)) > place
+        owners = np.full(len(touched), comm.rank, np.int32)
+        among, sizes = np.repeat(shared, sizes), sizes[shared]
+        routes = Routes(touched[among], np.repeat(counters[shared], sizes), comm)
+        owners[among] = routes.largest(np.repeat(lots[shared], sizes)) % comm.size
+        return owners
 
     def reduce(self, maps: Array, then: Callable[[Array, Array], object] | None = None) -> Array:
         """Replace this rank's contribution (len(pixels), columns) by the sum over all ranks.

@@ -128,7 +128,7 @@ class CoarseSky:
 def _finer(matrix: Array, cells: float, spare: int) -> int:
     """How often the pixels of a dense S may be halved, for a rank that has so many `cells`."""
     affordable = min((_SPARSE_WORK * cells) ** (2 / 3), _MOST_SPRINGS)
-    finer = min(int(math.log(affordable / max(np.count_nonzero(matrix), 1), _GROWTH)), spare)
+    finer = min(int(math.log(affordable / (int(np.count_nonzero(matrix)) or 1), _GROWTH)), spare)
     return finer if finer >= 2 else 0
 
 

@@ -145,7 +145,7 @@ def stopped_after_a_realisation(words, number):
     return launching.finish(job)
 
 
-@pytest.mark.parametrize("ranks", [2, launching.slow(3)])
+@pytest.mark.parametrize("ranks", [2, 3])
 @pytest.mark.slow
 def test_a_stopped_run_continues_on_other_ranks(simulated, tmp_path, mpmap_command, ranks):
     words = [*simulated, "--detectors", "d0000A"]

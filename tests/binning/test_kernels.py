@@ -20,6 +20,7 @@ def test_cells_are_the_matrix_p_w_f_and_its_adjoint(seed, length, nside):
     tally.add((pixels, weights), np.ones(n), flags, 2.0, (0, length, length))
     held, offsets = np.unique(pixels), -(-n // length)
     rows = tally.rows_in(held)
+    tally.finish()
     sums, _ = tally.take_sums(rows, len(held))
     hits, _, _ = totals = np.zeros((3, offsets))
     cells = CompressedPointing(

@@ -57,8 +57,23 @@ def chunks_are_summed_over_their_ranks(comm, seed):
         assert (array == 10.0 ** np.arange(comm.size) @ holds[:, chunk]).all()
 
 
+def the_first_rank_alone_works_on_a_sum(comm):
+    given = []
+    found = comm.apply_to_sum(lambda x: given.append(x.tolist()) or -x, np.array([1.0, comm.rank]))
+    total = [comm.size, sum(range(comm.size))]
+    assert (-found).tolist() == total and given == [total] * (comm.rank == 0)
+
+
+def separate_skies_exchange_nothing_for_each_pixel(comm):
+    pixels.SMALL_MAP, before = 0, comm.traffic.bytes
+    assert PixelSpace(np.arange(1 << 18) + (comm.rank << 18), comm).owned.all()
+    assert comm.traffic.bytes - before < 1 << 18
+
+
 def reductions(world):
     comm = wrap(world)
+    the_first_rank_alone_works_on_a_sum(comm)
+    separate_skies_exchange_nothing_for_each_pixel(comm)
     a_common_sky_is_owned_evenly_and_summed_in_few_messages(comm)
     for seed in range(8):
         routes._PIECE = 300 if seed % 2 else 1 << 18

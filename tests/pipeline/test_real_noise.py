@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.signal
-from launching import on_ranks, slow
+from launching import on_ranks
 from pipeline.rasters import NSIDE, OWN, RATE, SKY, drawn, rasters, scatter
 
 import mpmap
@@ -139,7 +139,7 @@ def same_choice(comm):
     np.testing.assert_allclose(result.maps, alone.maps, atol=0.01 * scatter(alone)[0])
 
 
-@pytest.mark.parametrize("ranks", [2, slow(3)])
+@pytest.mark.parametrize("ranks", [2, 3])
 @pytest.mark.slow
 def test_the_choice_does_not_depend_on_the_ranks(ranks):
     on_ranks(same_choice, ranks)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from pipeline.rasters import NSIDE, RATE, drawn, rasters
+from pipeline.rasters import NSIDE, OWN, RATE, drawn, rasters
 
 import mpmap
 
@@ -40,3 +40,27 @@ def test_it_converges(name, method, basis):
     options = {"method": method, "basis": basis, "baseline": 0.2, "prior": "detector"}
     result = mpmap.make_map(data, NSIDE, subpixel="none", clean=False, max_iterations=50, **options)
     assert result.converged
+
+
+@pytest.mark.parametrize("gap", [0, 150], ids=["padding", "a long gap"])
+def test_many_modes_converge_across_what_all_detectors_lack(gap):
+    """In two bands, whose couplings are the same patterns in other mixtures."""
+    random, count = np.random.default_rng(3), 12
+    patterns = np.linalg.qr(random.normal(size=(24, count)))[0]
+    turned = patterns @ np.linalg.qr(random.normal(size=(count, count)))[0]
+    slow, heights = FREQUENCY < 1.5, np.geomspace(1e5, 3, count)
+    powers = [slow * height / (1 + (FREQUENCY / 0.3) ** 3) for height in heights]
+    powers += [~slow * (1.5 / FREQUENCY) ** 4 * height for height in np.geomspace(30, 1, count)]
+    modes = [mpmap.TabulatedSpectrum(FREQUENCY, (p + 1e-12) / RATE, RATE, 1e-6) for p in powers]
+    couplings = np.hstack([patterns, turned])
+
+    def change(keys, random):
+        n = keys["signal"].shape[1]
+        keys["signal"] += couplings @ [drawn(random, (n,), mode.excess) for mode in modes]
+        keys["flags"] = np.abs(np.arange(n) - 2000) < gap / 2
+
+    noise = mpmap.CorrelatedNoise(OWN, couplings, modes)
+    data = rasters(change, n=6 * 1081, detectors=24, noise=noise)
+    options = {"basis": "linear", "baseline": 0.15, "prior": "correlated", "subpixel": "linear"}
+    result = mpmap.make_map(data, NSIDE, clean=False, **options)
+    assert result.converged and result.iterations < 65
