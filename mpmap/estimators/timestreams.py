@@ -18,7 +18,7 @@ from mpmap.errors import InputError
 from mpmap.noise.fourier import fast_length
 from mpmap.noise.sampling import AtSamples, Segments
 from mpmap.options import MapOptions
-from mpmap.templates.baselines import Baselines, padded
+from mpmap.templates.baselines import Baselines, baseline_length, padded
 from mpmap.tod.streams import Block, Chunk, NoiseTimestream, Stream, chunk_rows, read_blocks
 
 PAD_ABOVE = 1 << 14
@@ -40,8 +40,8 @@ def _padded(chunk: Chunk, options: MapOptions) -> tuple[int, int]:
 
     Under a spectrum with peaks, knots precondition well only if their stream ends where it does.
     """
-    length, step = padded(chunk.samples, options, PAD_ABOVE), options.seconds * chunk.sample_rate
-    step = max(round(min(step, chunk.samples)), 1)
+    length = padded(chunk.samples, options, PAD_ABOVE)
+    step = baseline_length(options, chunk.sample_rate, chunk.samples)
     is_fast = fast_length(2 * step) == 2 * step < length // 64
     if options.basis == "linear" and options.boundary == "open" and length > PAD_ABOVE and is_fast:
         length = step * fast_length(-(-chunk.samples // step) + 1)

@@ -20,9 +20,11 @@ from mpmap.tod.streams import Stream
 
 MOST_LOSS, _MOST_NOISE, _CLOSE = 0.02, 1.05, 1.01
 _CLOSE_IF_DEAR = 1.03  # for baselines of two samples, beyond which the pointing is not compressed
-_STEEP_LOSS = 0.1  # with flat pixels
+_LARGE_LOSS, _STEEP_LOSS = 0.05, 0.1  # with flat pixels
 _CURVED = 0.6  # what slopes miss is forecast at this multipole x pixel size
 _SHORTFALL = 2.0  # of that forecast, as measured
+_LOST = "flat pixels would lose {:.0%} of a smooth sky at l = {:.0f}"
+_IF_FLAT = "if the sky is constant within pixels, set subpixel to 'none'"
 
 
 @dataclass(frozen=True)
@@ -72,9 +74,13 @@ def choose(
     if options.subpixel == "linear" and (numbered or "I" not in sky.stokes):
         cause = f"{numbered} has only pixel numbers" if numbered else "there is no map of I"
         raise InputError(f"subpixel 'linear' needs I and each sample's own direction, but {cause}")
-    if options.method in ("bin", "filter") or options.prior == "none":
+    if options.method in ("bin", "filter"):
         return Choice(plainest(options))
     outlook = Outlook(streams, sky.grid, comm)
+    if options.prior == "none":
+        is_open = options.subpixel == "auto" and "I" in sky.stokes and outlook.forecasts
+        warnings = _without_prior(outlook, plainest(options), numbered) if is_open else ()
+        return Choice(plainest(options), warnings=warnings)
     if not outlook.forecasts:
         shared = comm.total(any(stream.model.modes for stream in streams)) and may_correlate(
             options
@@ -82,6 +88,15 @@ def choose(
         return Choice(plainest(replace(options, prior="correlated") if shared else options))
     choice = _choose_offsets(outlook, streams, options, needs_offsets, comm)
     return _choose_pixels(outlook, choice, options, numbered) if "I" in sky.stokes else choice
+
+
+def _without_prior(outlook: Outlook, options: MapOptions, numbered: str | None) -> tuple[str, ...]:
+    """Pixels stay flat, as in other destripers, so a large loss can only be told of."""
+    if (loss := outlook.loss(options, outlook.longest, slopes=False)) < _LARGE_LOSS:
+        return ()
+    lost = _LOST.format(loss, outlook.longest)
+    slopes = "" if numbered else "set subpixel to 'linear', or "
+    return (f"{lost}: without a prior, {slopes}lengthen the baseline; {_IF_FLAT}",)
 
 
 def _choose_offsets(
@@ -153,23 +168,24 @@ def _choose_pixels(
 ) -> Choice:
     chosen, wave = choice.options, outlook.longest
     loss = outlook.loss(chosen, wave, slopes=False)
-    lost = f"flat pixels would lose {loss:.0%} of a smooth sky at l = {wave:.0f}"
+    lost = _LOST.format(loss, wave)
     # With many modes, long waves have far less weight than the forecast can tell.
     # Those of a few detectors are many only over all bands, and count only under steep noise.
     many = chosen.prior == "correlated" and any(
         len(f.modes) > FEW_MODES and (f.detectors > FEW_MODES or loss > _STEEP_LOSS)
         for f in outlook.forecasts
     )
-    if options.subpixel == "auto" and (loss > MOST_LOSS or many) and not numbered:
-        why = lost if loss > MOST_LOSS else "flat pixels lose large scales under many shared modes"
+    why = lost if loss > MOST_LOSS else "flat pixels would lose large scales under many modes"
+    is_lossy = options.subpixel == "auto" and (loss > MOST_LOSS or many)
+    if is_lossy and not numbered:
         choice = replace(choice, reasons=(*choice.reasons, why))
         chosen = replace(chosen, subpixel="linear")
-    elif options.subpixel == "auto" and loss > MOST_LOSS:
+    elif is_lossy:
         advice = (
             f"{numbered} has only pixel numbers, so give directions or quaternions, or lengthen "
-            "the baseline; if the sky is constant within pixels, set subpixel to 'none'"
+            f"the baseline; {_IF_FLAT}"
         )
-        choice = replace(choice, warnings=(*choice.warnings, f"{lost}: {advice}"))
+        choice = replace(choice, warnings=(*choice.warnings, f"{why}: {advice}"))
     elif options.subpixel == "none" and loss > MOST_LOSS:
         choice = replace(choice, reasons=(*choice.reasons, lost.replace("would ", "")))
     left = outlook.loss(chosen, max(wave, _CURVED / outlook.resolution), slopes=True)

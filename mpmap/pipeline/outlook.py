@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,10 +14,12 @@ from mpmap.noise.sampling import AtBaselines, AtKnots
 from mpmap.options import MapOptions
 from mpmap.parallel.communicator import Communicator
 from mpmap.pixels.protocol import Pixelisation
+from mpmap.templates.baselines import baseline_length
 from mpmap.tod.scan import scan_of
 from mpmap.tod.streams import Stream, chunk_rows
 
 _LOWEST_MULTIPOLE = 20
+_UNBOUNDED = 1e12  # times the white noise, under which offsets are as free as without a prior
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,7 @@ class Outlook:
     def offsets(self, options: MapOptions) -> Iterator[tuple[Forecast, AtBaselines | None]]:
         kind = AtBaselines if options.basis == "constant" else AtKnots
         for forecast, rate in zip(self.forecasts, self.rates, strict=True):
-            length = max(round(min(options.seconds * rate, 1e9)), 1)
+            length = baseline_length(options, rate, 10**9)
             yield forecast, None if options.method == "ml" else kind(rate, length)
 
     def noise(self, options: MapOptions, best: MapOptions) -> float:
@@ -86,5 +88,9 @@ class Outlook:
         return float(np.sqrt(np.mean(np.divide(variances(options), variances(best)), 0).max()))
 
     def loss(self, options: MapOptions, wave: float, slopes: bool) -> float:
-        shared = options.prior == "correlated"
-        return float(np.mean([f.loss(o, shared, wave, slopes) for f, o in self.offsets(options)]))
+        shared, losses = options.prior == "correlated", []
+        for forecast, offsets in self.offsets(options):
+            if options.prior == "none":
+                forecast = replace(forecast, own=np.full_like(forecast.own, _UNBOUNDED))
+            losses.append(forecast.loss(offsets, shared, wave, slopes))
+        return float(np.mean(losses))

@@ -24,6 +24,11 @@ def padded(length: int, options: MapOptions, above: int = PAD_ABOVE) -> int:
     return fast_length(length) if wanted else length
 
 
+def baseline_length(options: MapOptions, rate: float, samples: int) -> int:
+    """In a stream of so many `samples`."""
+    return max(round(min(options.seconds * rate, samples)), 1)
+
+
 class Baselines:
     """Offsets of `lengths[s]` samples from the start of stream s; its last one may be shorter.
 
@@ -38,7 +43,7 @@ class Baselines:
         chunks = [stream.chunk for stream in streams]
         samples = [chunk.samples for chunk in chunks] if samples is None else samples
         self.lengths = [
-            max(round(min(options.seconds * chunk.sample_rate, n)), 1)
+            baseline_length(options, chunk.sample_rate, n)
             for chunk, n in zip(chunks, samples, strict=True)
         ]
         self.linear = options.basis == "linear"

@@ -51,6 +51,15 @@ def test_a_smooth_sky_under_steep_noise_is_kept_by_default_and_lost_with_flat_pi
     assert "flat pixels lose" in flat.chosen["why"]
 
 
+def test_without_a_prior_a_large_loss_draws_a_warning_whose_advice_mends_it():
+    data, options = rasters(smooth_sky, n=4000, noise=OWN), {"prior": "none", "clean": False}
+    with pytest.warns(mpmap.MapWarning, match="would lose .* set subpixel to 'linear'"):
+        assert gain(mpmap.make_map(data, NSIDE, baseline=1.0, **options)) < 0.9
+    for advice in ({"baseline": 1.0, "subpixel": "linear"}, {"baseline": 20.0}):
+        result = mpmap.make_map(data, NSIDE, **options | advice)
+        assert not result.warnings and gain(result) == pytest.approx(1, abs=0.05)
+
+
 def test_a_smooth_sky_comes_back_when_the_steep_noise_is_estimated():
     def change(keys, random):
         noise = drawn(random, keys["theta"].shape, lambda f: 1 + STEEP.excess(f))
