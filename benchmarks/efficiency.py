@@ -1,6 +1,6 @@
-"""Parallel efficiency on `array`, in one run.
+"""Parallel efficiency on a preset, in one run.
 
-    mpiexec -n 2 python -m benchmarks.efficiency
+    mpiexec -n 2 python -m benchmarks.efficiency --preset array
 
 The speed of a shared machine drifts by more than the loss that is sought. So each round times one
 rank while the others sleep, and then all ranks, and the median of the rounds' ratios is taken. A
@@ -54,8 +54,8 @@ def efficiency(name: str, job: Job, rounds: int) -> Row:
     }
 
 
-def measure(folder: Path, rounds: int, peer_rounds: int) -> list[Row]:
-    whole = simulated("array")
+def measure(preset: str, folder: Path, rounds: int, peer_rounds: int) -> list[Row]:
+    whole = simulated(preset)
     write_simulation(whole.simulation.config, folder, WORLD)
     share = replace(whole, observations=whole.observations[WORLD.rank :: WORLD.size])
 
@@ -81,15 +81,17 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
+    parser.add_argument("--preset", default="array")
     parser.add_argument("--rounds", type=int, default=21)
     parser.add_argument("--peer-rounds", type=int, default=3)
     parser.add_argument("--scratch", type=Path, help="a folder that all ranks see, for 0.5 GB")
     parser.add_argument("--out", type=Path, default=Path("results"))
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory(dir=arguments.scratch) as scratch:
-        rows = measure(Path(WORLD.bcast(scratch)), arguments.rounds, arguments.peer_rounds)
+        folder = Path(WORLD.bcast(scratch))
+        rows = measure(arguments.preset, folder, arguments.rounds, arguments.peer_rounds)
     if WORLD.rank == 0:
-        report(arguments.out, f"efficiency-on-{WORLD.size}", rows)
+        report(arguments.out, f"efficiency-{arguments.preset}-on-{WORLD.size}", rows)
 
 
 if __name__ == "__main__":

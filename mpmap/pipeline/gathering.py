@@ -24,7 +24,7 @@ def gathered(share: MapResult, nest: bool, comm: Communicator) -> MapResult:
         ]
         if (np.diff(numbers) > 0).all():
             return whole
-        order = np.argsort(numbers)
+        order = np.argsort(numbers, kind="stable" if nest == share.nest else None)  # runs merge
         return [array.take(order, axis=-1) for array in whole]
 
     binned = [] if share.binned is None else [share.binned]

@@ -93,7 +93,7 @@ def estimate_noise(
             destriper = rounds.destriper(alive, solved, choice.options)
             if swamped := swamped or is_swamped(destriper):
                 destriper.flatten()
-            change = spectra.measure(destriper, name)
+            change = spectra.measure(destriper, name, rounds.scale)
             del destriper
             if not change:
                 break

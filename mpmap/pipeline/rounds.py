@@ -1,5 +1,6 @@
 """The destripers of the rounds in which noise is learned, which share their cells if they can."""
 
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
@@ -18,27 +19,32 @@ class Rounds:
         self._context = context
         self._shape: Hashable = None
         self._data: BinnedData | None = None
+        self.scale = 1.0
+        """By which the latest destriper overstates all noise, which changes no solution."""
         self.smooth_sky: SmoothSky | None = None
         """The preconditioner's, under a model with many modes, which later ones only refine."""
 
     def destriper(self, streams: Sequence[Stream], sky: MapSpec, options: MapOptions) -> Destriper:
-        """The data are not read again if only the correlated noise has changed. Collective."""
+        """The data are not read again if the white levels keep their ratios. Collective."""
         comm, shape = self._context.comm, (sky.grid, sky.components, options.seconds, options.basis)
         # Under other white levels, many modes would not be orthogonal, and cost their square.
         many = comm.total(any(stream.model.has_many_modes for stream in streams))
         if self._data is not None and shape == self._shape and not many:
             pairs = zip(self._data.streams, streams, strict=True)
             ratios = [old.model.sigma / new.model.sigma for old, new in pairs]
-            if not comm.total(any(abs(r - 1) > _MOST_CHANGE for r in ratios)):
-                data = self._data.under(list(map(_with_white, streams, ratios)))
+            low = comm.combine(min(ratios, default=math.inf), min)
+            high = comm.combine(max(ratios, default=0.0), max)
+            if high < low * (1 + _MOST_CHANGE) ** 2:
+                self.scale = math.sqrt(low * high)
+                data = self._data.under(list(map(self._with_white, streams, ratios)))
                 return Destriper(data.streams, sky, options, self._context, binned_data=data)
-        self._data = None  # before the next cells take their memory
+        self.scale, self._data = 1.0, None  # before the next cells take their memory
         destriper = Destriper(streams, sky, options, self._context, smooth_sky=self.smooth_sky)
         self._shape, self._data = shape, destriper.binned_data
         is_kept = many and destriper.baselines.linear
         self.smooth_sky = destriper.preconditioner.smooth_sky if is_kept else None
         return destriper
 
-
-def _with_white(stream: Stream, ratio: float) -> Stream:
-    return replace(stream, noise=replace(stream.model, own=stream.model.own.scaled(ratio)))
+    def _with_white(self, stream: Stream, ratio: float) -> Stream:
+        own = stream.model.own.scaled(ratio)
+        return replace(stream, noise=replace(stream.model.scaled(self.scale), own=own))

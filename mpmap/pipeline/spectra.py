@@ -31,7 +31,7 @@ _QUIETEST = 1e-6  # of the raw scatter; data without noise still need finite wei
 _LOUD = 100.0  # times the white level
 # In the mean logarithm of the power. A map absorbs up to half of what follows the scan, as well.
 _WORSE, _HOPELESS, _EXPLAINED = 0.02, 2.0, 0.8
-_UNSEEN = 1.0  # chi-squared of a stream, which is what its fit can resolve
+_UNSEEN = math.sqrt(8)  # chi-squared of a stream: the error of a band of 4 coefficients, the fewest
 # Single precision pays for streams that outgrow the cache, and errs by 1e-4 of the white noise.
 _LONG, _MOST_RANGE = 1 << 16, 500.0
 
@@ -95,15 +95,16 @@ class Spectra:
             self._subtracted = None
         return _WORSE < level - raw_level < _HOPELESS
 
-    def measure(self, destriper: Destriper, name: str) -> float:
+    def measure(self, destriper: Destriper, name: str, scale: float) -> float:
         """Measure the residuals, and return by how much the spectra have changed. Collective.
 
         That is zero, and the data are not read, if the sky is all but the one last taken out.
+        The destriper's noise is `scale` times too large.
         """
         before, (amplitudes, maps, *_) = self._level, destriper.solve_amplitudes(name)
         sums, comm = destriper.binned_data.pixel_sums, destriper.binned_data.context.comm
         if self._subtracted and self._subtracted[0]() is sums:
-            visible = _visibility(destriper, amplitudes - self._subtracted[1])
+            visible = scale**2 * _visibility(destriper, amplitudes - self._subtracted[1])
             if visible < _UNSEEN * comm.total(len(self.measured)):
                 return 0.0
         self._measure(destriper, _without_echo(destriper, amplitudes), maps, _residual)

@@ -111,7 +111,7 @@ class Scanned:
         Every `stride`th sample stands for the others. `names` are the tracks' detectors'.
         """
         matrix, layout = np.zeros((len(splines.nodes), bands)), self._layout
-        for chunk, taps in self._short_filters(splines).items():
+        for chunk, taps in self._short_filters(splines, names).items():
             for s in layout.chunks[chunk]:
                 scanned = splines.at(self._tracks[s].directions)
                 shape = -1, 3 ** len(splines.axes)
@@ -120,14 +120,17 @@ class Scanned:
                 _add_squares(*entries, scale * taps, first_drawn(names[s], stride), stride, matrix)
         return matrix
 
-    def _short_filters(self, splines: Splines) -> dict[int, Array]:
-        """For each chunk. Their power follows N^-1 over the white weights, as measured on a random
-        sky: modes hide far more of that than of noise that detectors do not share."""
+    def _short_filters(self, splines: Splines, names: Sequence[str]) -> dict[int, Array]:
+        """For each chunk. Their power follows N^-1 over the white weights, as measured on white
+        noise; or under many modes on a random sky, of which they hide far more."""
         layout, sums = self._layout, {}
         probe, image, term = np.zeros((3, layout.size))
         sky = generator("probe").standard_normal(len(splines.nodes))
-        for s, track in enumerate(self._tracks):
-            probe[layout.span(s)] = splines.at(_padded(track)) @ sky
+        for s, (name, track) in enumerate(zip(names, self._tracks, strict=True)):
+            if layout.models[s].has_many_modes:
+                probe[layout.span(s)] = splines.at(_padded(track)) @ sky
+            else:
+                generator("probe", name).standard_normal(out=probe[layout.span(s)])
         for noise in self._filters:
             noise.apply(probe, term)
             image += term

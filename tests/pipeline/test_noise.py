@@ -10,6 +10,7 @@ import mpmap
 from benchmarks.workloads import simulated
 from mpmap.noise.draw import draw_noise
 from mpmap.noise.models import per_detector
+from mpmap.pipeline import rounds
 from mpmap.sim.config import merge
 
 SMALL = {
@@ -151,3 +152,27 @@ def failing_fit(comm):
 
 def test_a_fit_that_fails_does_so_on_all_ranks():
     on_ranks(failing_fit, 2, timeout=120)
+
+
+def test_the_cells_are_kept_if_the_first_guess_is_wrong_by_one_factor(monkeypatch):
+    """The steps of a bright sky pass for white noise at first, alike in all streams."""
+    workload = simulated("paper", SMALL)
+    sky = 6 * workload.simulation.sigma * np.random.default_rng(0).normal(size=12 * 64**2)
+    bright = [replace(one, signal=one.signal + sky[one.pixels]) for one in workload.observations]
+    made, build = [], rounds.Rounds.destriper
+
+    def watched(self, *arguments):
+        destriper = build(self, *arguments)
+        made.append((destriper.binned_data.cells, self.scale))
+        return destriper
+
+    def fitted():
+        fits = [model for chunk in mpmap.estimate_noise(bright, 64) for model in chunk["noise"]]
+        return [(fit.sigma, fit.f_knee, fit.alpha) for fit in fits]
+
+    monkeypatch.setattr(rounds.Rounds, "destriper", watched)
+    kept = fitted()
+    assert made[1][0] is made[0][0] and made[1][1] > 1.1
+    monkeypatch.setattr(rounds, "_MOST_CHANGE", 0.0)
+    np.testing.assert_allclose(kept, fitted(), rtol=0.01)
+    assert made[-1][0] is not made[-2][0]
