@@ -133,7 +133,7 @@ def dirty():
     "options",
     [
         {"method": "destripe", "prior": "detector"},
-        {"method": "destripe", "prior": "none"},
+        {"method": "destripe", "prior": "none", "subpixel": "none"},
         {"method": "ml", "prior": "detector"},
         {"method": "destripe", "prior": "detector", "noise": "estimate"},
     ],
