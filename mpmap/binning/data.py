@@ -24,7 +24,7 @@ from mpmap.parallel.context import Context
 from mpmap.parallel.pixels import PixelSpace
 from mpmap.pixels.protocol import Pixelisation
 from mpmap.pointing.mask import Mask
-from mpmap.tod.streams import Block, NoiseTimestream, Stream, read_blocks
+from mpmap.tod.streams import NoiseTimestream, SampleBlock, Stream, read_blocks
 
 _BLOCK = 1 << 15  # pixels
 
@@ -36,7 +36,7 @@ class Offsets(Protocol):
     lengths: list[int]
     linear: bool
 
-    def place(self, block: Block) -> tuple[int, int, int]: ...
+    def place(self, block: SampleBlock) -> tuple[int, int, int]: ...
 
     def rows(self, stream: int, samples: Array) -> Rows: ...
 
@@ -63,7 +63,7 @@ class MapSpec:
     def width(self) -> int:
         return len(self.components)
 
-    def locate(self, block: Block) -> tuple[tuple[Array, Array], Array]:
+    def locate(self, block: SampleBlock) -> tuple[tuple[Array, Array], Array]:
         """The pixels and responses of a block's samples, and their flags."""
         pointing, flags = responses(block.samples.pointing, self.grid, self.components), block.flags
         if self.mask is not None:
@@ -81,7 +81,7 @@ class View:
     drift: NoiseTimestream | None = None
     span: Callable[[Stream], range] | None = None
 
-    def of(self, block: Block, stream: Stream, flags: Array) -> tuple[Array, Array]:
+    def of(self, block: SampleBlock, stream: Stream, flags: Array) -> tuple[Array, Array]:
         signal = doubles(block.samples.signal)
         if self.signals is not None:
             flags, signal = (
@@ -234,7 +234,7 @@ class BinnedData:
         """The element of F'WF between each offset and the next."""
 
     def locate(
-        self, block: Block, into: SamplePointing | None = None, start: int = 0
+        self, block: SampleBlock, into: SamplePointing | None = None, start: int = 0
     ) -> SamplePointing:
         """Enter a block's samples as rows of these maps, `into` a longer pointing or a new one."""
         into = into or SamplePointing(len(block.samples.signal), self.sky.width)
@@ -243,7 +243,7 @@ class BinnedData:
         into.fill(start, pointing, data, (self.space.pixels, self.pixel_sums.solved))
         return into
 
-    def explain(self, block: Block, maps: Array, into: Explained | None = None) -> Explained:
+    def explain(self, block: SampleBlock, maps: Array, into: Explained | None = None) -> Explained:
         """Compare a block's samples with `maps`, `into` arrays of its length or new ones."""
         into = Explained.empty(len(block.samples.signal)) if into is None else into
         pointing, flags = self.sky.locate(block)
@@ -302,7 +302,9 @@ def require_pixels(pixel_sums: PixelSums, sky: MapSpec, context: Context) -> Non
         )
 
 
-def shown(blocks: Iterable[Block], streams: Sequence[Stream], context: Context) -> Iterator[Block]:
+def shown(
+    blocks: Iterable[SampleBlock], streams: Sequence[Stream], context: Context
+) -> Iterator[SampleBlock]:
     """`blocks` of `streams`, with progress shown and the time for reading counted apart."""
     total, done, reading = sum(stream.chunk.samples for stream in streams), 0, 0.0
     asked = time.perf_counter()

@@ -24,7 +24,7 @@ from mpmap._core.compiled import (
 )
 from mpmap._core.simd import prefetch
 from mpmap.binning.data import BinnedData, shown
-from mpmap.tod.streams import Block, read_blocks
+from mpmap.tod.streams import SampleBlock, read_blocks
 
 
 @by_width
@@ -57,7 +57,7 @@ def _pack(width: int) -> Callable[..., int]:
     return work
 
 
-def _packed(data: BinnedData, block: Block, others: Array) -> tuple[tuple[Array, ...], Array]:
+def _packed(data: BinnedData, block: SampleBlock, others: Array) -> tuple[tuple[Array, ...], Array]:
     """Fill `others`. Returns the runs' rows, ends and intensities, and the block's gaps."""
     (pixels, weights), flags = data.sky.locate(block)
     found = [np.empty(len(pixels), kind) for kind in (np.int64, np.uint32, others.dtype)]

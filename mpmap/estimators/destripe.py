@@ -15,6 +15,9 @@ from mpmap._core.compiled import Doubles, OutDoubles, kernel
 from mpmap.binning.data import BinnedData, MapSpec
 from mpmap.binning.polynomials import Hold, Polynomials
 from mpmap.estimators.solution import Solution, watched_solve
+from mpmap.model.baselines import Baselines
+from mpmap.model.compressed import Templates
+from mpmap.model.prior import basis_priors, chunk_groups, make_prior
 from mpmap.options import MapOptions
 from mpmap.parallel.context import Context, Unknowns
 from mpmap.precondition.destriper import Preconditioner
@@ -22,10 +25,7 @@ from mpmap.precondition.smooth_sky import SmoothSky
 from mpmap.solvers import driver
 from mpmap.solvers.driver import Convergence, Goal
 from mpmap.solvers.krylov import System, minres, pcg
-from mpmap.templates.baselines import Baselines
-from mpmap.templates.compressed import Templates
-from mpmap.templates.prior import basis_priors, chunk_groups, make_prior
-from mpmap.tod.streams import Block, Stream, names_of
+from mpmap.tod.streams import SampleBlock, Stream, names_of
 
 _ROUNDING = 32 * np.finfo(float).eps
 _NOISELESS = 1e-3
@@ -131,7 +131,7 @@ class Destriper:
         """The map of the streams' own signals, or of others."""
         a, maps, binned, convergence = self.solve_amplitudes(name, signals)
 
-        def drift(block: Block) -> Array:
+        def drift(block: SampleBlock) -> Array:
             return self.offsets(a, block) + self.templates.evaluate(a, block)
 
         return Solution(maps, binned, convergence, lambda: drift, partial(self.templates.named, a))
@@ -215,6 +215,6 @@ class Destriper:
         rhs[:] = levelled
         return levels
 
-    def offsets(self, amplitudes: Array, block: Block) -> Array:
+    def offsets(self, amplitudes: Array, block: SampleBlock) -> Array:
         """The offsets, at each of a block's samples."""
         return self.baselines.values(amplitudes, block.stream, block.span)

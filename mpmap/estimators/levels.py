@@ -10,10 +10,10 @@ import numpy as np
 
 from mpmap._core.arrays import Array
 from mpmap.binning.data import BinnedData
+from mpmap.model.baselines import Baselines
 from mpmap.noise.filters import IndependentFilter
 from mpmap.noise.sampling import Fitted
 from mpmap.precondition.spectral import offsets_fit
-from mpmap.templates.baselines import Baselines
 
 _MOST_VARIANCE = 10.0  # of a mean level, over the white variance of one typical pixel
 

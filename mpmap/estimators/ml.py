@@ -16,13 +16,13 @@ from mpmap.binning.data import BinnedData, MapSpec
 from mpmap.estimators.destripe import Destriper
 from mpmap.estimators.solution import Solution, watched_solve
 from mpmap.estimators.timestreams import Levelled, Timestreams, sample_layout
+from mpmap.model.prior import chunk_groups
 from mpmap.noise.filters import Given, inverse_noise
 from mpmap.options import MapOptions
 from mpmap.parallel.context import Context, Unknowns
 from mpmap.solvers import driver
 from mpmap.solvers.driver import Goal
 from mpmap.solvers.krylov import Iteration, System, flexible_pcg, minres, pcg
-from mpmap.templates.prior import chunk_groups
 from mpmap.tod.streams import NoiseTimestream, Stream, names_of
 
 _INNER = Goal(tolerance=3e-2, max_iterations=500, bound=0.0)  # never checked: it only preconditions

@@ -15,11 +15,11 @@ from mpmap.binning.data import BinnedData
 from mpmap.binning.packed import PackedPointing
 from mpmap.binning.products import Rows
 from mpmap.errors import InputError
+from mpmap.model.baselines import Baselines, baseline_length, padded
 from mpmap.noise.fourier import fast_length
 from mpmap.noise.sampling import AtSamples, Segments
 from mpmap.options import MapOptions
-from mpmap.templates.baselines import Baselines, baseline_length, padded
-from mpmap.tod.streams import Block, Chunk, NoiseTimestream, Stream, chunk_rows, read_blocks
+from mpmap.tod.streams import Chunk, NoiseTimestream, SampleBlock, Stream, chunk_rows, read_blocks
 
 PAD_ABOVE = 1 << 14
 _READ_AHEAD = 1 << 21  # samples, so that detectors can share the reading of their pointing
@@ -116,7 +116,7 @@ class Timestreams:
         return binned
 
     def as_drift(self, samples: Array, means: Sequence[float]) -> NoiseTimestream:
-        def drift(block: Block) -> Array:
+        def drift(block: SampleBlock) -> Array:
             return samples[self.layout.span(block.stream)][block.span] + means[block.stream]
 
         return drift

@@ -15,7 +15,7 @@ from mpmap.pixels.healpix.grid import Healpix
 from mpmap.pixels.protocol import Pixelisation
 from mpmap.pointing.representations import QuaternionPointing
 from mpmap.tod.selection import LeftOut
-from mpmap.tod.streams import BLOCK, Block, Stream, by_chunk, read_blocks
+from mpmap.tod.streams import BLOCK, SampleBlock, Stream, by_chunk, read_blocks
 
 FEWEST_SAMPLES = 16
 _STUCK = 0.9  # share of the samples that have one value
@@ -84,7 +84,7 @@ def _statistics(
     return counts, stuck, np.sqrt(squares / np.maximum(2 * counts, 1))
 
 
-def _sums(block: Block, grid: Pixelisation) -> tuple[int, int, float]:
+def _sums(block: SampleBlock, grid: Pixelisation) -> tuple[int, int, float]:
     values, pointing = doubles(block.samples.signal), block.samples.pointing
     usable = np.isfinite(values) & ~block.flags
     # No quaternion misses the whole sphere, and projecting takes most of the time.

@@ -15,14 +15,14 @@ from mpmap._core.arrays import Array
 from mpmap._core.seeds import generator
 from mpmap.binning.data import BinnedData
 from mpmap.estimators.solution import Solution
+from mpmap.model.compressed import Templates
 from mpmap.noise.draw import draw_noise
 from mpmap.options import MapOptions
 from mpmap.pipeline.transfer import as_cosmo, bands_of
 from mpmap.pixels.noise_spectrum import NoiseSpectrum
 from mpmap.pixels.protocol import Pixelisation
 from mpmap.result import MapResult
-from mpmap.templates.compressed import Templates
-from mpmap.tod.streams import Block, Stream, by_chunk, read_blocks
+from mpmap.tod.streams import SampleBlock, Stream, by_chunk, read_blocks
 
 _FEWEST_MODES = 8.0
 _LEAST_KEPT = 0.05  # of the noise's power, after the flip
@@ -160,7 +160,7 @@ class _Flipper:
                     middles[block.stream] = (drift - own)[len(target) // 2 - block.start]
         return residuals, middles
 
-    def _fitted_templates(self, solution: Solution) -> Callable[[Block], Array | float]:
+    def _fitted_templates(self, solution: Solution) -> Callable[[SampleBlock], Array | float]:
         """Pickup that changed sign within a stream would no longer fit its template."""
         templates, named = self._templates, solution.amplitudes
         if templates is None or named is None:

@@ -37,7 +37,7 @@ from mpmap.result import MapResult
 from mpmap.tod import splits
 from mpmap.tod.dataset import Dataset
 from mpmap.tod.selection import LeftOut
-from mpmap.tod.streams import Block, NoiseTimestream, Stream
+from mpmap.tod.streams import NoiseTimestream, SampleBlock, Stream
 
 
 class Method(Protocol):
@@ -305,7 +305,7 @@ def cleaner(outcome: Outcome, grid: Pixelisation) -> NoiseTimestream:
     """What to take from the samples so that they bin to the map. Collective."""
     noise = None if outcome.solution.noise is None else outcome.solution.noise()
 
-    def total(block: Block) -> Array:
+    def total(block: SampleBlock) -> Array:
         level = np.full(len(block.flags), outcome.levels[0])
         if outcome.levels[1:].any():
             level += (

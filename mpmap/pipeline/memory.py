@@ -4,8 +4,8 @@ import os
 from collections.abc import Iterable
 
 from mpmap.errors import InputError
+from mpmap.model.functions import basis_width
 from mpmap.options import MapOptions
-from mpmap.templates.functions import basis_width
 from mpmap.tod.streams import Chunk
 
 BYTES_A_PIXEL = 300

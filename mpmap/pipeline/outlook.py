@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpmap._core.arrays import Array
+from mpmap.model.baselines import baseline_length
 from mpmap.noise.forecast import Forecast, frequency_edges
 from mpmap.noise.models import mean_excess
 from mpmap.noise.sampling import AtBaselines, AtKnots
 from mpmap.options import MapOptions
 from mpmap.parallel.communicator import Communicator
 from mpmap.pixels.protocol import Pixelisation
-from mpmap.templates.baselines import baseline_length
 from mpmap.tod.scan import scan_of
 from mpmap.tod.streams import Stream, chunk_rows
 

@@ -19,7 +19,7 @@ from mpmap.estimators.solution import Solution
 from mpmap.noise.models import DetectorNoise, Spectrum, mean_excess
 from mpmap.options import MapOptions
 from mpmap.tod.faults.series import Series
-from mpmap.tod.streams import Block, NoiseTimestream, Stream, chunk_rows
+from mpmap.tod.streams import NoiseTimestream, SampleBlock, Stream, chunk_rows
 
 _SIZES = 4 ** np.arange(6)
 _LONGEST, _SHORTEST, _BUDGET = 1 << 15, 1 << 13, 1 << 20  # samples of a stream, and of all
@@ -86,7 +86,7 @@ def check_residuals(
     return [dict(zip(keys, row[1:], strict=True)) for row in found[:_MOST_LISTED]]
 
 
-def _middles(streams: Sequence[Stream], rows: range, length: int) -> Iterator[Block]:
+def _middles(streams: Sequence[Stream], rows: range, length: int) -> Iterator[SampleBlock]:
     """The middle of each stream of a chunk."""
     for _, group in itertools.groupby(rows, lambda s: id(streams[s].source)):
         members = list(group)
@@ -94,14 +94,16 @@ def _middles(streams: Sequence[Stream], rows: range, length: int) -> Iterator[Bl
         start = max((chunk.samples - length) // 2, 0)
         span = chunk.first + start, chunk.first + min(start + length, chunk.samples)
         read = source.read([streams[s].row for s in members], [span])
-        yield from (Block(s, start, samples) for s, samples in zip(members, read, strict=True))
+        yield from (
+            SampleBlock(s, start, samples) for s, samples in zip(members, read, strict=True)
+        )
 
 
 def _ratios(
     binned_data: BinnedData,
     maps: Array,
     pickup: NoiseTimestream | None,
-    block: Block,
+    block: SampleBlock,
     bends: _Bends,
 ) -> tuple[Array, Array, Array] | None:
     """By scale: the residuals' bends and the data's, over the model's; and the points in each."""

@@ -21,10 +21,10 @@ from mpmap._core.arrays import Array, sorted_union
 from mpmap._core.compiled import Bools, Doubles, Indices, OutDoubles, OutIndices, OutLongs, kernel
 from mpmap._core.simd import prefetch
 from mpmap.binning.data import BinnedData
+from mpmap.model.baselines import Baselines
 from mpmap.precondition import coarse_matrix
 from mpmap.precondition.coarse_matrix import KERNEL_CYCLES, CoarsePointing
 from mpmap.precondition.offset_inverse import CorrelatedOffsetInverse, priors_at
-from mpmap.templates.baselines import Baselines
 
 MOST_DENSE = 1500  # coarse pixels
 _FINEST = 12 * 128**2  # coarse pixels on the whole sky

@@ -6,6 +6,9 @@ import numpy as np
 
 from mpmap._core.arrays import Array
 from mpmap.binning.data import BinnedData
+from mpmap.model.baselines import Baselines
+from mpmap.model.compressed import Templates
+from mpmap.model.prior import Operator
 from mpmap.noise.bases import BasisPrior
 from mpmap.noise.models import OneOverF, Spectrum, mean_excess
 from mpmap.noise.sampling import AtBaselines
@@ -16,9 +19,6 @@ from mpmap.precondition.coarse import CoarseSky
 from mpmap.precondition.smooth_sky import SmoothSky
 from mpmap.precondition.spectral import SpectralPreconditioner
 from mpmap.precondition.template_block import TemplateBlock
-from mpmap.templates.baselines import Baselines
-from mpmap.templates.compressed import Templates
-from mpmap.templates.prior import Operator
 
 _STEEPEST, _MOST_BUMP = 2.5, 5.0
 

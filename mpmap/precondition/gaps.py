@@ -13,13 +13,13 @@ import numpy as np
 
 from mpmap._core.arrays import Array
 from mpmap.binning.data import BinnedData
+from mpmap.model.baselines import Baselines
 from mpmap.noise.models import Spectrum, mean_excess
 from mpmap.noise.sampling import AtBaselines
 from mpmap.parallel.chunks import ChunkGroups
 from mpmap.parallel.threads import Threads
 from mpmap.precondition.banded import FIT_CYCLES, BandedInverse
 from mpmap.precondition.offset_inverse import white_weights
-from mpmap.templates.baselines import Baselines
 
 _MOST_MODES = 64
 _GAP = 200  # baselines, up to which gaps are followed closely

@@ -18,13 +18,13 @@ import numpy as np
 
 from mpmap._core.arrays import Array
 from mpmap.binning.data import BinnedData
+from mpmap.model.baselines import Baselines
 from mpmap.noise.fourier import FourierTransform, slot_frequencies
 from mpmap.noise.models import DetectorNoise, Spectrum
 from mpmap.noise.sampling import Sampling
 from mpmap.parallel.chunks import ChunkGroups
 from mpmap.parallel.threads import Threads
 from mpmap.precondition.banded import FIT_CYCLES, BandedInverse
-from mpmap.templates.baselines import Baselines
 from mpmap.tod.streams import by_chunk
 
 _TABLE_CYCLES = np.geomspace(1e-7, 0.5, 192)

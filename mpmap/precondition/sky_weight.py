@@ -26,6 +26,7 @@ from mpmap._core.compiled import (
 )
 from mpmap._core.seeds import generator
 from mpmap.binning.tracks import Track
+from mpmap.model.baselines import Baselines
 from mpmap.noise.filters import inverse_noise
 from mpmap.noise.fourier import fast_length
 from mpmap.noise.models import DetectorNoise, Spectrum
@@ -33,7 +34,6 @@ from mpmap.noise.sampling import AtBaselines, Segments
 from mpmap.parallel.chunks import ChunkGroups
 from mpmap.parallel.context import Context
 from mpmap.precondition.splines import Splines
-from mpmap.templates.baselines import Baselines
 
 TAPS = 6
 _CAUTION = 2.0  # times the mean weight, which the finest skies exceed

@@ -17,10 +17,10 @@ from mpmap._core.arrays import Array, joined
 from mpmap.binning.components import shaped
 from mpmap.binning.data import BinnedData
 from mpmap.binning.tracks import Track, thinned_tracks
+from mpmap.model.baselines import Baselines
 from mpmap.parallel.chunks import ChunkGroups
 from mpmap.precondition.sky_weight import TAPS, Scanned, first_drawn
 from mpmap.precondition.splines import Splines
-from mpmap.templates.baselines import Baselines
 from mpmap.tod.scan import scan_of
 
 _MOST_NODES, _FEWEST_NODES = 200, 64

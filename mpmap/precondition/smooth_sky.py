@@ -6,9 +6,9 @@ from scipy import sparse
 from mpmap._core.arrays import Array
 from mpmap.binning.data import BinnedData
 from mpmap.binning.polynomials import Polynomials
+from mpmap.model.baselines import Baselines
 from mpmap.parallel.chunks import ChunkGroups
 from mpmap.precondition.smooth_levels import LevelBuilder
-from mpmap.templates.baselines import Baselines
 
 _RESOLVED = 1e-12  # of the largest variance of a polynomial
 

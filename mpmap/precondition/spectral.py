@@ -15,6 +15,7 @@ import numpy as np
 
 from mpmap._core.arrays import Array
 from mpmap.binning.data import BinnedData
+from mpmap.model.baselines import Baselines
 from mpmap.noise.filters import inverse_noise
 from mpmap.noise.sampling import Fitted
 from mpmap.parallel.chunks import ChunkGroups
@@ -22,7 +23,6 @@ from mpmap.precondition.gaps import GapCovariance
 from mpmap.precondition.offset_inverse import white_weights
 from mpmap.precondition.smooth_sky import SmoothSky
 from mpmap.precondition.tridiagonal import Tridiagonal
-from mpmap.templates.baselines import Baselines
 
 _BRIDGE = 1e-6  # of the white weight: the stiffness that carries a mimicked sky across gaps
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from mpmap._core.arrays import Array
 from mpmap.binning.data import BinnedData
+from mpmap.model.baselines import Baselines
+from mpmap.model.compressed import Templates
+from mpmap.model.functions import Template
+from mpmap.model.prior import Operator
 from mpmap.noise.bases import BasisPrior
-from mpmap.templates.baselines import Baselines
-from mpmap.templates.compressed import Templates
-from mpmap.templates.functions import Template
-from mpmap.templates.prior import Operator
 
 _UNDETERMINED = 1e-9
 

@@ -1,8 +1,8 @@
 """The one interface behind which all time-ordered data lie: arrays, files and simulations."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -93,6 +93,8 @@ class Samples:
     elevation: Array | None = None
     psi: Array | None = None
     """As it was given, if it was; `pointing` includes it."""
+    aux: Mapping[str, Array] = field(default_factory=dict)
+    """Further time streams (n) by name, such as a thermometer's, for templates to use."""
 
 
 class Source(Protocol):

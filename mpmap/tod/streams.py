@@ -76,7 +76,7 @@ class Stream:
 
 
 @dataclass(frozen=True)
-class Block:
+class SampleBlock:
     """Some consecutive samples of a stream."""
 
     stream: int
@@ -97,13 +97,13 @@ class Block:
         return np.ascontiguousarray(flags)
 
 
-NoiseTimestream = Callable[[Block], Array]
+NoiseTimestream = Callable[[SampleBlock], Array]
 """What an estimator takes out of a block's samples before it bins them."""
 
 
 def read_blocks(
     streams: Sequence[Stream], chosen: Iterable[int] | None = None, few: int | None = None
-) -> Iterator[Block]:
+) -> Iterator[SampleBlock]:
     """The samples of the streams at the positions `chosen`, or of all, a block at a time.
 
     Neighbours of one file and chunk take turns, so that what they share is read once. With
@@ -120,7 +120,7 @@ def read_blocks(
         spans = [(chunk.first + s, chunk.first + min(s + BLOCK, chunk.samples)) for s in starts]
         read = source.read([streams[i].row for i in members], spans)
         for (start, member), samples in zip(itertools.product(starts, members), read, strict=True):
-            yield Block(member, start, samples)
+            yield SampleBlock(member, start, samples)
 
 
 def by_chunk(streams: Sequence[Stream]) -> list[range]:

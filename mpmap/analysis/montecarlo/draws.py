@@ -19,7 +19,7 @@ from mpmap.sim.config import SkyConfig
 from mpmap.sim.sky import draw_sky, sky_grid
 from mpmap.sim.smooth import smooth_sky
 from mpmap.tod.scanning import scan_streams
-from mpmap.tod.streams import Block, Chunk, Stream, by_chunk, read_blocks
+from mpmap.tod.streams import Chunk, SampleBlock, Stream, by_chunk, read_blocks
 
 NoiseDraw = Callable[[Sequence[Stream], int], list[Array]]
 """For streams and a realisation, the samples of each stream as a new array."""
@@ -112,7 +112,7 @@ class _PixelScanner:
     def _sky(self, realisation: int) -> Array:
         return draw_sky(self._config, self._seed, realisation, self._pixels)
 
-    def _pointing(self) -> Iterator[tuple[Block, Array, Array]]:
+    def _pointing(self) -> Iterator[tuple[SampleBlock, Array, Array]]:
         for block in read_blocks(self._streams):
             pixels, weights = block.samples.pointing.project(self._grid)
             unusable = block.flags | ~np.isfinite(weights @ np.ones(3))

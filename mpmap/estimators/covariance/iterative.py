@@ -13,12 +13,12 @@ from mpmap._core.arrays import Array
 from mpmap.binning.data import BinnedData
 from mpmap.estimators.covariance.rows import MatrixRows
 from mpmap.estimators.destripe import Destriper
+from mpmap.model.compressed import Templates
+from mpmap.model.prior import basis_priors
 from mpmap.options import MapOptions
 from mpmap.precondition.destriper import Preconditioner
 from mpmap.solvers import driver
 from mpmap.solvers.krylov import System, pcg
-from mpmap.templates.compressed import Templates
-from mpmap.templates.prior import basis_priors
 
 _LOOSEST = 1e-10  # since the modes of interest have a small part of the white weight
 

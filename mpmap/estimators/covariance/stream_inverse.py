@@ -13,7 +13,7 @@ from scipy import sparse
 
 from mpmap._core.arrays import Array
 from mpmap.binning.data import BinnedData
-from mpmap.templates.baselines import Baselines
+from mpmap.model.baselines import Baselines
 
 BATCH = 32  # columns at a time, so that they stay in the cache
 _ROUNDING = 1e-13

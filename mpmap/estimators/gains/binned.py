@@ -27,7 +27,7 @@ from mpmap.parallel.context import Context
 from mpmap.parallel.pixels import PixelSpace
 from mpmap.pixels.protocol import Pixelisation
 from mpmap.pointing.mask import Mask
-from mpmap.tod.streams import Block, Stream, chunk_rows, read_blocks
+from mpmap.tod.streams import SampleBlock, Stream, chunk_rows, read_blocks
 
 _PROBES, _PROBE_SAMPLES = 8, 256
 _FEWEST_BINS = 256  # in a stream, if it has that many samples
@@ -192,7 +192,7 @@ class BinnedStreams:
                 cells.append(Cells(bins[starts], pixels[starts], np.add.reduceat(weights, starts)))
         return signal, counts, cells
 
-    def _response(self, block: Block) -> tuple[Array, Array, Array]:
+    def _response(self, block: SampleBlock) -> tuple[Array, Array, Array]:
         """The positions of a block's good samples, their pixels, and their weights."""
         samples, grid = block.samples, self._model.grid
         placed = self.streams[block.stream].source.header.nside is None
@@ -206,7 +206,7 @@ class BinnedStreams:
         return good, pixels[good], weights.take(good, axis=0)
 
 
-def _signal(block: Block, good: Array, harmonics: Sequence[int]) -> Array:
+def _signal(block: SampleBlock, good: Array, harmonics: Sequence[int]) -> Array:
     signal, angle = doubles(block.samples.signal[good]), block.samples.hwp_angle
     if not harmonics or angle is None or not np.isfinite(angle[good]).all():
         return signal

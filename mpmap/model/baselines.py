@@ -9,7 +9,7 @@ from mpmap.binning.products import Rows
 from mpmap.noise.fourier import fast_length
 from mpmap.noise.sampling import AtBaselines, AtKnots, Segments
 from mpmap.options import MapOptions
-from mpmap.tod.streams import Block, Stream, chunk_rows
+from mpmap.tod.streams import SampleBlock, Stream, chunk_rows
 
 PAD_ABOVE = 1024
 
@@ -69,7 +69,7 @@ class Baselines:
         sizes = enumerate(self.lengths)
         return [(self.layout.length(s) - self.linear) * length for s, length in sizes]
 
-    def place(self, block: Block) -> tuple[int, int, int]:
+    def place(self, block: SampleBlock) -> tuple[int, int, int]:
         """The offset of a block's first sample, the samples left in it, and a baseline's length."""
         length = self.lengths[block.stream]
         baseline, used = divmod(block.start, length)

@@ -7,15 +7,15 @@ import numpy as np
 
 from mpmap._core.arrays import Array
 from mpmap.errors import InputError
+from mpmap.model.baselines import Baselines
+from mpmap.model.compressed import Templates
+from mpmap.model.functions import basis_functions, basis_order
 from mpmap.noise.bases import BasisPrior
 from mpmap.noise.filters import inverse_noise
 from mpmap.noise.models import DetectorNoise, Spectrum
 from mpmap.options import MapOptions
 from mpmap.parallel.chunks import ChunkGroups
 from mpmap.parallel.context import Context
-from mpmap.templates.baselines import Baselines
-from mpmap.templates.compressed import Templates
-from mpmap.templates.functions import basis_functions, basis_order
 from mpmap.tod.streams import Stream, by_chunk
 
 Operator = Callable[[Array, Array], None]

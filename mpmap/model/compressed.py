@@ -14,10 +14,10 @@ from mpmap._core.arrays import Array, doubles
 from mpmap.binning.data import BinnedData, shown
 from mpmap.binning.products import Product, Rows
 from mpmap.binning.samples import SamplePointing
+from mpmap.model.baselines import Baselines
+from mpmap.model.functions import make_templates
 from mpmap.options import MapOptions
-from mpmap.templates.baselines import Baselines
-from mpmap.templates.functions import make_templates
-from mpmap.tod.streams import Block, read_blocks
+from mpmap.tod.streams import SampleBlock, read_blocks
 
 _SKY, _OFFSETS = "sky", "offsets"
 
@@ -34,7 +34,7 @@ class Templates:
             self._data = np.zeros(self.size - self.start)
             self.products = self._compress() if self.families else {}
 
-    def _located(self) -> Iterator[tuple[Block, SamplePointing, dict[str, Rows]]]:
+    def _located(self) -> Iterator[tuple[SampleBlock, SamplePointing, dict[str, Rows]]]:
         binned_data = self._binned_data
         for block in shown(
             read_blocks(binned_data.streams), binned_data.streams, binned_data.context
@@ -70,7 +70,9 @@ class Templates:
             (a, b): Product.sum(terms.pop((a, b), []), (widths[a], widths[b])) for a, b in pairs
         }
 
-    def _add_sums(self, block: Block, signal: Array, rows: dict[str, Rows], sums: Array) -> None:
+    def _add_sums(
+        self, block: SampleBlock, signal: Array, rows: dict[str, Rows], sums: Array
+    ) -> None:
         weighted = self._binned_data.streams[block.stream].weight * signal
         for functions in rows.values():
             shifted = Rows(functions.first - np.uint32(self.start), functions.values)
@@ -107,7 +109,7 @@ class Templates:
         """The block of F'WF with the offsets as rows and this family as columns."""
         return self.products[_OFFSETS, name]
 
-    def evaluate(self, amplitudes: Array, block: Block) -> Array:
+    def evaluate(self, amplitudes: Array, block: SampleBlock) -> Array:
         """T amplitudes, at each of a block's samples."""
         terms = (template.rows(block).times(amplitudes) for template in self.families)
         return sum(terms, np.zeros(len(block.samples.signal)))

@@ -12,13 +12,13 @@ from mpmap._core.arrays import Array, boundaries, doubles
 from mpmap.binning.data import BinnedData
 from mpmap.binning.products import Rows
 from mpmap.errors import InputError
+from mpmap.model.baselines import Baselines
 from mpmap.options import MapOptions
-from mpmap.templates.baselines import Baselines
-from mpmap.tod.streams import Block, read_blocks
+from mpmap.tod.streams import SampleBlock, read_blocks
 
 _STEADY = 1e-9  # a smaller range of airmass is rounding
 
-Functions = Callable[[Block], tuple[Array, Array]]
+Functions = Callable[[SampleBlock], tuple[Array, Array]]
 """Each sample's first amplitude, counted within its stream, and the values (n, width)."""
 
 
@@ -35,7 +35,7 @@ class Template:
     def span(self, stream: int) -> slice:
         return slice(int(self.bounds[stream]), int(self.bounds[stream + 1]))
 
-    def rows(self, block: Block) -> Rows:
+    def rows(self, block: SampleBlock) -> Rows:
         first, values = self.functions(block)
         return Rows((self.bounds[block.stream] + first).astype(np.uint32), doubles(values))
 
@@ -94,26 +94,26 @@ def make_templates(
     return families
 
 
-def _basis(baselines: Baselines, basis: str, order: int, block: Block) -> tuple[Array, Array]:
+def _basis(baselines: Baselines, basis: str, order: int, block: SampleBlock) -> tuple[Array, Array]:
     length = baselines.lengths[block.stream]
     table = basis_functions(basis, order, length)[:, 1:]
     baseline, within = np.divmod(np.arange(block.span.start, block.span.stop), length)
     return baseline * table.shape[1], table[within]
 
 
-def _ground(ranges: Array, bins: int, block: Block) -> tuple[Array, Array]:
+def _ground(ranges: Array, bins: int, block: SampleBlock) -> tuple[Array, Array]:
     reference, low, high = ranges[block.stream]
     position = (_turn(_angle(block.samples.azimuth), reference) - low) / max(high - low, 1e-9)
     return np.clip(position * bins, 0, bins - 1).astype(np.int64), np.ones((len(position), 1))
 
 
-def _hwp(harmonics: Sequence[int], block: Block) -> tuple[Array, Array]:
+def _hwp(harmonics: Sequence[int], block: SampleBlock) -> tuple[Array, Array]:
     phases = np.outer(_angle(block.samples.hwp_angle), harmonics)
     waves = np.stack([np.cos(phases), np.sin(phases)], axis=2)
     return np.zeros(len(phases), np.int64), waves.reshape(len(phases), -1)
 
 
-def _airmass(ranges: Array, degree: int, block: Block) -> tuple[Array, Array]:
+def _airmass(ranges: Array, degree: int, block: SampleBlock) -> tuple[Array, Array]:
     """Legendre polynomials over the stream's range. Further degrees follow a detector's offset."""
     low, high = ranges[block.stream]
     first = np.zeros(len(block.samples.signal), np.int64)
