@@ -13,6 +13,7 @@ from mpmap.io.readers.litebird.dates import from_mjd
 from mpmap.io.readers.litebird.source import describe, fields_of, summed
 from mpmap.io.readers.litebird.time import Rotation
 from mpmap.io.readers.options import ReadOptions
+from mpmap.tod.auxiliary import AuxFields, missing_field
 from mpmap.tod.source import Samples
 
 _ENTRIES = "name pol_angle_rad pol_efficiency net_ukrts fknee_mhz fmin_hz alpha"
@@ -38,7 +39,8 @@ class HeldLitebird:
         clock = _seconds(held.start_time), float(held.sampling_rate_hz), int(held.n_samples)
         used = {name: units[name] for name in fields_of(options)}
         self._scales, header = describe(used, entries, held.det_idx, clock, options)
-        self.header = replace(header, origin=origin, has_hwp=self._hwp is not None)
+        self._aux, has_hwp = _aux_fields(held, options.aux), self._hwp is not None
+        self.header = replace(header, origin=origin, has_hwp=has_hwp, aux=self._aux.names)
         self._pointer(range(len(entries)))  # so that faults show before a run begins
 
     def read(self, rows: Sequence[int], spans: Sequence[tuple[int, int]]) -> Iterator[Samples]:
@@ -47,9 +49,11 @@ class HeldLitebird:
         for span in (slice(start, stop) for start, stop in spans):
             hwp = None if self._hwp is None else self._hwp[span]
             common = self._flags("global_flags", span, options.shared_flag_mask)
+            aux = self._aux.over(span)
             for row, pointing in zip(rows, pointer(span, hwp), strict=True):
                 own = self._flags("local_flags", (row, span), options.detector_flag_mask)
-                yield Samples(summed(parts, row, span), pointing, either(common, own), hwp)
+                signal = summed(parts, row, span)
+                yield Samples(signal, pointing, either(common, own), hwp, aux=aux(row))
 
     def _flags(self, name: str, index: Any, mask: int | None) -> Array | None:
         values = getattr(self._held, name, None)
@@ -69,6 +73,15 @@ class HeldLitebird:
         delay = float(delay.to_value("s") if hasattr(delay, "to_value") else delay)
         rates = given.sampling_rate_hz, delay, header.sample_rate
         return Rotation.covering(given.quats, *rates, header.samples)
+
+
+def _aux_fields(held: Any, names: Sequence[str]) -> AuxFields:
+    """Attributes of the Observation: components of its TOD, or arrays that the user has added."""
+    for name in names:
+        if getattr(held, name, None) is None:
+            raise missing_field(name, [k for k, v in vars(held).items() if hasattr(v, "shape")])
+    shape = int(held.n_detectors), int(held.n_samples)
+    return AuxFields.checked({name: getattr(held, name) for name in names}, shape)
 
 
 def _entry(held: Any, row: int) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """An AxisManager in memory."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,9 @@ class HeldManager:
     def unit(self, path: str) -> str:
         return str(getattr(self._find(path), "unit", ""))
 
+    def paths(self) -> list[str]:
+        return list(_paths(self._manager))
+
     def _find(self, path: str) -> Any:
         node = self._manager
         for name in path.split("/"):
@@ -38,3 +41,11 @@ class HeldManager:
                 return None
             node = node[name]
         return node
+
+
+def _paths(manager: Any) -> Iterator[str]:
+    for name in manager.keys():  # noqa: SIM118
+        if hasattr(member := manager[name], "_fields"):  # another AxisManager
+            yield from (f"{name}/{path}" for path in _paths(member))
+        else:
+            yield name

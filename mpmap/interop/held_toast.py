@@ -47,6 +47,9 @@ class HeldObservation:
         # A pipeline that takes one detector at a time leaves the weights of the last.
         return path != "detdata/weights" or {*self.detectors} <= {*fields[name].detectors}
 
+    def names(self, kind: str) -> list[str]:
+        return list(filter(None, getattr(self._held, kind).keys()))
+
     def shared(self, name: str, shape: tuple[int | None, ...]) -> Any:
         values = self._member("shared", name).data
         if not has_shape(values.shape, shape):

@@ -120,6 +120,13 @@ def member(group: h5py.Group, name: str) -> Any:
     raise InputError(f"'{label(group, name)}' is missing{hint}")
 
 
+def paths(group: h5py.Group) -> list[str]:
+    """Those of all members at any depth, relative to `group`."""
+    found: list[str] = []
+    group.visit(found.append)
+    return found
+
+
 def subgroup(group: h5py.Group, name: str) -> h5py.Group:
     found = member(group, name)
     if not isinstance(found, h5py.Group):
@@ -173,14 +180,19 @@ def has_shape(actual: tuple[int, ...], wanted: Shape) -> bool:
 def _check_size(found: h5py.Dataset, title: str, sparse: bool) -> None:
     if max(found.shape, default=0) > MAX_AXIS:
         raise InputError(f"{title} declares shape {found.shape}; the limit is {MAX_AXIS} an axis")
+    if not sparse and not is_stored(found):
+        raise InputError(
+            f"{title} declares shape {found.shape}, but the file stores only "
+            f"{found.id.get_storage_size()} bytes of it; it was never written, or it is damaged"
+        )
+
+
+def is_stored(found: h5py.Dataset) -> bool:
+    """False if a large dataset takes less room in its file than any compression could explain."""
     declared = math.prod(found.shape) * found.dtype.itemsize
-    if declared > MAX_UNSTORED_BYTES and not sparse and not found.is_virtual:
-        stored = found.id.get_storage_size()
-        if declared > MAX_COMPRESSION * stored:
-            raise InputError(
-                f"{title} declares shape {found.shape}, but the file stores only {stored} bytes "
-                "of it; it was never written, or it is damaged"
-            )
+    if declared <= MAX_UNSTORED_BYTES or found.is_virtual:
+        return True
+    return declared <= MAX_COMPRESSION * found.id.get_storage_size()
 
 
 def _chunk_cache(found: h5py.Dataset) -> Any:

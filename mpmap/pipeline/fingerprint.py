@@ -70,6 +70,8 @@ def checksum(streams: Sequence[Stream], comm: Communicator) -> int:
         for block in read_blocks(streams):
             grid = Healpix(streams[block.stream].source.header.nside or 8192)
             samples = block.samples
-            for array in (doubles(samples.signal), block.flags, *samples.pointing.project(grid)):
+            aux = [doubles(samples.aux[name]) for name in sorted(samples.aux)]
+            pointing = samples.pointing.project(grid)
+            for array in (doubles(samples.signal), block.flags, *pointing, *aux):
                 sums[block.stream] = zlib.crc32(array.data, sums[block.stream])
     return int(comm.sum(np.array([sum(sums)], np.int64))[0])

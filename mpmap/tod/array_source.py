@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from mpmap.errors import InputError
 from mpmap.noise.models import per_detector
 from mpmap.pointing import horizon, representations
 from mpmap.pointing.site import Site
+from mpmap.tod.auxiliary import AuxFields
 from mpmap.tod.observation import Observation
 from mpmap.tod.source import Header, Samples, detector_names
 from mpmap.tod.units import to_standard
@@ -38,6 +39,7 @@ class ArraySource:
         self._nest, self._times = nest, times
         try:
             self.arrays = _checked_arrays(observation)
+            self.aux = _checked_aux(observation.aux, self.arrays["signal"].shape)
             self._scale, unit = to_standard(str(observation.unit or ""))
             self.header = self._describe(observation, label, unit, nside)
             self.site = self._checked_site(observation) if _is_horizon(self.arrays) else None
@@ -59,6 +61,7 @@ class ArraySource:
             boresight = (
                 None if attitude is None else representations.Boresight(attitude, hwp, frame)
             )
+            aux = self.aux.over(span)
             for row in rows:
                 signal = arrays["signal"][row, span]
                 psi = doubles(arrays["psi"][row, span]) if "psi" in arrays else None
@@ -70,6 +73,7 @@ class ArraySource:
                     azimuth,
                     elevation,
                     psi,
+                    aux(row),
                 )
 
     def _times_of(self, span: slice) -> Array:
@@ -158,6 +162,7 @@ class ArraySource:
             has_hwp="hwp_angle" in self.arrays,
             has_azimuth="azimuth" in self.arrays,
             has_elevation="elevation" in self.arrays,
+            aux=self.aux.names,
             polarised=bool({"weights", "psi", "focal_plane"} & set(self.arrays)),
             nside=nside if "pixels" in self.arrays else None,
         )
@@ -197,6 +202,17 @@ def _checked_arrays(observation: Observation) -> dict[str, Any]:
         arrays[name] = array
     _check_pointing(arrays)
     return arrays
+
+
+def _checked_aux(given: Any, shape: tuple[int, ...]) -> AuxFields:
+    fields = {} if given is None else given
+    if not isinstance(fields, Mapping):
+        raise InputError(f"aux must be a dictionary of arrays by name, not {type(given).__name__}")
+    for name in fields:
+        if not (isinstance(name, str) and name and name.isprintable()):
+            raise InputError(f"the names in aux must be printable text, not {name!r}")
+    arrays = {name: _numeric(f"aux field '{name}'", values) for name, values in fields.items()}
+    return AuxFields.checked(arrays, shape)
 
 
 def _numeric(name: str, value: Any) -> Any:

@@ -1,6 +1,6 @@
 """Time-ordered data in arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,6 +26,7 @@ class Observation:
     weights : (D, N, 3), or psi : (D, N), with hwp_angle : (N) and efficiency : (D)
     flags : (N) or (D, N), true where a sample is left out
     azimuth, elevation : (N), beside any pointing, for the ground and airmass templates
+    aux : further time streams by name, each (N) or (D, N), for templates
     noise : a noise model, or None to have it estimated
     detectors, name, start_time, unit, coord : what the data are
 
@@ -76,6 +77,8 @@ class Observation:
     """A name such as "so_lat", or longitude and latitude in degrees and height in metres."""
     weather: Described | None = None
     """The name "typical" or "vacuum", or mbar, Celsius and humidity; by default typical there."""
+    aux: Mapping[str, Any] | None = None
+    """Further time streams by name, such as a thermometer's: (N), or (D, N) with a row for each."""
     noise: NoiseModel | None = None
     """One spectrum, one for each detector, or a CorrelatedNoise. None has it estimated."""
     detectors: Sequence[str] | None = None

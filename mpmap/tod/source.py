@@ -48,6 +48,8 @@ class Header:
     has_hwp: bool = False
     has_azimuth: bool = False
     has_elevation: bool = False
+    aux: tuple[str, ...] = ()
+    """The names in `Samples.aux`."""
     polarised: bool = True
     """False if no polarisation angle is known."""
     nside: int | None = None

@@ -12,6 +12,7 @@ from mpi4py import MPI
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mpmap
+from tests.io.reading import aux_contents
 
 iers.conf.auto_download = False
 
@@ -81,3 +82,14 @@ def test_the_binned_map_is_litebird_sims(tmp_path, precomputed):
     assert np.shares_memory(next(data.open(one, "").read([1], [(5, 99)])).signal, one.tod)
     with pytest.raises(mpmap.InputError, match="no time-ordered data 'tdo'; did you mean 'tod'"):
         mpmap.make_map(mpmap.from_litebird(one, signal_field="tdo"), 8)
+
+
+def test_aux_is_any_attribute(tmp_path):
+    (one,) = simulated(tmp_path).observations
+    one.heat = np.arange(one.n_samples)
+    data = mpmap.from_litebird(one, aux=["heat", "tod"])
+    found = aux_contents(data.open(one, "scan"))
+    assert_array_equal([found["heat"], found["tod"]], [[one.heat] * 3, one.tod])
+    for name, message in [("haet", "is missing; did you mean 'heat'"), ("det_idx", "has shape")]:
+        with pytest.raises(mpmap.InputError, match=f"observation 0: aux field '{name}' {message}"):
+            mpmap.make_map(mpmap.from_litebird(one, aux=[name]), 4)

@@ -15,6 +15,7 @@ from sotodlib import coords, core, hwp
 import mpmap
 from mpmap.pointing.horizon import attitude
 from mpmap.pointing.site import Site
+from tests.io.reading import aux_contents, source_of
 
 N, RATE, ARCSEC = 6000, 40.0, np.pi / 648000
 
@@ -157,3 +158,15 @@ def test_memory_gives_the_map_of_files(tmp_path):
 
 def test_so_it_does_on_three_ranks(tmp_path):
     on_ranks(held_and_stored, 3, tmp_path)
+
+
+def test_aux_is_any_path(tmp_path):
+    tod, signal = manager(), np.random.default_rng(0).normal(size=(6, N))
+    tod.wrap("signal", signal, [(0, "dets"), (1, "samps")])
+    tod.save(str(tmp_path / "a.h5"))
+    names = ["boresight.az", "signal"]
+    held = mpmap.from_sotodlib(tod, aux=names).open(tod, "scan")
+    for found in map(aux_contents, (held, source_of(tmp_path / "a.h5", aux=names))):
+        assert_array_equal([found[name] for name in names], [[tod.boresight.az] * 6, signal])
+    with pytest.raises(mpmap.InputError, match=r"observation 0: .* did you mean 'boresight\.az'"):
+        mpmap.make_map(mpmap.from_sotodlib(tod, aux=["boresight.azi"]), 4)

@@ -18,6 +18,7 @@ from toast.schedule_sim_satellite import create_satellite_schedule
 
 import mpmap
 from mpmap.interop.toast import Madam, MapMaker
+from tests.io.reading import aux_contents
 
 iers.conf.auto_download = False
 SKY = np.array([1.0, 0.3, -0.2]) * 1e-3
@@ -193,3 +194,13 @@ def test_what_cannot_be_followed_is_refused():
     ]:
         with pytest.raises(mpmap.InputError, match=cause):
             operator.apply(data)
+
+
+def test_aux_is_shared_or_detector_data():
+    data = simulated()
+    adapted, one = mpmap.from_toast(data, aux=["hwp_angle", "signal"]), data.obs[0]
+    found = aux_contents(adapted.open(adapted.objects[0], "scan"))
+    assert_array_equal(found["hwp_angle"], [one.shared["hwp_angle"].data] * 14)
+    assert_array_equal(found["signal"], [one.detdata["signal"][d] for d in one.local_detectors])
+    with pytest.raises(mpmap.InputError, match=r"observation 0: .* did you mean 'hwp_angle'"):
+        mpmap.make_map(mpmap.from_toast(data, aux=["hwp_angel"]), 4)

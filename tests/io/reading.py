@@ -47,6 +47,17 @@ def contents(source, frame=None, nside=16, block=1777):
     }
 
 
+def aux_contents(source, block=1777):
+    """Each auxiliary stream as (D, N), by name, read in uneven blocks."""
+    header, count = source.header, len(source.header.detectors)
+    spans = [(at, min(at + block, header.samples)) for at in range(0, header.samples, block)]
+    blocks = [part.aux for part in source.read(range(count), spans)]
+    return {
+        name: np.array([np.concatenate([b[name] for b in blocks[r::count]]) for r in range(count)])
+        for name in header.aux
+    }
+
+
 def unpacked(samples, grid):
     pixels, weights = samples.pointing.project(grid)
     flags = np.zeros(len(pixels), bool) if samples.flags is None else samples.flags

@@ -156,7 +156,7 @@ def test_input_coord_fills_in_the_frame_but_cannot_contradict_it(path, tmp_path)
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda f: f.attrs.update(mpmap_observation=3), "version 3 .* upgrade"),
+        (lambda f: f.attrs.update(mpmap_observation=4), "version 4 .* upgrade"),
         (lambda f: f.attrs.pop("sample_rate"), "attribute 'sample_rate' is missing"),
         (lambda f: f.attrs.update(sample_rate="fast"), "'sample_rate' must be a finite number"),
         (lambda f: f.attrs.update(units=f.attrs.pop("unit")), "did you mean 'unit'"),

@@ -1,5 +1,6 @@
 """What users can say about files that the files do not say themselves."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -41,6 +42,9 @@ class ReadOptions:
         None,
         "the stored noise model (TOAST: noise_model; mpmap: noise); 'none' ignores it",
         "NAME",
+    )
+    aux: Sequence[str] = setting(
+        (), "further time streams to read for templates, such as a thermometer's", "NAME"
     )
     boresight_field: str = setting("boresight_radec", "TOAST's shared boresight", "NAME")
     hwp_field: str | None = setting(
@@ -87,6 +91,9 @@ class ReadOptions:
     )
 
     def __post_init__(self) -> None:
+        for name in self.aux:
+            if not name.strip() or not name.isprintable():
+                raise InputError(f"option 'aux' must name fields, and cannot hold {name!r}")
         Site.of("so" if self.site is None else self.site, self.weather)
         for name in ("site", "weather"):
             if (given := getattr(self, name)) is not None:

@@ -74,8 +74,7 @@ class Downsampled(Stage):
         return int(first), int(last) + self._factor
 
     def linear(self, row: int, span: Span, signals: Sequence[Array]) -> Array:
-        with np.errstate(invalid="ignore", over="ignore"):  # flagged samples may hold anything
-            return doubles(signals[0])[self._groups(span)].mean(axis=1)
+        return _mean(signals[0], self._groups(span))
 
     def apply(self, row: int, span: Span, parts: Sequence[Samples]) -> Samples:
         samples, groups = parts[0], self._groups(span)
@@ -89,12 +88,18 @@ class Downsampled(Stage):
             signal=self.linear(row, span, [samples.signal]),
             pointing=_MeanPointing(samples.pointing, groups, self.header.nside is not None),
             flags=None if samples.flags is None else samples.flags[groups].max(axis=1),
+            aux={name: _mean(values, groups) for name, values in samples.aux.items()},
             **angles,
         )
 
     def _groups(self, span: Span) -> Array:
         firsts = self.positions(np.arange(*span))
         return (firsts - firsts[0])[:, None] + np.arange(self._factor)
+
+
+def _mean(values: Array, groups: Array) -> Array:
+    with np.errstate(invalid="ignore", over="ignore"):  # flagged samples may hold anything
+        return doubles(values)[groups].mean(axis=1)
 
 
 def _mean_angle(groups: Array) -> Array:

@@ -62,7 +62,16 @@ class PairSource(Stage):
             super().apply(row, span, parts),
             pointing=_Difference(parts[0].pointing, parts[1].pointing),
             flags=np.logical_or.reduce(flags) if flags else None,
+            aux={name: _mean(values, parts[1].aux[name]) for name, values in parts[0].aux.items()},
         )
+
+
+def _mean(first: Array, second: Array) -> Array:
+    """A pair's auxiliary stream. A difference would cancel whatever the two have in common."""
+    if first is second:
+        return first
+    with np.errstate(invalid="ignore", over="ignore"):  # flagged samples may hold anything
+        return (doubles(first) + second) / 2
 
 
 def _find_pairs(source: Source, rows: Sequence[int]) -> list[tuple[int, int]]:

@@ -32,9 +32,10 @@ class PickedPointing:
 
 
 def picked(samples: Samples, index: Array | slice) -> Samples:
-    """The samples at `index`, with their pointing, flags and angles."""
+    """The samples at `index`, with their pointing, flags, angles and auxiliary streams."""
     arrays = {k: v[index] for k, v in vars(samples).items() if isinstance(v, np.ndarray)}
-    return replace(samples, pointing=PickedPointing(samples.pointing, index), **arrays)
+    aux = {name: values[index] for name, values in samples.aux.items()}
+    return replace(samples, pointing=PickedPointing(samples.pointing, index), aux=aux, **arrays)
 
 
 class Stage:

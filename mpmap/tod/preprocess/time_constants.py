@@ -34,7 +34,8 @@ def parse_time_constants(given: Sequence[str]) -> dict[str, float]:
 class Deconvolved(Stage):
     """The source with the time constant of each row, in `seconds`, taken out.
 
-    Noise models stay as they are, which is right below the frequency 1 / (2 pi tau).
+    Noise models stay as they are, which is right below the frequency 1 / (2 pi tau). So do
+    auxiliary streams, which did not pass through the detector.
     """
 
     margin = len(_DERIVATIVE) // 2

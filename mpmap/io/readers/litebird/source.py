@@ -24,6 +24,7 @@ from mpmap.io.readers.litebird.detectors import (
 )
 from mpmap.io.readers.litebird.time import plate_origin, stored_rotation
 from mpmap.io.readers.options import ReadOptions
+from mpmap.tod.auxiliary import AuxFields, missing_field
 from mpmap.tod.source import Header, Samples, detector_names
 from mpmap.tod.units import common_unit, is_temperature, to_standard
 
@@ -68,7 +69,7 @@ class LitebirdSource:
         numbers = hdf5.json_attribute(file, "det_idx", list) if known else range(len(entries))
         clock, has_hwp = (self._start, rate, tod.shape[1]), self._hwp is not None
         self._scales, header = describe(units, entries, numbers, clock, options)
-        self.header = replace(header, origin=path, has_hwp=has_hwp)
+        self.header = replace(header, origin=path, has_hwp=has_hwp, aux=self._aux(file).names)
         # So that faults show before a run begins.
         self._pointer(file, range(len(entries)))
         self._flags(file, range(len(entries)))
@@ -78,13 +79,20 @@ class LitebirdSource:
             parts = [(hdf5.dataset(file, name, self._shape), k) for name, k in self._scales.items()]
             pointer = self._pointer(file, rows)
             shared, *own = self._flags(file, rows)
-            angles = self._stored_plate(file)
+            angles, aux_fields = self._stored_plate(file), self._aux(file)
             for span in (slice(start, stop) for start, stop in spans):
                 hwp_angle = self._hwp.at(angles, span) if self._hwp else None
-                common = shared.at(span)
+                common, aux = shared.at(span), aux_fields.over(span)
                 for row, pointing, flags in zip(rows, pointer(span, hwp_angle), own, strict=True):
-                    signal = summed(parts, row, span)
-                    yield Samples(signal, pointing, either(common, flags.at(span)), hwp_angle)
+                    signal, cut = summed(parts, row, span), either(common, flags.at(span))
+                    yield Samples(signal, pointing, cut, hwp_angle, aux=aux(row))
+
+    def _aux(self, file: h5py.File) -> AuxFields:
+        for name in self._options.aux:
+            if name not in file:
+                raise missing_field(name, hdf5.paths(file))
+        fields = {name: hdf5.dataset(file, name) for name in self._options.aux}
+        return AuxFields.checked(fields, self._shape)
 
     def _stored_plate(self, file: h5py.File) -> h5py.Dataset | None:
         return hdf5.dataset(file, "hwp_angle", self._shape[1:]) if "hwp_angle" in file else None

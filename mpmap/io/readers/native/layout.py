@@ -10,14 +10,23 @@ from mpmap.io.readers.times import RATE_TOLERANCE, check_precision, find_jumps, 
 from mpmap.tod.source import Header
 
 MARK = "mpmap_observation"
-VERSION = 2
-"""It added elevation. Files without one are marked 1, so that mpmap 0.2.0 reads them too."""
+# A file is marked with the lowest version that describes it, so that earlier releases read it too.
+HORIZON_VERSION = 2  # pointing in azimuth and elevation
+AUX_VERSION = 3  # the group of auxiliary time streams
+VERSION = AUX_VERSION
+"""The newest that this release reads."""
+AUX = "aux"
 
 # Arrays with a row for each detector, and their number of axes.
 ROWS = {"signal": 2, "pixels": 2, "theta": 2, "phi": 2, "psi": 2, "flags": 2, "weights": 3}
 SHARED = ("boresight", "hwp_angle", "azimuth")
 HORIZON = ("elevation", "roll")
 SMALL = ("focal_plane", "efficiency")
+
+
+def aux_dataset_name(name: str) -> str:
+    """HDF5 gives "/" and "." a meaning, so they are escaped as in a URL. `unquote` undoes it."""
+    return "%2E" if name == "." else name.replace("%", "%25").replace("/", "%2F")
 
 
 def checked_nside(nside: float) -> int:

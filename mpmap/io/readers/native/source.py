@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
+from urllib.parse import unquote
 
 import h5py
 import numpy as np
@@ -13,6 +14,8 @@ from mpmap.errors import InputError
 from mpmap.io import hdf5, noise_group
 from mpmap.io.readers.flags import flagged
 from mpmap.io.readers.native.layout import (
+    AUX,
+    AUX_VERSION,
     HORIZON,
     MARK,
     ROWS,
@@ -24,6 +27,7 @@ from mpmap.io.readers.native.layout import (
 )
 from mpmap.io.readers.options import ReadOptions, chosen_field
 from mpmap.tod.array_source import ArraySource
+from mpmap.tod.auxiliary import missing_field
 from mpmap.tod.observation import Observation
 from mpmap.tod.source import Samples
 
@@ -53,8 +57,10 @@ class NativeSource:
             yield from self._arrays(file).read(rows, spans)
 
     def _arrays(self, file: h5py.File) -> ArraySource:
+        arrays = _datasets(file, self._options)
         observation = Observation(
-            **_datasets(file, self._options),
+            **arrays,
+            aux=_aux_datasets(file, self._options.aux, arrays["signal"].shape),
             sample_rate=hdf5.number(file, "sample_rate", above=0),
             detectors=hdf5.texts(file, "detectors") if "detectors" in file else None,
             name=hdf5.text(file, "name", self._path),
@@ -129,6 +135,34 @@ def _datasets(file: h5py.File, options: ReadOptions) -> dict[str, Any]:
             if name in arrays and len(arrays[name].shape) == axes - 1:
                 arrays[name] = _OneRow(arrays[name])
     return arrays | {name: hdf5.table(file, name) for name in SMALL if name in file}
+
+
+def _aux_datasets(file: h5py.File, names: Sequence[str], shape: tuple[int, ...]) -> dict[str, Any]:
+    """All of the group `aux`, and any other datasets that `names` asks for."""
+    stored = _aux_paths(file, shape)
+    for name in names:
+        if name not in stored and name not in file:
+            raise missing_field(name, [*stored, *hdf5.paths(file)])
+        stored.setdefault(name, name)
+    return {name: hdf5.dataset(file, path) for name, path in stored.items()}
+
+
+def _aux_paths(file: h5py.File, shape: tuple[int, ...]) -> dict[str, str]:
+    """Where each stream of the group `aux` lies, by name. `shape` is the signal's."""
+    if AUX not in file:
+        return {}
+    if hdf5.number(file, MARK) >= AUX_VERSION:
+        return {unquote(key): f"{AUX}/{key}" for key in hdf5.subgroup(file, AUX)}
+    # Earlier versions let users keep anything under this name, so what is no stream is ignored.
+    group = file.get(AUX)
+    return {
+        key: f"{AUX}/{key}"
+        for key, found in (group.items() if isinstance(group, h5py.Group) else ())
+        if getattr(found, "shape", None) in (shape, shape[1:])
+        and found.dtype.kind in "biuf"
+        and hdf5.is_stored(found)
+        and key.isprintable()
+    }
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,17 @@ import numpy.typing as npt
 from mpmap._core.arrays import doubles
 from mpmap.errors import InputError
 from mpmap.io import hdf5, noise_group
-from mpmap.io.readers.native.layout import MARK, ROWS, SMALL, VERSION, checked_nside, with_times
+from mpmap.io.readers.native.layout import (
+    AUX,
+    AUX_VERSION,
+    HORIZON_VERSION,
+    MARK,
+    ROWS,
+    SMALL,
+    aux_dataset_name,
+    checked_nside,
+    with_times,
+)
 from mpmap.noise.models import per_detector
 from mpmap.pointing.site import spelt
 from mpmap.tod.array_source import ArraySource
@@ -63,7 +73,7 @@ def write_observation(
 def _write(file: h5py.File, observation: Observation, source: ArraySource, nest: bool) -> None:
     header = source.header
     attributes = {
-        MARK: 1 if source.site is None else VERSION,
+        MARK: AUX_VERSION if header.aux else HORIZON_VERSION if source.site else 1,
         "sample_rate": header.sample_rate,
         "start_time": header.start_time,
         "name": None if observation.name is None else header.name,
@@ -80,13 +90,15 @@ def _write(file: h5py.File, observation: Observation, source: ArraySource, nest:
     file.attrs.update({key: value for key, value in attributes.items() if value is not None})
     file.create_dataset("detectors", data=list(header.detectors), dtype=h5py.string_dtype())
     for name, array in source.arrays.items():
-        _copy(file, name, array)
+        _copy(file, name, array, by_row=len(array.shape) == ROWS.get(name))
+    for name, array in {**source.aux.shared, **source.aux.per_detector}.items():
+        _copy(file, f"{AUX}/{aux_dataset_name(name)}", array, by_row=len(array.shape) == 2)
     if observation.noise is not None:
         rows = per_detector(observation.noise, len(header.detectors))
         noise_group.write_rows(file.create_group("noise"), rows)
 
 
-def _copy(file: h5py.File, name: str, array: Any) -> None:
+def _copy(file: h5py.File, name: str, array: Any, by_row: bool) -> None:
     """Write in blocks, since the array may be a broadcast view or lie in another file."""
     if name in SMALL:
         file[name] = doubles(array)
@@ -94,7 +106,6 @@ def _copy(file: h5py.File, name: str, array: Any) -> None:
     # Plain bytes are read several times faster than HDF5's enumerated booleans.
     dtype = np.dtype(np.uint8) if array.dtype == bool else array.dtype
     target = file.create_dataset(name, array.shape, dtype)
-    by_row = len(array.shape) == ROWS.get(name)
     for row in np.ndindex(array.shape[:1] if by_row else ()):
         for start in range(0, array.shape[len(row)], _BLOCK):
             index = (*row, slice(start, start + _BLOCK))

@@ -14,6 +14,7 @@ from mpmap.io.readers.options import ReadOptions
 from mpmap.pointing import horizon
 from mpmap.pointing.quaternions import from_angles
 from mpmap.pointing.site import Site
+from mpmap.tod.auxiliary import AuxFields, missing_field
 from mpmap.tod.units import RADIANS
 
 PROBE = slice(0, 4096)
@@ -34,6 +35,9 @@ class Manager(Protocol):
 
     def unit(self, path: str) -> str:
         """Empty unless the field is a quantity."""
+
+    def paths(self) -> list[str]:
+        """Of all fields, for suggestions in messages."""
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,16 @@ def array_of(manager: Manager, path: str, shape: tuple[int | None, ...]) -> Any:
     if not has_shape(found.shape, shape):
         raise InputError(f"'{path}' has shape {found.shape}, but should have {shape}")
     return found
+
+
+def aux_of(manager: Manager, names: Sequence[str], shape: tuple[int, int]) -> AuxFields:
+    """The fields at paths with dots or slashes, each under its name as the user spelt it."""
+    fields = {name: manager.field(name.replace(".", "/")) for name in names}
+    for name, values in fields.items():
+        if values is None:
+            separator = "/" if "/" in name else "."
+            raise missing_field(name, [path.replace("/", separator) for path in manager.paths()])
+    return AuxFields.checked(fields, shape)
 
 
 def text_of(manager: Manager, path: str) -> str | None:

@@ -101,6 +101,9 @@ class _Stored:
     def unit(self, path: str) -> str:
         return str(self._listed("_units", path) or "")
 
+    def paths(self) -> list[str]:
+        return hdf5.paths(self._group)
+
     def _axes(self, path: str) -> list[str]:
         parent, _, name = path.rpartition("/")
         schema = hdf5.json_attribute(self._group[parent or "."], _MARK, dict)["schema"]

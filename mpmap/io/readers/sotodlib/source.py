@@ -15,6 +15,7 @@ from mpmap.io.readers.sotodlib.fields import (
     Ranges,
     angle_of,
     array_of,
+    aux_of,
     focal_plane_of,
     text_of,
     track_of,
@@ -82,6 +83,7 @@ class SotodlibSource:
             has_hwp=hwp is not None and not demodulated,
             has_azimuth=manager.field("boresight/az") is not None,
             has_elevation=manager.field("boresight/el") is not None,
+            aux=aux_of(manager, options.aux, self._shape).names,
             left_out=tuple((names[r], _UNPLACED) for r in np.flatnonzero(~usable)),
             bandwidth=options.bandwidth or _bandwidth(hwp, rate) if demodulated else None,
             streams_per_detector=len(kinds),
@@ -93,12 +95,14 @@ class SotodlibSource:
             signals = {kind: array_of(manager, kind, self._shape) for kind in dict(streams)}
             angles = self._hwp(manager) if self.header.has_hwp else None
             track, cuts = track_of(manager, self._options), self._cuts(manager)
+            aux_fields = aux_of(manager, self._options.aux, self._shape)
             known = self.header.has_elevation
             height = angle_of(manager, "boresight/el", self._shape[1]) if known else None
             for span in (slice(start, stop) for start, stop in spans):
                 hwp, (attitude, azimuth) = angles(span) if angles else None, track(span)
                 boresight = Boresight(attitude, hwp, "C")
                 elevation = height(span) if height else None
+                aux = aux_fields.over(span)
                 for kind, row in streams:
                     signal = signals[kind][row, span]
                     yield Samples(
@@ -108,6 +112,7 @@ class SotodlibSource:
                         hwp,
                         azimuth,
                         elevation,
+                        aux=aux(row),
                     )
 
     def _pointing(self, boresight: Boresight, kind: str, row: int) -> QuaternionPointing:

@@ -4,9 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+from mpmap.errors import InputError
 from mpmap.io.readers.options import ReadOptions, chosen_field
 from mpmap.io.readers.toast.focal_plane import FocalPlane
 from mpmap.io.readers.toast.noise import StoredNoise
+from mpmap.tod.auxiliary import AuxFields, missing_field
 
 
 class Content(Protocol):
@@ -17,6 +19,9 @@ class Content(Protocol):
     detector_flags: Mapping[str, int]
 
     def has(self, path: str) -> bool: ...
+
+    def names(self, kind: str) -> list[str]:
+        """Of the fields in "shared" or in "detdata"."""
 
     def shared(self, name: str, shape: tuple[int | None, ...]) -> Any:
         """Something that slices."""
@@ -55,6 +60,7 @@ class Fields:
     azimuth: Any
     elevation: Any
     shared_flags: Any
+    aux: AuxFields
 
     @classmethod
     def of(cls, content: Content, options: ReadOptions) -> "Fields":
@@ -79,4 +85,22 @@ class Fields:
             azimuth=optional("azimuth"),
             elevation=optional("elevation"),
             shared_flags=optional("flags"),
+            aux=_aux_fields(content, options.aux, shape),
         )
+
+
+def _aux_fields(content: Content, names: Sequence[str], shape: tuple[int, int]) -> AuxFields:
+    """A bare name is looked for in "shared", and then in "detdata"."""
+    shared, per_detector = {}, {}
+    for name in names:
+        prefix, _, key = name.rpartition("/")
+        if prefix in ("", "shared") and key in content.names("shared"):
+            shared[name] = content.shared(key, shape[1:])
+        elif prefix in ("", "detdata") and key in content.names("detdata"):
+            if values := content.sample_shape(key):
+                raise InputError(f"aux field '{name}' must have one value a sample, not {values}")
+            per_detector[name] = content.detdata(key, shape)
+        else:
+            known = ((kind, one) for kind in ("shared", "detdata") for one in content.names(kind))
+            raise missing_field(name, ["/".join(path) if prefix else path[1] for path in known])
+    return AuxFields(AuxFields.checked(shared, shape).shared, per_detector)

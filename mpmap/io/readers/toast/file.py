@@ -54,6 +54,9 @@ class _Stored:
     def has(self, path: str) -> bool:
         return path in self._file
 
+    def names(self, kind: str) -> list[str]:
+        return list(self._file.get(kind, ()))
+
     def shared(self, name: str, shape: tuple[int | None, ...]) -> Any:
         return hdf5.dataset(self._file, f"shared/{name}", shape, sparse=name == "flags")
 

@@ -73,6 +73,7 @@ class ToastSource:
             has_hwp=fields.hwp is not None and not demodulated,
             has_azimuth=fields.azimuth is not None,
             has_elevation=fields.elevation is not None,
+            aux=fields.aux.names,
             left_out=tuple(left_out.items()),
             bandwidth=options.bandwidth or _bandwidth(fields, rate) if demodulated else None,
         )
@@ -94,6 +95,7 @@ class ToastSource:
         looks = Span(fields, span, invalid, header.frame, self._options)
         if self._outside is not None:
             shared = either(shared, self._outside.at(doubles(fields.times[span])))
+        aux = fields.aux.over(span)
         for detector in (self._detectors[row] for row in rows):
             signal, flags = fields.signal[detector.row, span], shared
             if fields.flags is not None:
@@ -103,7 +105,8 @@ class ToastSource:
             if header.scale != 1:
                 signal = header.scale * doubles(signal)
             hwp = looks.hwp if header.has_hwp else None
-            yield Samples(signal, looks.pointing(detector), flags, hwp, azimuth, elevation)
+            pointing = looks.pointing(detector)
+            yield Samples(signal, pointing, flags, hwp, azimuth, elevation, aux=aux(detector.row))
 
     def _noise(self, content: Content, rate: float, unit: str) -> dict[str, DetectorNoise | None]:
         stored = content.has("metadata/noise_model")
