@@ -46,6 +46,7 @@ nav:
       - Choosing a method: choosing.md
       - Cleaning: cleaning.md
       - Gains: gains.md
+      - Your own streams and noise models: own-data.md
       - Error bars: errors.md
       - Transfer function: transfer.md
       - On a cluster: cluster.md

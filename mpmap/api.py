@@ -67,7 +67,9 @@ def read(inputs: Any, *, comm: Any = None, **options: Any) -> Data:
     with _collective(launched() if comm is None else wrap(comm)) as ranks:
         with ranks.together():
             paths = (
-                list(inputs) if np.iterable(inputs) and not isinstance(inputs, str) else [inputs]
+                list(inputs)
+                if np.iterable(inputs) and not isinstance(inputs, str | Data)
+                else [inputs]
             )
             if not paths or not all(isinstance(path, str | os.PathLike) and path for path in paths):
                 raise InputError(f"inputs must name files or folders, and not be {inputs!r}")

@@ -134,4 +134,5 @@ def _checked(
 
 def _listed(data: Any, mark: str) -> list[Any]:
     """One object that has the attribute `mark`, or several."""
-    return [data] if hasattr(data, mark) or not isinstance(data, Iterable) else list(data)
+    single = hasattr(data, mark) or isinstance(data, Data) or not isinstance(data, Iterable)
+    return [data] if single else list(data)

@@ -18,6 +18,16 @@ class TOD:
 
     Every array has one value for each of the N samples and is read-only. Angles are in radians.
     Where `flags` is true, the other arrays may hold anything.
+
+    Examples
+    --------
+    >>> import tempfile, mpmap
+    >>> folder = tempfile.mkdtemp()
+    >>> scan = mpmap.Observation(signal=[1.0, 3.0], pixels=[2, 2], flags=[0, 1], sample_rate=2.0)
+    >>> mpmap.write_observation(f"{folder}/scan.h5", scan, nside=1)
+    >>> (tod,) = mpmap.read(folder)
+    >>> tod.time, tod.signal[~tod.flags]
+    (array([0. , 0.5]), array([1.]))
     """
 
     def __init__(self, stream: Stream, samples: Samples, frame: str | None) -> None:
