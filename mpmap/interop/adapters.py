@@ -18,6 +18,7 @@ from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.launch import launched, wrap
 from mpmap.pipeline.data import Data
 from mpmap.tod.dataset import Dataset, from_held
+from mpmap.tod.preprocess.given_noise import GivenNoise
 from mpmap.tod.source import Source
 
 
@@ -38,7 +39,9 @@ class Adapted(Data):
     open: Callable[[Any, str], Source]
     """From an object, and its name in messages."""
 
-    def dataset(self, options: MapOptions, comm: Communicator) -> Dataset:
+    def dataset(
+        self, options: MapOptions, comm: Communicator, noise: GivenNoise | None = None
+    ) -> Dataset:
         where, sources = f" of rank {comm.rank}" * (comm.size > 1), []
         with comm.together():
             for number, one in enumerate(self.objects):
@@ -47,7 +50,7 @@ class Adapted(Data):
                     sources.append(self.open(one, origin))
                 except InputError as error:
                     raise InputError(f"{origin}: {error}") from None
-        return from_held(sources, options, comm, distinct=True)
+        return from_held(sources, options, comm, noise, distinct=True)
 
     def __repr__(self) -> str:
         return f"<mpmap data: {len(self.objects)} observations on this rank>"

@@ -9,6 +9,7 @@ import math
 import numbers
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import numpy.typing as npt
@@ -17,6 +18,36 @@ from mpmap._core.arrays import Array
 from mpmap.errors import InputError
 
 FEW_MODES = 4  # more are an atmosphere's, and have a fit and a preconditioner of their own
+
+
+@runtime_checkable
+class SpectrumModel(Protocol):
+    """What your own class needs to serve as a noise spectrum, wherever a OneOverF can.
+
+    The spectrum is S(f) = (sigma^2 + excess(f)) / rate. There is no need to inherit from this
+    class. mpmap tabulates the object when the data are loaded, and does not keep it.
+
+    Examples
+    --------
+    >>> import numpy as np, mpmap
+    >>> class Line:
+    ...     sigma = 2.0
+    ...     def excess(self, frequency):
+    ...         return 400 / (1 + ((frequency - 1.4) / 0.01) ** 2)
+    >>> scan = mpmap.Observation(signal=[1.0, 3.0], pixels=[2, 2], sample_rate=10.0, noise=Line())
+    >>> mpmap.make_map([scan], nside=1, method="bin").covariance
+    array([[2.]])
+    """
+
+    @property
+    def sigma(self) -> float:
+        """The white noise of one sample, in the unit of the signal."""
+
+    def excess(self, frequency: Array) -> Array:
+        """The correlated PSD times the sample rate, with the shape of `frequency`.
+
+        It must be finite and not negative at every frequency above 0 Hz, up to half the rate.
+        """
 
 
 @dataclass(frozen=True)
@@ -125,6 +156,7 @@ class TabulatedSpectrum:
 
 
 Spectrum = OneOverF | TabulatedSpectrum
+"""What the solvers work with. `tabulation.py` turns any other SpectrumModel into one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,9 +180,9 @@ class CorrelatedNoise:
     >>> noise = mpmap.CorrelatedNoise(mpmap.OneOverF(1.0), np.ones((16, 1)), atmosphere)
     """
 
-    detectors: Spectrum | Sequence[Spectrum]
+    detectors: SpectrumModel | Sequence[SpectrumModel]
     couplings: npt.ArrayLike
-    modes: Spectrum | Sequence[Spectrum]
+    modes: SpectrumModel | Sequence[SpectrumModel]
 
 
 @dataclass(frozen=True)
@@ -184,11 +216,11 @@ class DetectorNoise:
         return DetectorNoise(self.own.scaled(factor), couplings, self.modes)
 
 
-NoiseModel = Spectrum | Sequence[Spectrum] | CorrelatedNoise
+NoiseModel = SpectrumModel | Sequence[SpectrumModel] | CorrelatedNoise
 
 
 def per_detector(model: NoiseModel, detectors: int) -> list[DetectorNoise]:
-    """A model as users give it, as one row for each detector."""
+    """A model of built-in spectra, as one row for each detector."""
     if not isinstance(model, CorrelatedNoise):
         return [DetectorNoise(own) for own in _spectra(model, detectors, "detectors")]
     try:
@@ -209,11 +241,19 @@ def per_detector(model: NoiseModel, detectors: int) -> list[DetectorNoise]:
     return [DetectorNoise(o, tuple(c), modes) for o, c in zip(own, couplings.tolist(), strict=True)]
 
 
-def _spectra(given: Spectrum | Sequence[Spectrum], count: int, what: str) -> list[Spectrum]:
+def scaled_rows(rows: Sequence[DetectorNoise], factor: float) -> tuple[DetectorNoise, ...]:
+    """The rows of the signal times `factor`. Equal rows go on sharing their table."""
+    return tuple(map(functools.cache(lambda row: row.scaled(factor)), rows))
+
+
+def _spectra(given: object, count: int, what: str) -> list[Spectrum]:
     if isinstance(given, Spectrum):
         return [given] * count
     if not isinstance(given, Collection) or not all(isinstance(item, Spectrum) for item in given):
-        raise InputError("noise must be a OneOverF or a TabulatedSpectrum, or a list of them")
+        raise InputError(
+            "noise must be a OneOverF, a TabulatedSpectrum or another object with sigma and "
+            "excess(frequency), or a list of them"
+        )
     if len(given) != count:
         raise InputError(f"noise has {len(given)} spectra for {count} {what}")
     return list(given)

@@ -1,19 +1,21 @@
 """The arguments of the Python interface, which add a few to the options that flags give too."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, MISSING, dataclass
-from typing import Any
+from typing import Any, TypeGuard
 
 from mpmap._core.settings import build, part_of, setting
 from mpmap.errors import InputError
 from mpmap.io.readers.options import ReadOptions
+from mpmap.noise.models import NoiseModel, SpectrumModel
 from mpmap.options import NOISE_HELP, MapOptions, OutputOptions
 from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.launch import wrap
 from mpmap.pipeline.data import Data, Observations
 from mpmap.pipeline.loading import Request
 from mpmap.tod.observation import Observation
+from mpmap.tod.preprocess.given_noise import GivenNoise
 
 Path = str | os.PathLike[str]
 
@@ -34,7 +36,12 @@ class _First:
 
 @dataclass(frozen=True, kw_only=True)
 class MakerArguments(MapOptions, _First):
-    noise: str = setting("auto", NOISE_HELP)
+    noise: Path | NoiseModel | Mapping[str, SpectrumModel] = setting(
+        "auto",
+        f"{NOISE_HELP}; or, in place of any stored models, what an Observation takes as noise, or "
+        "a dictionary of spectra by detector, in the unit in which the signal is stored",
+        as_given=True,
+    )
     mask: Any = setting(
         None,
         "a FITS file, a full-sky array of any nside in the map's ordering and frame, or an image "
@@ -50,7 +57,9 @@ class MakerArguments(MapOptions, _First):
         data = self.observations
         data = data if isinstance(data, Data) else Observations(comm, data)
         mask = os.fspath(self.mask) if isinstance(self.mask, os.PathLike) else self.mask
-        return Request(data, part_of(MapOptions, self), self.noise, mask)
+        with comm.together():
+            noise = os.fspath(self.noise) if _is_text(self.noise) else GivenNoise(self.noise)
+        return Request(data, part_of(MapOptions, self), noise, mask)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,6 +78,10 @@ class MapArguments(OutputOptions, MakerArguments):
             raise InputError("the options for output and checkpoints need a folder; give out")
 
 
+def _is_text(noise: object) -> TypeGuard[Path]:
+    return isinstance(noise, str | os.PathLike)
+
+
 def ranks_of(observations: object, comm: Any) -> Communicator:
     return observations.comm if comm is None and isinstance(observations, Data) else wrap(comm)
 
@@ -79,6 +92,8 @@ def agreed(kind: type[Any], given: dict[str, Any], comm: Communicator) -> Any:
         checked = build(kind, given)
     own = ("observations", "comm", "progress", "interrupt")
     shared = {k: v is None if k == "mask" else v for k, v in vars(checked).items() if k not in own}
+    if "noise" in shared:  # a model may not pickle, so `check_given_noise` compares its values
+        shared["noise"] = os.fspath(checked.noise) if _is_text(checked.noise) else None
     if comm.total(shared != comm.broadcast(shared)):
         raise InputError("every rank must pass the same options")
     return checked

@@ -12,6 +12,7 @@ from mpmap.parallel.communicator import Communicator
 from mpmap.pipeline.iterating import iterate
 from mpmap.tod.dataset import Dataset, from_observations, from_sources
 from mpmap.tod.observation import Observation
+from mpmap.tod.preprocess.given_noise import GivenNoise
 from mpmap.tod.view import TOD
 
 
@@ -37,7 +38,9 @@ class Data(ABC):
     """The ranks that map them, unless a call names others."""
 
     @abstractmethod
-    def dataset(self, options: MapOptions, comm: Communicator) -> Dataset:
+    def dataset(
+        self, options: MapOptions, comm: Communicator, noise: GivenNoise | None = None
+    ) -> Dataset:
         """For mpmap's own use: the selected streams, distributed over the ranks. Collective."""
 
     def __iter__(self) -> Iterator[TOD]:
@@ -88,9 +91,11 @@ class Files(Data):
         """Collective."""
         return cls(comm, inputs, comm.on_first(lambda: find_files(inputs)), reading)
 
-    def dataset(self, options: MapOptions, comm: Communicator) -> Dataset:
+    def dataset(
+        self, options: MapOptions, comm: Communicator, noise: GivenNoise | None = None
+    ) -> Dataset:
         openers = [functools.partial(open_sources, file, self.reading) for file in self.files]
-        if (dataset := from_sources(openers, options, comm)) is None:
+        if (dataset := from_sources(openers, options, comm, noise)) is None:
             raise no_data(self.inputs)
         return dataset
 
@@ -104,5 +109,7 @@ class Observations(Data):
 
     observations: Iterable[Observation]
 
-    def dataset(self, options: MapOptions, comm: Communicator) -> Dataset:
-        return from_observations(self.observations, options, comm)
+    def dataset(
+        self, options: MapOptions, comm: Communicator, noise: GivenNoise | None = None
+    ) -> Dataset:
+        return from_observations(self.observations, options, comm, noise)

@@ -20,10 +20,12 @@ from mpmap.options import DataOptions, MapOptions
 from mpmap.parallel.communicator import Communicator
 from mpmap.pipeline.data import Data, Files
 from mpmap.pipeline.fingerprint import ADJUSTABLE, checksum, fingerprint, recorded
+from mpmap.pipeline.given_noise import check_given_noise, has_user_spectra, noise_checksum
 from mpmap.pipeline.grid import on_grid
 from mpmap.pixels.protocol import Pixelisation
 from mpmap.pointing.mask import Mask
 from mpmap.tod.dataset import Dataset
+from mpmap.tod.preprocess.given_noise import GivenNoise
 
 _ESTIMATE = {"auto": None, "stored": False, "estimate": True}
 
@@ -34,8 +36,8 @@ class Request:
 
     data: Data
     options: MapOptions
-    noise: str = "auto"
-    """One of the words above, or the path of a model."""
+    noise: str | GivenNoise = "auto"
+    """One of the words above, the path of a model, or the caller's own."""
     mask: Any = None
     """A path, or a full-sky array."""
 
@@ -49,7 +51,7 @@ class Request:
     def settings(self) -> dict[str, Any]:
         """As a run's record lists them."""
         mask = self.mask if self.mask is None or isinstance(self.mask, str) else "an array"
-        data: dict[str, Any] = {"inputs": [], "noise": self.noise, "mask": mask}
+        data: dict[str, Any] = {"inputs": [], "noise": str(self.noise), "mask": mask}
         if isinstance(self.data, Files):
             data |= {"inputs": list(self.data.inputs), **asdict(self.data.reading)}
         table = {} if isinstance(self.options.gains, str) else {"gains": "a table"}
@@ -70,10 +72,13 @@ class Loaded:
 
 def load(request: Request, comm: Communicator) -> Loaded:
     """Read the headers, the mask and any noise model, and deal the streams. Collective."""
-    data, word = request.data, request.noise.strip().lower()
-    dataset = on_grid(lambda options: data.dataset(options, comm), request.options, comm)
+    data, word = request.data, _noise_word(request)
+    given = request.noise if isinstance(request.noise, GivenNoise) else None
+    dataset = on_grid(lambda options: data.dataset(options, comm, given), request.options, comm)
+    if given is not None:
+        check_given_noise(given, dataset.streams, comm)
     mask = read_mask(request.mask, request.options.nest, dataset.grid, comm)
-    noise = None if word in _ESTIMATE else comm.on_first(lambda: _noise_path(request.noise))
+    noise = None if word in _ESTIMATE else comm.on_first(lambda: _noise_path(str(request.noise)))
     with comm.together():
         if noise is not None:
             dataset = _with_noise(dataset, noise)
@@ -111,7 +116,9 @@ def identify(request: Request, loaded: Loaded, comm: Communicator) -> str:
         settings["mask"] = zlib.crc32(loaded.mask.bits.data)
     if request.options.geometry is not None:
         settings["geometry"] = repr(loaded.dataset.grid)
-    word = loaded.noise_file is None and request.noise.strip().lower()
+    if isinstance(request.noise, GivenNoise) or has_user_spectra(loaded.dataset, comm):
+        settings["noise"] = noise_checksum(loaded.dataset.streams, comm)
+    word = loaded.noise_file is None and _noise_word(request)
     return comm.on_first(lambda: fingerprint(paths, [settings, word]))
 
 
@@ -126,6 +133,11 @@ def read_mask(mask: Any, nest: bool, grid: Pixelisation, comm: Communicator) -> 
         return comm.on_first(lambda: read(mask))
     with comm.together():
         return None if mask is None else Mask.from_map(mask, nest, grid)
+
+
+def _noise_word(request: Request) -> str:
+    """The caller's own model takes the place of the stored ones, and is then used as they are."""
+    return request.noise.strip().lower() if isinstance(request.noise, str) else "stored"
 
 
 def _noise_path(given: str) -> str:

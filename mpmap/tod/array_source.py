@@ -9,7 +9,8 @@ import numpy as np
 
 from mpmap._core.arrays import Array, doubles
 from mpmap.errors import InputError
-from mpmap.noise.models import per_detector
+from mpmap.noise.models import DetectorNoise, per_detector, scaled_rows
+from mpmap.noise.tabulation import Tabulator
 from mpmap.pointing import horizon, representations
 from mpmap.pointing.site import Site
 from mpmap.tod.auxiliary import AuxFields
@@ -37,6 +38,8 @@ class ArraySource:
         if not isinstance(observation, Observation):
             raise InputError(f"{label} is a {type(observation).__name__}, not an Observation")
         self._nest, self._times = nest, times
+        self.noise: list[DetectorNoise] | None = None
+        """A row for each detector, in the unit in which the signal is stored."""
         try:
             self.arrays = _checked_arrays(observation)
             self.aux = _checked_aux(observation.aux, self.arrays["signal"].shape)
@@ -145,14 +148,16 @@ class ArraySource:
             frame = "C"
         if "pixels" in self.arrays and nside is None:
             raise InputError("pixel numbers need the nside that they refer to")
-        rows = None if given.noise is None else per_detector(given.noise, count)
+        if given.noise is not None:
+            tabulator = Tabulator(float(given.sample_rate), samples)
+            self.noise = per_detector(tabulator.model(given.noise), count)
         return Header(
             name=label if given.name is None else str(given.name),
             origin=label,
             place="" if given.name is None else None,
             format="arrays",
             detectors=detector_names(given.detectors, count),
-            noise=(None,) * count if rows is None else tuple(r.scaled(self._scale) for r in rows),
+            noise=(None,) * count if self.noise is None else scaled_rows(self.noise, self._scale),
             samples=samples,
             sample_rate=float(given.sample_rate),
             start_time=float(given.start_time),

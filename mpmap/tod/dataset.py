@@ -20,6 +20,7 @@ from mpmap.pixels.protocol import Pixelisation
 from mpmap.tod import dealing
 from mpmap.tod.array_source import ArraySource
 from mpmap.tod.observation import Observation
+from mpmap.tod.preprocess.given_noise import GivenNoise
 from mpmap.tod.selection import Entry, LeftOut, Selection, named_patterns
 from mpmap.tod.source import Source
 from mpmap.tod.streams import Chunk, Stream
@@ -90,7 +91,10 @@ class Dataset:
 
 
 def from_observations(
-    observations: Iterable[Observation] | Observation, options: MapOptions, comm: Communicator
+    observations: Iterable[Observation] | Observation,
+    options: MapOptions,
+    comm: Communicator,
+    noise: GivenNoise | None = None,
 ) -> Dataset:
     """The data set in which each rank keeps the observations that it holds. Collective."""
     with comm.together():
@@ -104,18 +108,22 @@ def from_observations(
             ArraySource(observation, f"observation {i}{where}", options.nside, options.nest)
             for i, observation in enumerate(listed)
         ]
-    return from_held(sources, options, comm)
+    return from_held(sources, options, comm, noise)
 
 
 def from_held(
-    sources: Sequence[Source], options: MapOptions, comm: Communicator, distinct: bool = False
+    sources: Sequence[Source],
+    options: MapOptions,
+    comm: Communicator,
+    noise: GivenNoise | None = None,
+    distinct: bool = False,
 ) -> Dataset:
     """The data set in which each rank keeps the sources that it holds. Collective.
 
     If they must be `distinct`, a detector that two parts of one observation hold is refused.
     """
     with comm.together():
-        selections = [Selection(source, options) for source in sources]
+        selections = [Selection(source, options, noise) for source in sources]
     if not comm.total(len(sources)):
         raise InputError("no rank has passed any observation")
     held = {(comm.rank, place): selection for place, selection in enumerate(selections)}
@@ -129,7 +137,10 @@ def from_held(
 
 
 def from_sources(
-    openers: Sequence[Callable[[], Sequence[Source]]], options: MapOptions, comm: Communicator
+    openers: Sequence[Callable[[], Sequence[Source]]],
+    options: MapOptions,
+    comm: Communicator,
+    noise: GivenNoise | None = None,
 ) -> Dataset | None:
     """The data set of sources that any rank can open, dealt evenly. Collective.
 
@@ -138,7 +149,7 @@ def from_sources(
     files = range(*(len(openers) * rank // comm.size for rank in (comm.rank, comm.rank + 1)))
     with comm.together():
         sources = {(f, part): one for f in files for part, one in enumerate(openers[f]())}
-        opened = {home: Selection(source, options) for home, source in sources.items()}
+        opened = {home: Selection(source, options, noise) for home, source in sources.items()}
     if not (count := round(comm.total(len(opened)))):
         return None
     first = comm.before(len(opened), operator.add, 0)
@@ -155,7 +166,7 @@ def from_sources(
                     if part >= len(found := openers[file]()):
                         raise InputError(f"{portion.chunk.observation} changed while it was read")
                     places |= enumerate(found, portion.source - part)
-                opened[portion.home] = Selection(places[portion.source], options)
+                opened[portion.home] = Selection(places[portion.source], options, noise)
             streams += _streams(opened[portion.home], portion)
     return replace(dataset, streams=streams, sources=dict(sorted(places.items())), given=count)
 

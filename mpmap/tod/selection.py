@@ -9,6 +9,7 @@ from mpmap.options import MapOptions
 from mpmap.tod.preprocess.demodulated import prepared
 from mpmap.tod.preprocess.downsampling import Downsampled
 from mpmap.tod.preprocess.gaps import Bridged
+from mpmap.tod.preprocess.given_noise import GivenNoise, WithNoise
 from mpmap.tod.preprocess.pairs import PairSource
 from mpmap.tod.preprocess.time_constants import Deconvolved, parse_time_constants
 from mpmap.tod.source import Header, Source
@@ -55,7 +56,9 @@ def named_patterns(options: MapOptions) -> list[str]:
 class Selection:
     """The `rows` of `source` that the options ask for, behind the stages that they ask for."""
 
-    def __init__(self, source: Source, options: MapOptions) -> None:
+    def __init__(
+        self, source: Source, options: MapOptions, noise: GivenNoise | None = None
+    ) -> None:
         names = source.header.detectors
         known = [*names, *(name for name, _ in source.header.left_out)]
         lags, patterns = parse_time_constants(options.time_constants), named_patterns(options)
@@ -67,6 +70,8 @@ class Selection:
         ]
         self.names = [names[row] for row in rows]
         """Of the selected detectors, before any are paired."""
+        if noise is not None:
+            source = WithNoise(source, noise, rows)
         if options.clean and source.header.jumps:
             source = Bridged(source)
         if options.time_constant or lags:

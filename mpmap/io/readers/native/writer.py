@@ -21,7 +21,6 @@ from mpmap.io.readers.native.layout import (
     checked_nside,
     with_times,
 )
-from mpmap.noise.models import per_detector
 from mpmap.pointing.site import spelt
 from mpmap.tod.array_source import ArraySource
 from mpmap.tod.observation import Observation
@@ -93,9 +92,8 @@ def _write(file: h5py.File, observation: Observation, source: ArraySource, nest:
         _copy(file, name, array, by_row=len(array.shape) == ROWS.get(name))
     for name, array in {**source.aux.shared, **source.aux.per_detector}.items():
         _copy(file, f"{AUX}/{aux_dataset_name(name)}", array, by_row=len(array.shape) == 2)
-    if observation.noise is not None:
-        rows = per_detector(observation.noise, len(header.detectors))
-        noise_group.write_rows(file.create_group("noise"), rows)
+    if source.noise is not None:
+        noise_group.write_rows(file.create_group("noise"), source.noise)
 
 
 def _copy(file: h5py.File, name: str, array: Any, by_row: bool) -> None:
