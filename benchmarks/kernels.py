@@ -22,6 +22,7 @@ from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.context import Context
 from mpmap.parallel.progress import Progress
 from mpmap.parallel.threads import Threads, serial_libraries
+from mpmap.pipeline.specs import dataset_spec
 from mpmap.pixels.healpix.grid import Healpix
 from mpmap.precondition import offset_inverse
 from mpmap.tod.dataset import from_observations
@@ -53,8 +54,10 @@ def measure() -> list[Row]:
     peak, comm = bandwidth(), Communicator()
     options, run = MapOptions(nside=512, **STANDARD), Context(comm, Progress(comm), Threads())
     sky, workload = MapSpec(Healpix(512), "IQU", options.rcond), simulated("array")
-    dataset = from_observations(workload.observations, options, comm)
-    turning = from_observations(simulated("array", expanded=False).observations, options, comm)
+    dataset = from_observations(workload.observations, dataset_spec(options), comm)
+    turning = from_observations(
+        simulated("array", expanded=False).observations, dataset_spec(options), comm
+    )
     destriper = Destriper(dataset.streams, sky, options, run)
     survey, baselines, samples = destriper.binned_data, destriper.baselines, dataset.samples
     cells, n = survey.cells, baselines.layout.size

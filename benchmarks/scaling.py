@@ -28,6 +28,7 @@ from mpmap.parallel.progress import Progress
 from mpmap.parallel.threads import Threads, serial_libraries
 from mpmap.pipeline.data import Files
 from mpmap.pipeline.mapper import Mapper
+from mpmap.pipeline.specs import dataset_spec
 from mpmap.result import MapResult
 from mpmap.sim.config import configure
 from mpmap.sim.writing import write_simulation
@@ -40,7 +41,9 @@ def map_files(folder: Path, nside: int, comm: Communicator) -> tuple[MapResult, 
     """This rank's share of the map of a folder, and the number of samples in the folder."""
     options, progress = MapOptions(nside=nside, **STANDARD), Progress(comm)
     with progress.stage("reading"):
-        dataset = Files.find([str(folder)], ReadOptions(), comm).dataset(options, comm)
+        dataset = Files.find([str(folder)], ReadOptions(), comm).dataset(
+            dataset_spec(options), comm
+        )
     return Mapper(
         dataset, options, Context(comm, progress, Threads())
     ).solve().result, dataset.samples

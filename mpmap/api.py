@@ -33,6 +33,7 @@ from mpmap.pipeline.job import Job
 from mpmap.pipeline.loading import load
 from mpmap.pipeline.noise_job import learn_noise
 from mpmap.pipeline.run import Run
+from mpmap.pipeline.specs import dataset_spec
 from mpmap.pipeline.writing import Products
 from mpmap.pixels.healpix.grid import Healpix
 from mpmap.result import MapResult
@@ -283,7 +284,7 @@ def fill_gaps(
             plainest(build(MapOptions, options)),
             Context(comm, Progress(comm), Threads()),
         )
-        dataset = from_observations([data], checked, comm)
+        dataset = from_observations([data], dataset_spec(checked), comm)
         if noise is None:
             raise InputError("filling gaps needs a noise model")
         method = Filter(dataset.streams, MapSpec(Healpix(1), "I", 0.0), checked, context)

@@ -13,12 +13,10 @@ from mpmap.interop.held_toast import HeldObservation
 from mpmap.io.readers.options import ReadOptions
 from mpmap.io.readers.sotodlib.source import SotodlibSource
 from mpmap.io.readers.toast.source import ToastSource
-from mpmap.options import MapOptions
 from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.launch import launched, wrap
 from mpmap.pipeline.data import Data
-from mpmap.tod.dataset import Dataset, from_held
-from mpmap.tod.preprocess.given_noise import GivenNoise
+from mpmap.tod.dataset import Dataset, DatasetSpec, from_held
 from mpmap.tod.source import Source
 
 
@@ -39,9 +37,7 @@ class Adapted(Data):
     open: Callable[[Any, str], Source]
     """From an object, and its name in messages."""
 
-    def dataset(
-        self, options: MapOptions, comm: Communicator, noise: GivenNoise | None = None
-    ) -> Dataset:
+    def dataset(self, spec: DatasetSpec, comm: Communicator) -> Dataset:
         where, sources = f" of rank {comm.rank}" * (comm.size > 1), []
         with comm.together():
             for number, one in enumerate(self.objects):
@@ -50,7 +46,7 @@ class Adapted(Data):
                     sources.append(self.open(one, origin))
                 except InputError as error:
                     raise InputError(f"{origin}: {error}") from None
-        return from_held(sources, options, comm, noise, distinct=True)
+        return from_held(sources, spec, comm, distinct=True)
 
     def __repr__(self) -> str:
         return f"<mpmap data: {len(self.objects)} observations on this rank>"

@@ -7,12 +7,10 @@ from dataclasses import dataclass
 
 from mpmap.io.readers.inputs import InputFile, find_files, no_data, open_sources
 from mpmap.io.readers.options import ReadOptions
-from mpmap.options import MapOptions
 from mpmap.parallel.communicator import Communicator
 from mpmap.pipeline.iterating import iterate
-from mpmap.tod.dataset import Dataset, from_observations, from_sources
+from mpmap.tod.dataset import Dataset, DatasetSpec, from_observations, from_sources
 from mpmap.tod.observation import Observation
-from mpmap.tod.preprocess.given_noise import GivenNoise
 from mpmap.tod.view import TOD
 
 
@@ -38,9 +36,7 @@ class Data(ABC):
     """The ranks that map them, unless a call names others."""
 
     @abstractmethod
-    def dataset(
-        self, options: MapOptions, comm: Communicator, noise: GivenNoise | None = None
-    ) -> Dataset:
+    def dataset(self, spec: DatasetSpec, comm: Communicator) -> Dataset:
         """For mpmap's own use: the selected streams, distributed over the ranks. Collective."""
 
     def __iter__(self) -> Iterator[TOD]:
@@ -75,7 +71,7 @@ class Data(ABC):
         """
         selection = {"detectors": detectors, "exclude": exclude, "coord": coord}
         times = {"chunk": chunk, "start": start, "stop": stop}
-        return iterate(lambda given: self.dataset(given, self.comm), selection | times, self.comm)
+        return iterate(lambda spec: self.dataset(spec, self.comm), selection | times, self.comm)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,11 +87,9 @@ class Files(Data):
         """Collective."""
         return cls(comm, inputs, comm.on_first(lambda: find_files(inputs)), reading)
 
-    def dataset(
-        self, options: MapOptions, comm: Communicator, noise: GivenNoise | None = None
-    ) -> Dataset:
+    def dataset(self, spec: DatasetSpec, comm: Communicator) -> Dataset:
         openers = [functools.partial(open_sources, file, self.reading) for file in self.files]
-        if (dataset := from_sources(openers, options, comm, noise)) is None:
+        if (dataset := from_sources(openers, spec, comm)) is None:
             raise no_data(self.inputs)
         return dataset
 
@@ -109,7 +103,5 @@ class Observations(Data):
 
     observations: Iterable[Observation]
 
-    def dataset(
-        self, options: MapOptions, comm: Communicator, noise: GivenNoise | None = None
-    ) -> Dataset:
-        return from_observations(self.observations, options, comm, noise)
+    def dataset(self, spec: DatasetSpec, comm: Communicator) -> Dataset:
+        return from_observations(self.observations, spec, comm)

@@ -11,8 +11,9 @@ from mpmap._core.settings import build
 from mpmap.errors import InputError
 from mpmap.options import MapOptions
 from mpmap.parallel.communicator import Communicator
+from mpmap.pipeline.specs import dataset_spec
 from mpmap.pixels.healpix.grid import Healpix
-from mpmap.tod.dataset import Dataset
+from mpmap.tod.dataset import Dataset, DatasetSpec
 from mpmap.tod.streams import Stream, read_blocks
 from mpmap.tod.view import TOD, read_streams
 
@@ -22,7 +23,7 @@ _AS_STORED = {"nside": 1, "stokes": "I", "method": "bin", "clean": False}
 
 
 def iterate(
-    make: Callable[[MapOptions], Dataset], selection: Mapping[str, Any], comm: Communicator
+    make: Callable[[DatasetSpec], Dataset], selection: Mapping[str, Any], comm: Communicator
 ) -> Iterator[TOD]:
     """This rank's streams of the data set that `make` gives. Collective, but the result is not."""
     with comm.guard():
@@ -30,7 +31,7 @@ def iterate(
             options = build(MapOptions, {**selection, **_AS_STORED})
         if comm.total(options != comm.broadcast(options)):
             raise InputError("every rank must pass the same options")
-        dataset = make(options)
+        dataset = make(dataset_spec(options))
         if comm.size > 1:
             with comm.together():
                 _check_readable(dataset.streams)

@@ -22,10 +22,12 @@ from mpmap.pipeline.data import Data, Files
 from mpmap.pipeline.fingerprint import ADJUSTABLE, checksum, fingerprint, recorded
 from mpmap.pipeline.given_noise import check_given_noise, has_user_spectra, noise_checksum
 from mpmap.pipeline.grid import on_grid
+from mpmap.pipeline.specs import dataset_spec
 from mpmap.pixels.protocol import Pixelisation
 from mpmap.pointing.mask import Mask
 from mpmap.tod.dataset import Dataset
 from mpmap.tod.preprocess.given_noise import GivenNoise
+from mpmap.tod.source import Header
 
 _ESTIMATE = {"auto": None, "stored": False, "estimate": True}
 
@@ -74,7 +76,13 @@ def load(request: Request, comm: Communicator) -> Loaded:
     """Read the headers, the mask and any noise model, and deal the streams. Collective."""
     data, word = request.data, _noise_word(request)
     given = request.noise if isinstance(request.noise, GivenNoise) else None
-    dataset = on_grid(lambda options: data.dataset(options, comm, given), request.options, comm)
+
+    def make(options: MapOptions) -> Dataset:
+        dataset = data.dataset(dataset_spec(options, given), comm)
+        check_template_inputs(dataset, options, comm)
+        return dataset
+
+    dataset = on_grid(make, request.options, comm)
     if given is not None:
         check_given_noise(given, dataset.streams, comm)
     mask = read_mask(request.mask, request.options.nest, dataset.grid, comm)
@@ -96,6 +104,24 @@ def load(request: Request, comm: Communicator) -> Loaded:
     gains = comm.on_first(lambda: gains_path(request.options.gains))
     files += [gains] if gains else []
     return Loaded(dataset, mask, _ESTIMATE.get(word, False), files, noise, gains)
+
+
+def check_template_inputs(dataset: Dataset, options: MapOptions, comm: Communicator) -> None:
+    """Refuse data that lack an angle on which a template depends. Collective."""
+    with comm.together():
+        for header in (stream.source.header for stream in dataset.streams):
+            if problem := _unusable(header, options):
+                raise InputError(f"{header.origin}: {problem}")
+
+
+def _unusable(header: Header, options: MapOptions) -> str | None:
+    if options.ground_bins and not header.has_azimuth:
+        return "it holds no azimuth, which ground_bins needs"
+    if options.airmass and not header.has_elevation:
+        return "it holds no elevation, which airmass needs"
+    if options.hwp_harmonics and not header.has_hwp:
+        return "it holds no half-wave plate angle, which hwp_harmonics needs"
+    return None
 
 
 def identify(request: Request, loaded: Loaded, comm: Communicator) -> str:

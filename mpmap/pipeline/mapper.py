@@ -117,7 +117,9 @@ class Mapper:
         with context.comm.together():
             memory.check_fits((stream.chunk for stream in dataset.streams), options)
         self._sky, self._solved_sky = skies(dataset, options, mask, context)
-        self._parts = splits.parts(dataset, options, context.comm)
+        self._parts = splits.parts(
+            dataset, options.split, options.detector_sets, options.pair_difference, context.comm
+        )
         self.streams, self.left_out = dataset.streams, list(dataset.left_out)
         self.fits: list[ChunkNoise] = []
         self._is_swamped = False

@@ -19,6 +19,7 @@ from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.progress import Progress
 from mpmap.pipeline.gathering import emptied, reordered
 from mpmap.pipeline.mapper import Mapper, Outcome, cleaner
+from mpmap.pixels.fits import Layout
 from mpmap.pixels.protocol import Pixelisation
 from mpmap.result import MapResult
 from mpmap.tod.selection import LeftOut
@@ -33,7 +34,8 @@ def check_space(
     options: MapOptions, grid: Pixelisation, stokes: str, output: OutputOptions, comm: Communicator
 ) -> None:
     """Refuse maps that are too large for their folder. Collective."""
-    columns = products.column_count(options, stokes, grid, output.single_precision)
+    parts = 3 * len(set(options.split)) + max(len(options.detector_sets) - 2, 0)
+    columns = products.column_count(parts, stokes, grid, output.single_precision)
     comm.on_first(lambda: check_size(grid, output.partial, columns, output.out or "."))
 
 
@@ -80,7 +82,11 @@ class Products:
         comm, started = self.comm, time.perf_counter()
         with folder.replacing(record.NAME) as staging:
             with progress.stage("writing"):
-                products.write_maps(staging, share, self.options, output, comm)
+                options = self.options
+                layout = Layout(
+                    options.nest, output.partial, options.polconv, output.single_precision
+                )
+                products.write_maps(staging, share, layout, options.method, options.subpixel, comm)
                 if self.noise is not None:
                     write_noise(staging / ESTIMATED, *self.noise, share.unit, comm)
                 if (transfer := share.transfer) is not None:

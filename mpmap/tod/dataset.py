@@ -13,15 +13,13 @@ import numpy as np
 
 from mpmap._core.arrays import Array
 from mpmap.errors import InputError
-from mpmap.options import MapOptions
 from mpmap.parallel.communicator import Communicator
 from mpmap.pixels.healpix.grid import Healpix
 from mpmap.pixels.protocol import Pixelisation
 from mpmap.tod import dealing
 from mpmap.tod.array_source import ArraySource
 from mpmap.tod.observation import Observation
-from mpmap.tod.preprocess.given_noise import GivenNoise
-from mpmap.tod.selection import Entry, LeftOut, Selection, named_patterns
+from mpmap.tod.selection import Entry, LeftOut, Selection, SelectionSpec, named_patterns
 from mpmap.tod.source import Source
 from mpmap.tod.streams import Chunk, Stream
 from mpmap.tod.units import common_unit
@@ -29,6 +27,22 @@ from mpmap.tod.units import common_unit
 T = TypeVar("T")
 Opened = Mapping[tuple[int, int], Selection]
 """The sources that a rank describes to the others, each under its `Portion.home`."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class DatasetSpec:
+    """Which streams make up a data set, and the map that their pointing must be able to make."""
+
+    selection: SelectionSpec = field(default_factory=SelectionSpec)
+    chunks: dealing.ChunkSpec = field(default_factory=dealing.ChunkSpec)
+    nside: int | None = None
+    """Of the map, or None for CAR. With `nest`, also that of the pixels of any Observations."""
+    nest: bool = True
+    destripe_nside: int | None = None
+    stokes: str | None = None
+    """By default all that the data can give."""
+    coord: str | None = None
+    """The map's frame; by default the data's."""
 
 
 class Totals(NamedTuple):
@@ -91,10 +105,7 @@ class Dataset:
 
 
 def from_observations(
-    observations: Iterable[Observation] | Observation,
-    options: MapOptions,
-    comm: Communicator,
-    noise: GivenNoise | None = None,
+    observations: Iterable[Observation] | Observation, spec: DatasetSpec, comm: Communicator
 ) -> Dataset:
     """The data set in which each rank keeps the observations that it holds. Collective."""
     with comm.together():
@@ -105,17 +116,16 @@ def from_observations(
             raise InputError(f"expected a list of Observations, not {type(listed).__name__}")
         where = f" of rank {comm.rank}" if comm.size > 1 else ""
         sources = [
-            ArraySource(observation, f"observation {i}{where}", options.nside, options.nest)
+            ArraySource(observation, f"observation {i}{where}", spec.nside, spec.nest)
             for i, observation in enumerate(listed)
         ]
-    return from_held(sources, options, comm, noise)
+    return from_held(sources, spec, comm)
 
 
 def from_held(
     sources: Sequence[Source],
-    options: MapOptions,
+    spec: DatasetSpec,
     comm: Communicator,
-    noise: GivenNoise | None = None,
     distinct: bool = False,
 ) -> Dataset:
     """The data set in which each rank keeps the sources that it holds. Collective.
@@ -123,24 +133,21 @@ def from_held(
     If they must be `distinct`, a detector that two parts of one observation hold is refused.
     """
     with comm.together():
-        selections = [Selection(source, options, noise) for source in sources]
+        selections = [Selection(source, spec.selection) for source in sources]
     if not comm.total(len(sources)):
         raise InputError("no rank has passed any observation")
     held = {(comm.rank, place): selection for place, selection in enumerate(selections)}
     first = comm.before(len(held), operator.add, 0)
     if distinct:
         _refuse_copies(held, comm)
-    dataset, portions = _index(held, first, options, comm)
+    dataset, portions = _index(held, first, spec, comm)
     mine = comm.post((portion.home[0], portion) for portion in portions)
     streams = [stream for portion in mine for stream in _streams(held[portion.home], portion)]
     return replace(dataset, streams=streams, sources=dict(enumerate(sources)), given=len(sources))
 
 
 def from_sources(
-    openers: Sequence[Callable[[], Sequence[Source]]],
-    options: MapOptions,
-    comm: Communicator,
-    noise: GivenNoise | None = None,
+    openers: Sequence[Callable[[], Sequence[Source]]], spec: DatasetSpec, comm: Communicator
 ) -> Dataset | None:
     """The data set of sources that any rank can open, dealt evenly. Collective.
 
@@ -149,13 +156,13 @@ def from_sources(
     files = range(*(len(openers) * rank // comm.size for rank in (comm.rank, comm.rank + 1)))
     with comm.together():
         sources = {(f, part): one for f in files for part, one in enumerate(openers[f]())}
-        opened = {home: Selection(source, options, noise) for home, source in sources.items()}
+        opened = {home: Selection(source, spec.selection) for home, source in sources.items()}
     if not (count := round(comm.total(len(opened)))):
         return None
     first = comm.before(len(opened), operator.add, 0)
     places = dict(enumerate(sources.values(), first))
     _refuse_copies(opened, comm)
-    dataset, portions = _index(opened, first, options, comm)
+    dataset, portions = _index(opened, first, spec, comm)
     before = comm.before(sum(portion.samples for portion in portions), operator.add, 0)
     mine, streams = comm.post(dealing.deal(portions, comm.size, before, dataset.samples)), []
     with comm.together():
@@ -166,7 +173,7 @@ def from_sources(
                     if part >= len(found := openers[file]()):
                         raise InputError(f"{portion.chunk.observation} changed while it was read")
                     places |= enumerate(found, portion.source - part)
-                opened[portion.home] = Selection(places[portion.source], options, noise)
+                opened[portion.home] = Selection(places[portion.source], spec.selection)
             streams += _streams(opened[portion.home], portion)
     return replace(dataset, streams=streams, sources=dict(sorted(places.items())), given=count)
 
@@ -210,22 +217,24 @@ def _refuse_copies(opened: Opened, comm: Communicator) -> None:
 
 
 def _index(
-    opened: Opened, first: int, options: MapOptions, comm: Communicator
+    opened: Opened, first: int, spec: DatasetSpec, comm: Communicator
 ) -> tuple[Dataset, list[dealing.Portion]]:
     """A data set with no streams yet, and this rank's stretch of all portions in order.
 
     Among the sources of all ranks, those `opened` here have the places from `first` on.
     """
-    portions = _cut(opened, first, options, comm)
+    portions = _cut(opened, first, spec, comm)
     used = [opened[home].entry for home in dict.fromkeys(portion.home for portion in portions)]
     headers = [entry.header for entry in used]
     unit = common_unit(comm.combine({h.unit: h.origin for h in headers}, operator.or_))
     polarised = comm.total(any(header.polarised for header in headers))
-    stokes = options.stokes or ("QU" if options.pair_difference else "IQU" if polarised else "I")
-    frame = _frame(comm.combine({h.frame: h.origin for h in headers}, operator.or_), options.coord)
+    stokes = spec.stokes or (
+        "QU" if spec.selection.pair_difference else "IQU" if polarised else "I"
+    )
+    frame = _frame(comm.combine({h.frame: h.origin for h in headers}, operator.or_), spec.coord)
     with comm.together():
         for entry in used:
-            if problem := _unusable(entry, options, frame, stokes):
+            if problem := _unusable(entry, spec, frame, stokes):
                 raise InputError(f"{entry.header.origin}: {problem}")
     origins = comm.collect(dict.fromkeys(header.origin for header in headers), operator.or_)
     origins = origins if comm.rank == 0 else {}
@@ -246,27 +255,27 @@ def _index(
         stokes=stokes,
         origins=list(origins),
         streams_a_hit=comm.combine(per_hit, min),
-        pixelisation=Healpix(options.nside, frame) if options.nside else None,
+        pixelisation=Healpix(spec.nside, frame) if spec.nside else None,
     )
     return dataset, portions
 
 
 def _cut(
-    opened: Opened, first: int, options: MapOptions, comm: Communicator
+    opened: Opened, first: int, spec: DatasetSpec, comm: Communicator
 ) -> list[dealing.Portion]:
     entries = [selection.entry for selection in opened.values()]
     matched = comm.combine({pattern for e in entries for pattern in e.matched}, operator.or_)
-    for pattern in named_patterns(options):
+    for pattern in named_patterns(spec.selection):
         if pattern not in matched:
             raise InputError(f"no detector is named '{pattern}'; mpmap info lists their names")
     if not comm.total(any(entry.count for entry in entries)):
-        if options.pair_difference:
+        if spec.selection.pair_difference:
             raise InputError("no two detectors of one file look the same way at right angles")
         raise InputError("no detector is left: each is excluded, or flagged as a whole")
     portions = []
     with comm.together():
         for place, (home, entry) in enumerate(zip(opened, entries, strict=True), first):
-            portions += dealing.cut(entry.header, entry.count, options, place, home)
+            portions += dealing.cut(entry.header, entry.count, spec.chunks, place, home)
     if not comm.total(len(portions)):
         starts = [entry.header.start_time for entry in entries]
         stops = [e.header.start_time + e.header.samples / e.header.sample_rate for e in entries]
@@ -283,11 +292,11 @@ def _frame(origins: Mapping[str | None, str], wanted: str | None) -> str | None:
     return wanted or next(iter(origins))
 
 
-def _unusable(entry: Entry, options: MapOptions, frame: str | None, stokes: str) -> str | None:
+def _unusable(entry: Entry, spec: DatasetSpec, frame: str | None, stokes: str) -> str | None:
     header = entry.header
-    if header.nside is not None and options.nside is None:
+    if header.nside is not None and spec.nside is None:
         return "its pointing is HEALPix pixel numbers, which cannot make a CAR map"
-    finest = max(options.nside or 0, options.destripe_nside or 0)
+    finest = max(spec.nside or 0, spec.destripe_nside or 0)
     if header.nside is not None and header.nside < finest:
         return f"its pixels at nside {header.nside} cannot be used at nside {finest}"
     if header.nside is not None and header.frame not in (None, frame):
@@ -296,10 +305,4 @@ def _unusable(entry: Entry, options: MapOptions, frame: str | None, stokes: str)
         return f"its frame is not recorded, so it cannot be rotated to {frame}"
     if stokes != "I" and not header.polarised:
         return "it has no polarisation angles, so only stokes 'I' can be mapped"
-    if options.ground_bins and not header.has_azimuth:
-        return "it holds no azimuth, which ground_bins needs"
-    if options.airmass and not header.has_elevation:
-        return "it holds no elevation, which airmass needs"
-    if options.hwp_harmonics and not header.has_hwp:
-        return "it holds no half-wave plate angle, which hwp_harmonics needs"
     return None

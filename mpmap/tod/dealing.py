@@ -13,13 +13,21 @@ import numpy as np
 
 from mpmap._core.arrays import Array, joined
 from mpmap.errors import InputError
-from mpmap.options import MapOptions
 from mpmap.parallel.communicator import Communicator
 from mpmap.tod.source import Header
 from mpmap.tod.streams import Chunk
 
 MAX_CHUNKS = 10**7
 _QUANTILES = 8  # of each rank's times, from which all agree on who sorts which
+
+
+@dataclass(frozen=True, kw_only=True)
+class ChunkSpec:
+    """How observations are cut into chunks, with all times in seconds. None sets no limit."""
+
+    longest: float | None = None
+    start: float | None = None
+    stop: float | None = None
 
 
 @dataclass(frozen=True)
@@ -40,10 +48,10 @@ class Portion:
 
 
 def cut(
-    header: Header, count: int, options: MapOptions, source: int, home: tuple[int, int]
+    header: Header, count: int, spec: ChunkSpec, source: int, home: tuple[int, int]
 ) -> list[Portion]:
     """Every chunk of a source with `count` detectors. The chunks have no index yet."""
-    chunks = _chunks(header, options) if count else ()
+    chunks = _chunks(header, spec) if count else ()
     return [Portion(chunk, source, range(count), home) for chunk in chunks]
 
 
@@ -77,19 +85,19 @@ def overlaps(portions: Sequence[Portion], comm: Communicator) -> Array:
     return comm.combine(np.unique(starts[within]), np.union1d)
 
 
-def _chunks(header: Header, options: MapOptions) -> Iterator[Chunk]:
+def _chunks(header: Header, spec: ChunkSpec) -> Iterator[Chunk]:
     for first, length, time in header.runs:
         run = Chunk(0, header.name, first, length, time, header.sample_rate, header.place)
-        start = 0 if options.start is None else run.sample_at(options.start)
-        samples = (run.samples if options.stop is None else run.sample_at(options.stop)) - start
+        start = 0 if spec.start is None else run.sample_at(spec.start)
+        samples = (run.samples if spec.stop is None else run.sample_at(spec.stop)) - start
         if samples <= 0:
             continue
         longest = samples
-        if options.chunk is not None:
-            longest = round(min(options.chunk * header.sample_rate, samples))
+        if spec.longest is not None:
+            longest = round(min(spec.longest * header.sample_rate, samples))
             if longest < min(2, samples) or samples > longest * MAX_CHUNKS:
                 raise InputError(
-                    f"{header.origin}: a chunk of {options.chunk:g} s is too short for "
+                    f"{header.origin}: a chunk of {spec.longest:g} s is too short for "
                     f"{samples} samples at {header.sample_rate:g} Hz"
                 )
         pieces = -(-samples // longest)

@@ -1,11 +1,10 @@
 """Choosing the detectors of a source, and the small entry that describes it."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 
-from mpmap.options import MapOptions
 from mpmap.tod.preprocess.demodulated import prepared
 from mpmap.tod.preprocess.downsampling import Downsampled
 from mpmap.tod.preprocess.gaps import Bridged
@@ -14,6 +13,26 @@ from mpmap.tod.preprocess.pairs import PairSource
 from mpmap.tod.preprocess.time_constants import Deconvolved, parse_time_constants
 from mpmap.tod.source import Header, Source
 from mpmap.tod.streams import Stream
+
+
+@dataclass(frozen=True, kw_only=True)
+class SelectionSpec:
+    """Which detectors of each source are used, and its preprocessing stages in their order."""
+
+    detectors: Sequence[str] = ()
+    """Patterns of names. Without any, all detectors are used."""
+    exclude: Sequence[str] = ()
+    noise: GivenNoise | None = None
+    """In place of the stored models."""
+    bridge_gaps: bool = False
+    time_constant: float = 0.0
+    """In seconds, for the detectors that `time_constants` does not name."""
+    time_constants: Sequence[str] = ()
+    """Each as "PATTERN=SECONDS"."""
+    decimate: bool = False
+    """Whether demodulated streams keep only as many samples as their pass band needs."""
+    downsample: int = 1
+    pair_difference: bool = False
 
 
 @dataclass(frozen=True)
@@ -39,7 +58,7 @@ class Entry:
     count: int
     """Of selected detectors."""
     matched: frozenset[str]
-    """The options' detector patterns that name one of the source's detectors."""
+    """The detector patterns that name one of the source's detectors."""
 
 
 def matches(name: str, patterns: Iterable[str]) -> bool:
@@ -48,39 +67,37 @@ def matches(name: str, patterns: Iterable[str]) -> bool:
     return any(n == pattern or fnmatchcase(n, pattern) for pattern in patterns for n in names)
 
 
-def named_patterns(options: MapOptions) -> list[str]:
-    """Those of the options that must each match some detector."""
-    return [*options.detectors, *options.exclude, *parse_time_constants(options.time_constants)]
+def named_patterns(spec: SelectionSpec) -> list[str]:
+    """The patterns of detector names, each of which must match some detector."""
+    return [*spec.detectors, *spec.exclude, *parse_time_constants(spec.time_constants)]
 
 
 class Selection:
-    """The `rows` of `source` that the options ask for, behind the stages that they ask for."""
+    """The `rows` of `source` that `spec` selects, behind the stages that it asks for."""
 
-    def __init__(
-        self, source: Source, options: MapOptions, noise: GivenNoise | None = None
-    ) -> None:
+    def __init__(self, source: Source, spec: SelectionSpec) -> None:
         names = source.header.detectors
         known = [*names, *(name for name, _ in source.header.left_out)]
-        lags, patterns = parse_time_constants(options.time_constants), named_patterns(options)
+        lags, patterns = parse_time_constants(spec.time_constants), named_patterns(spec)
         matched = frozenset(p for p in patterns if any(matches(name, [p]) for name in known))
         rows = [
             row
             for row, name in enumerate(names)
-            if matches(name, options.detectors or [name]) and not matches(name, options.exclude)
+            if matches(name, spec.detectors or [name]) and not matches(name, spec.exclude)
         ]
         self.names = [names[row] for row in rows]
         """Of the selected detectors, before any are paired."""
-        if noise is not None:
-            source = WithNoise(source, noise, rows)
-        if options.clean and source.header.jumps:
+        if spec.noise is not None:
+            source = WithNoise(source, spec.noise, rows)
+        if spec.bridge_gaps and source.header.jumps:
             source = Bridged(source)
-        if options.time_constant or lags:
+        if spec.time_constant or lags:
             own = ([t for p, t in lags.items() if matches(name, [p])] for name in names)
-            source = Deconvolved(source, [[options.time_constant, *found][-1] for found in own])
-        source = prepared(source, binning=options.method == "bin")
-        if options.downsample > 1:
-            source = Downsampled(source, options.downsample)
-        if options.pair_difference:
+            source = Deconvolved(source, [[spec.time_constant, *found][-1] for found in own])
+        source = prepared(source, binning=not spec.decimate)
+        if spec.downsample > 1:
+            source = Downsampled(source, spec.downsample)
+        if spec.pair_difference:
             source = PairSource(source, rows)
             rows = list(range(len(source.header.detectors)))
         self.source, self.rows, header = source, rows, source.header

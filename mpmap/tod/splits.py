@@ -1,14 +1,13 @@
 """Dividing a data set into parts with independent noise, for null tests."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mpmap._core.arrays import Array
 from mpmap.errors import InputError
-from mpmap.options import MapOptions
 from mpmap.parallel.communicator import Communicator
 from mpmap.tod.dataset import Dataset
 from mpmap.tod.selection import matches
@@ -28,16 +27,28 @@ class Part:
         return [replace(s, chunk=s.chunk.part(span.start, span.stop)) for s, span in spans if span]
 
 
-def parts(dataset: Dataset, options: MapOptions, comm: Communicator) -> list[Part]:
-    """The parts of each split that is asked for, named like "halves-1". Collective."""
+def parts(
+    dataset: Dataset,
+    splits: Sequence[str],
+    detector_sets: Sequence[str],
+    paired: bool,
+    comm: Communicator,
+) -> list[Part]:
+    """The parts of each of `splits`, named like "halves-1". Collective.
+
+    `detector_sets` are the parts of the split "detectors", each as patterns joined by commas.
+    `paired` says that the streams are pair differences.
+    """
     found = []
-    for split in dict.fromkeys(options.split):
+    for split in dict.fromkeys(splits):
         if split == "halves":
             spans = _halves(dataset, comm)
         elif split == "odd-even":
             spans = [_whole(lambda s: s.chunk.index % 2 == 0), _whole(lambda s: s.chunk.index % 2)]
         else:
-            spans = [_among(names) for names in _detector_sets(dataset, options, comm)]
+            spans = [
+                _among(names) for names in _detector_sets(dataset, detector_sets, paired, comm)
+            ]
         found += [Part(f"{split}-{number}", span) for number, span in enumerate(spans, 1)]
     for part in found:
         if not comm.total(any(part.span(stream) for stream in dataset.streams)):
@@ -74,10 +85,12 @@ def _middle(starts: Array, lengths: Array, rates: Array) -> float:
     return float(np.interp(taken[-1] / 2, taken, times[order]))
 
 
-def _detector_sets(dataset: Dataset, options: MapOptions, comm: Communicator) -> list[set[str]]:
+def _detector_sets(
+    dataset: Dataset, given: Sequence[str], paired: bool, comm: Communicator
+) -> list[set[str]]:
     held = {stream.detector for stream in dataset.streams}
-    if options.detector_sets:
-        patterns = [[name.strip() for name in text.split(",")] for text in options.detector_sets]
+    if given:
+        patterns = [[name.strip() for name in text.split(",")] for text in given]
         sets = [{name for name in held if matches(name, group)} for group in patterns]
         with comm.together():
             for name in sorted(held):
@@ -86,5 +99,5 @@ def _detector_sets(dataset: Dataset, options: MapOptions, comm: Communicator) ->
         return sets
     names = sorted(comm.combine(held, operator.or_), key=lambda name: (len(name), name))
     # Neighbours by name are usually an orthogonal pair, which polarisation needs together.
-    step = 2 if len(names) > 2 and not options.pair_difference else 1
+    step = 2 if len(names) > 2 and not paired else 1
     return [{name for i, name in enumerate(names) if i // step % 2 == side} for side in (0, 1)]

@@ -13,6 +13,7 @@ from mpmap.parallel.progress import Progress
 from mpmap.parallel.threads import Threads
 from mpmap.pipeline.cleaning import clean
 from mpmap.pipeline.data import Observations
+from mpmap.pipeline.specs import dataset_spec
 from mpmap.tod.streams import read_blocks
 
 NSIDE, RATE, N = 128, 40.0, 12_000
@@ -62,7 +63,7 @@ class Cleaned:
             observations if hasattr(observations, "dataset") else Observations(comm, observations)
         )
         context = Context(comm, progress, Threads(options.threads))
-        dataset, self.about = clean(data.dataset(options, comm), options, context)
+        dataset, self.about = clean(data.dataset(dataset_spec(options), comm), options, context)
         self.warnings, self.streams = progress.warnings, dataset.streams
         self.left_out = {
             (item.observation, item.detector): item.reason for item in dataset.left_out

@@ -94,6 +94,7 @@ def test_the_tolerance_is_on_the_true_plain_residual():
     from mpmap.parallel.progress import Progress
     from mpmap.parallel.threads import Threads
     from mpmap.pipeline.mapper import Mapper
+    from mpmap.pipeline.specs import dataset_spec
     from mpmap.tod.dataset import from_observations
 
     def levelled(scan):
@@ -105,7 +106,7 @@ def test_the_tolerance_is_on_the_true_plain_residual():
     A, b = dense.system(dense.offsets(10), dense.prior(10))
     for solver in ("pcg", "minres"):
         options = MapOptions(nside=NSIDE, tol=1e-4, solver=solver)
-        dataset = from_observations(problem.observations(), options, comm)
+        dataset = from_observations(problem.observations(), dataset_spec(options), comm)
         method = Mapper(dataset, options, Context(comm, Progress(comm), Threads())).method
         a, _, _, convergence = method.solve_amplitudes("map")
         true = np.linalg.norm(b - A @ a) / np.linalg.norm(b)

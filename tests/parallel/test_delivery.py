@@ -10,6 +10,7 @@ from mpmap import Observation
 from mpmap.options import MapOptions
 from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.launch import wrap
+from mpmap.pipeline.specs import dataset_spec
 from mpmap.tod.array_source import ArraySource
 from mpmap.tod.dataset import from_sources
 
@@ -38,7 +39,7 @@ def opened(file):
 
 def the_index_is_that_of_one_rank(comm, files):
     openers, options = [functools.partial(opened, f) for f in files], MapOptions(nside=1, chunk=25)
-    alone, dealt = (from_sources(openers, options, c) for c in (Communicator(), comm))
+    alone, dealt = (from_sources(openers, dataset_spec(options), c) for c in (Communicator(), comm))
 
     def listed(dataset):
         places = {id(source): place for place, source in dataset.sources.items()}

@@ -9,6 +9,7 @@ from launching import on_ranks
 from mpmap import InputError, Observation
 from mpmap.options import MapOptions
 from mpmap.parallel.launch import wrap
+from mpmap.pipeline.specs import dataset_spec
 from mpmap.tod.array_source import ArraySource
 from mpmap.tod.dataset import from_sources
 
@@ -21,7 +22,7 @@ def dataset(comm, parts, starts=(0, 0, 0), **options):
         return [ArraySource(data, f"{names}.h5", 1)]
 
     openers = [functools.partial(source, *part) for part in zip(parts, starts, strict=False)]
-    return from_sources(openers, MapOptions(nside=1, **options), wrap(comm))
+    return from_sources(openers, dataset_spec(MapOptions(nside=1, **options)), wrap(comm))
 
 
 def overlapping(comm):

@@ -2,9 +2,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mpmap.options import MapOptions
 from mpmap.parallel.communicator import Communicator
-from mpmap.tod.dealing import Portion, cut, deal, in_order
+from mpmap.tod.dealing import ChunkSpec, Portion, cut, deal, in_order
 from mpmap.tod.source import Header, Jump
 from mpmap.tod.streams import Chunk
 
@@ -31,8 +30,8 @@ def test_every_stream_is_dealt_once_in_order_and_evenly(shapes, ranks):
 
 def test_chunks_end_at_jumps_and_are_shared_by_parts_of_an_observation():
     late = header("b", 500.0, 100, jumps=(Jump(30, 600.0, 970),))
-    options, sources = MapOptions(nside=1, chunk=4, start=1), [late, header("a", 0.0, 50), late]
-    pieces = [p for s, one in enumerate(sources) for p in cut(one, 2, options, s, (s, 0))]
+    spec, sources = ChunkSpec(longest=4, start=1), [late, header("a", 0.0, 50), late]
+    pieces = [p for s, one in enumerate(sources) for p in cut(one, 2, spec, s, (s, 0))]
     portions = in_order(pieces, Communicator())
     found = [
         (p.chunk.index, p.source, p.chunk.first, p.chunk.samples, p.chunk.start_time)

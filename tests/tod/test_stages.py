@@ -8,6 +8,7 @@ import pytest
 import mpmap
 from mpmap.options import MapOptions
 from mpmap.parallel.communicator import Communicator
+from mpmap.pipeline.specs import dataset_spec
 from mpmap.tod import streams as reading
 from mpmap.tod.dataset import from_observations
 from mpmap.tod.preprocess.stage import Stage, StreamStage, through_stages, underlying
@@ -38,7 +39,7 @@ def paired(signal):
     theta, phi = np.full((4, N), 1.0), np.tile(np.linspace(0, 1, N), (4, 1))
     data = mpmap.Observation(signal=signal, theta=theta, phi=phi, psi=psi, sample_rate=1.0)
     options = MapOptions(nside=4, pair_difference=True, chunk=100)
-    return from_observations([data], options, Communicator())
+    return from_observations([data], dataset_spec(options), Communicator())
 
 
 def signals_of(streams):

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from mpmap._core.arrays import Array
 from mpmap.options import MapOptions
 from mpmap.parallel.communicator import Communicator
+from mpmap.pipeline.loading import check_template_inputs
+from mpmap.pipeline.specs import dataset_spec
 from mpmap.sim.simulation import Simulation
 from mpmap.tod.array_source import ArraySource
 from mpmap.tod.dataset import Dataset, from_sources
@@ -25,8 +27,9 @@ def simulated_dataset(
         return [ArraySource(observation, f"simulated observation {index}")]
 
     openers = [functools.partial(source, index) for index in range(simulation.count)]
-    dataset = from_sources(openers, options, comm)
+    dataset = from_sources(openers, dataset_spec(options), comm)
     assert dataset is not None
+    check_template_inputs(dataset, options, comm)
     return dataset
 
 

@@ -10,7 +10,6 @@ import numpy as np
 from mpmap._core.arrays import Array
 from mpmap._core.version import __version__
 from mpmap.io.maps.write import Column, write_map
-from mpmap.options import MapOptions, OutputOptions
 from mpmap.parallel.communicator import Communicator
 from mpmap.pixels.fits import Layout
 from mpmap.pixels.protocol import Pixelisation
@@ -31,27 +30,28 @@ PATTERNS = (
 )
 
 
-def column_count(options: MapOptions, stokes: str, grid: Pixelisation, single: bool) -> float:
-    """Of all files together, in columns of eight bytes."""
+def column_count(parts: int, stokes: str, grid: Pixelisation, single: bool) -> float:
+    """The size of all files, in columns of eight bytes. The splits have `parts` maps in all."""
     n = len(stokes)
-    parts = 3 * len(set(options.split)) + max(len(options.detector_sets) - 2, 0)
     further = sum(1 if name == "ivar" else n for name in grid.products)
     real = (n + n * (n + 1) // 2 + further) * (1 + parts) + n + 1
     return real / (2 if single else 1) + 1 + parts
 
 
 def write_maps(
-    folder: Path, share: MapResult, options: MapOptions, output: OutputOptions, comm: Communicator
+    folder: Path, share: MapResult, layout: Layout, method: str, subpixel: str, comm: Communicator
 ) -> None:
-    """Write each rank's `share` of the result and of its splits. Collective."""
+    """Write each rank's `share` of the result and of its splits. Collective.
+
+    `method` and `subpixel` are recorded in the headers.
+    """
     grid = share.grid
-    layout = Layout(options.nest, output.partial, options.polconv, output.single_precision)
     for suffix, result in {"": share, **{f"_{k}": v for k, v in share.splits.items()}}.items():
         tables = {name: _table(name, result) for name in (_SPLIT if suffix else _MAIN)}
         weighted = _weighted(result) if grid.products else {}
         tables |= {name: (result.pixels, weighted[name]) for name in grid.products}
         for name, table in tables.items():
-            cards = _cards(name, result, options)
+            cards = _cards(name, result, method, subpixel)
             write_map(folder / f"{name}{suffix}.fits", grid, *table, layout, cards, comm)
 
 
@@ -93,12 +93,12 @@ def _table(name: str, result: MapResult) -> tuple[Array, list[Column]]:
     return result.pixels, [Column(f"{c}_STOKES", result.unit, values) for c, values in columns]
 
 
-def _cards(name: str, result: MapResult, options: MapOptions) -> Mapping[str, Any]:
+def _cards(name: str, result: MapResult, method: str, subpixel: str) -> Mapping[str, Any]:
     cards: dict[str, Any] = {"CREATOR": f"mpmap {__version__}", "STOKES": result.stokes}
     if name == "map":
         cards |= {
-            "METHOD": options.method,
-            "SUBPIXEL": options.subpixel,
+            "METHOD": method,
+            "SUBPIXEL": subpixel,
             "ZEROMEAN": result.zero_mean or None,
             "FLATTEND": result.flattened or None,
             "CONVERGD": result.converged,
