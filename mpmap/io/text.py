@@ -1,8 +1,8 @@
 """Text that people typed or saved from a spreadsheet: TOML settings and tables of numbers."""
 
-import codecs
 import csv
 import importlib
+import json
 import os
 import re
 import tomllib
@@ -87,7 +87,7 @@ def read_columns(path: str | os.PathLike[str], layout: str) -> Array:
 
 
 def read_text(name: str, errors: str) -> str:
-    """The text with newlines as \\n."""
+    """The text with newlines as \\n. `errors` is as for `bytes.decode`."""
     try:  # not every Python is built with all of them
         codec = importlib.import_module(_CODECS.get(os.path.splitext(name)[1], "io"))
     except ImportError:
@@ -101,29 +101,24 @@ def read_text(name: str, errors: str) -> str:
         raise InputError(f"{name}: its compressed stream is truncated or damaged") from None
     if len(raw) > MAX_BYTES:
         raise InputError(f"{name}: is larger than {MAX_BYTES >> 20} MiB, the limit for text")
-    encoding = _encoding(raw)
     try:
-        text = raw.decode(encoding, errors)
+        # JSON's rule tells UTF-8, -16 and -32 apart for any text that has a byte-order mark or
+        # starts with an ASCII character.
+        text = raw.decode(json.detect_encoding(raw), errors)
     except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise InputError(
-            f"{name}: line {line} is not {encoding.upper()} text (byte {raw[error.start]:#x}); "
-            "save the file as UTF-8"
-        ) from None
+        raise InputError(f"{name}: {_decoding_problem(error)}") from None
     if "\0" in text:
         raise InputError(f"{name}: is not a text file")
     return re.sub("\r+\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
 
 
-def _encoding(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):  # one begins like UTF-16's
-        return "utf-32"
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    # Without a mark, UTF-16 shows as a zero beside each ASCII character.
-    if len(raw) >= 2 and raw[:2].count(0) == 1:
-        return "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    return "utf-8"
+def _decoding_problem(error: UnicodeDecodeError) -> str:
+    if b"\0" in error.object:
+        return "is not a text file, or is damaged"
+    line, byte = error.object.count(b"\n", 0, error.start) + 1, error.object[error.start]
+    return (
+        f"line {line} is not {error.encoding.upper()} text (byte {byte:#x}); save the file as UTF-8"
+    )
 
 
 def _table(path: str | os.PathLike[str]) -> tuple[list[_Line], list[_Line]]:

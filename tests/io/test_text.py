@@ -9,6 +9,7 @@ from mpmap.errors import InputError
 from mpmap.io.text import read_columns, read_spectrum_table, read_toml
 
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+ENCODINGS += ["utf-32-le", "utf-32-be"]
 
 
 @pytest.fixture(scope="module")
@@ -40,6 +41,12 @@ def test_toml_in_any_encoding(saved, encoding):
 def test_bad_toml_is_explained(saved, text, encoding, message):
     with pytest.raises(InputError, match=f"my file.txt: {message}"):
         read_toml(saved(text, encoding))
+
+
+def test_a_bad_byte_is_placed_after_a_byte_order_mark(tmp_path):
+    (path := tmp_path / "run.toml").write_bytes(b"\xef\xbb\xbfa = 1\n#\xe9\n")
+    with pytest.raises(InputError, match=r"line 2 is not UTF-8 text \(byte 0xe9\)"):
+        read_toml(path)
 
 
 @pytest.mark.parametrize("read", [read_toml, read_spectrum_table])
