@@ -7,16 +7,16 @@ from typing import Any
 
 from mpmap._core.settings import build, part_of, setting, takes
 from mpmap.errors import InputError
-from mpmap.interop.held_litebird import HeldLitebird
-from mpmap.interop.held_sotodlib import HeldManager
-from mpmap.interop.held_toast import HeldObservation
+from mpmap.interop.in_memory_litebird import InMemoryLitebird
+from mpmap.interop.in_memory_sotodlib import InMemoryManager
+from mpmap.interop.in_memory_toast import InMemoryObservation
 from mpmap.io.readers.options import ReadOptions
 from mpmap.io.readers.sotodlib.source import SotodlibSource
 from mpmap.io.readers.toast.source import ToastSource
 from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.launch import launched, wrap
 from mpmap.pipeline.data import Data
-from mpmap.tod.dataset import Dataset, DatasetSpec, from_held
+from mpmap.tod.dataset import Dataset, DatasetSpec, from_local_sources
 from mpmap.tod.source import Source
 
 
@@ -46,7 +46,7 @@ class Adapted(Data):
                     sources.append(self.open(one, origin))
                 except InputError as error:
                     raise InputError(f"{origin}: {error}") from None
-        return from_held(sources, spec, comm, distinct=True)
+        return from_local_sources(sources, spec, comm, distinct=True)
 
     def __repr__(self) -> str:
         return f"<mpmap data: {len(self.objects)} observations on this rank>"
@@ -71,7 +71,7 @@ def from_sotodlib(data: Any, **options: Any) -> Data:
     reading, comm = _checked(options, None)
 
     def source(manager: Any, origin: str) -> Source:
-        held = HeldManager(manager)
+        held = InMemoryManager(manager)
         return SotodlibSource(held, lambda: nullcontext(held), origin, (origin, ""), reading)
 
     return Adapted(comm, _listed(data, "_fields"), source)
@@ -95,7 +95,7 @@ def from_litebird(data: Any, **options: Any) -> Data:
     reading, comm = _checked(options, None)
     # Ranks beyond litebird_sim's grid of blocks get observations without detectors.
     held = [one for one in _listed(data, "tod_list") if getattr(one, "n_detectors", 1)]
-    return Adapted(comm, held, lambda one, origin: HeldLitebird(one, origin, reading))
+    return Adapted(comm, held, lambda one, origin: InMemoryLitebird(one, origin, reading))
 
 
 @takes(_Arguments)
@@ -113,11 +113,13 @@ def from_toast(data: Any, **options: Any) -> Data:
     if not (hasattr(data, "obs") and hasattr(data, "comm")):
         raise InputError(f"expected a toast.Data, not {type(data).__name__}")
     reading, comm = _checked(options, wrap(data.comm.comm_world))
-    return toast_data([HeldObservation(one, reading) for one in data.obs], reading, comm)
+    return toast_data([InMemoryObservation(one, reading) for one in data.obs], reading, comm)
 
 
-def toast_data(held: Sequence[HeldObservation], reading: ReadOptions, comm: Communicator) -> Data:
-    def source(one: HeldObservation, origin: str) -> Source:
+def toast_data(
+    held: Sequence[InMemoryObservation], reading: ReadOptions, comm: Communicator
+) -> Data:
+    def source(one: InMemoryObservation, origin: str) -> Source:
         return ToastSource(one, lambda: nullcontext(one), origin, reading)
 
     return Adapted(comm, held, source)

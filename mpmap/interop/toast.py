@@ -16,7 +16,7 @@ from mpmap.api import make_map
 from mpmap.errors import InputError
 from mpmap.interop import toast_settings as settings
 from mpmap.interop.adapters import toast_data
-from mpmap.interop.held_toast import HeldObservation
+from mpmap.interop.in_memory_toast import InMemoryObservation
 from mpmap.io import hdf5
 from mpmap.io.readers.options import ReadOptions
 from mpmap.parallel.launch import wrap
@@ -127,7 +127,7 @@ class _Run:
         keys = {"shared/times": self._operator.times, "shared/flags": flagging.shared_flags}
         keys["detdata/flags"] = flagging.det_flags
         held = [
-            HeldObservation(one, self._reading, self._chosen(one, detectors), keys)
+            InMemoryObservation(one, self._reading, self._chosen(one, detectors), keys)
             for one in data.obs
         ]
         output: dict[str, Any] = {

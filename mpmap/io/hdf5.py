@@ -1,6 +1,6 @@
 """Reading HDF5 files that nobody has checked, and writing them on disks that may fill.
 
-The functions here name the dataset or attribute at fault, and `opened` adds the file.
+The functions here name the bad dataset or attribute, and `opened` adds the file.
 """
 
 import contextlib
@@ -31,12 +31,20 @@ Shape = tuple[int | None, ...]
 
 _KINDS = {"biuf": "real numbers", "biu": "integers", "SO": "text", "V": "a table of columns"}
 # What h5py and numpy raise when a file does not hold what it should.
-_FAULTS = (OSError, RuntimeError, LookupError, ValueError, TypeError, OverflowError, zlib.error)
+_READ_ERRORS = (
+    OSError,
+    RuntimeError,
+    LookupError,
+    ValueError,
+    TypeError,
+    OverflowError,
+    zlib.error,
+)
 
 
 @contextlib.contextmanager
 def opened(path: str | os.PathLike[str]) -> Iterator[h5py.File]:
-    """The file, read-only. Any fault met inside the block is an InputError that names it."""
+    """The file, read-only. Any error in reading inside the block is an InputError that names it."""
     name = os.fspath(path)
     try:
         with _open(name) as file:
@@ -45,7 +53,7 @@ def opened(path: str | os.PathLike[str]) -> Iterator[h5py.File]:
         if str(error).startswith(f"{name}: "):
             raise
         raise InputError(f"{name}: {error}") from None
-    except _FAULTS as error:
+    except _READ_ERRORS as error:
         raise InputError(f"{name}: {_cause(error)}") from error
 
 
@@ -73,7 +81,7 @@ def _cause(error: Exception) -> str:
 @contextlib.contextmanager
 def created(path: str | os.PathLike[str]) -> Iterator[h5py.File]:
     """A new file, which replaces `path` only if all of it was written, as with `atomic`."""
-    with atomic(path) as temporary, _Unfailing(temporary, "w+") as raw:
+    with atomic(path) as temporary, _DeferredErrorFile(temporary, "w+") as raw:
         try:
             with h5py.File(raw, "w") as file:
                 yield file
@@ -82,7 +90,7 @@ def created(path: str | os.PathLike[str]) -> Iterator[h5py.File]:
                 raise raw.error
 
 
-class _Unfailing(io.FileIO):
+class _DeferredErrorFile(io.FileIO):
     """Keeps the first failure to write for later: HDF5 crashes if it cannot close a file."""
 
     error: OSError | None = None

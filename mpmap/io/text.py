@@ -27,7 +27,7 @@ _HERTZ = re.compile(r"(?<![a-z])([a-z]?)hz", re.IGNORECASE)
 _AMPLITUDE = re.compile(
     r"(?<![a-z])(asd|amplitude|sqrt|rthz|db|log)|\N{SQUARE ROOT}", re.IGNORECASE
 )
-_SPREADSHEET_FAULT = re.compile(r"#(N/A|NAME\?|(DIV/0|VALUE|REF|NUM|NULL)!)")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NAME\?|(DIV/0|VALUE|REF|NUM|NULL)!)")
 
 
 @dataclass
@@ -37,17 +37,17 @@ class _Line:
     cells: list[str]
     is_comment: bool = False
 
-    def fault(self, cause: str) -> InputError:
+    def error(self, cause: str) -> InputError:
         return InputError(f"{self.place}: {cause}: {self.text[:80]!r}")
 
     def numbers(self, columns: Sequence[int], expected: str) -> list[float]:
         cells = [self.cells[k] if k < len(self.cells) else "" for k in columns]
         if all(map(_NUMBER.fullmatch, cells)):
             return [float(cell.lower().replace("d", "e")) for cell in cells]
-        if broken := _SPREADSHEET_FAULT.search(self.text):
-            raise self.fault(f"holds the spreadsheet error {broken[0]}")
+        if broken := _SPREADSHEET_ERROR.search(self.text):
+            raise self.error(f"holds the spreadsheet error {broken[0]}")
         hint = "; write all decimals with a point, or all with a comma between semicolons"
-        raise self.fault(f"expected {expected}" + hint * bool(re.search(r"\d,\d", self.text)))
+        raise self.error(f"expected {expected}" + hint * bool(re.search(r"\d,\d", self.text)))
 
 
 def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -71,11 +71,11 @@ def read_spectrum_table(path: str | os.PathLike[str]) -> tuple[Array, Array]:
     columns, hertz = _heading(above, len(rows[0].cells))
     table = np.array([row.numbers(columns, "two numbers, frequency and power") for row in rows])
     if not (valid := ((table >= 0) & (table < np.inf)).all(axis=1)).all():
-        raise rows[valid.argmin()].fault("values must be finite and not negative")
+        raise rows[valid.argmin()].error("values must be finite and not negative")
     frequency, psd = hertz * table[:, 0], table[:, 1]
     steps = np.diff(frequency) * (1 if frequency[-1] >= frequency[0] else -1)
     if (steps <= 0).any():
-        raise rows[1 + np.argmax(steps <= 0)].fault("the frequency repeats or is out of order")
+        raise rows[1 + np.argmax(steps <= 0)].error("the frequency repeats or is out of order")
     return np.sort(frequency), psd[np.argsort(frequency)]
 
 
@@ -128,7 +128,7 @@ def _table(path: str | os.PathLike[str]) -> tuple[list[_Line], list[_Line]]:
     above: list[_Line] = []
     rows: list[_Line] = []
     for number, whole in enumerate(text.replace("\N{MINUS SIGN}", "-").split("\n"), 1):
-        place, broken = f"{path}: line {number}", _SPREADSHEET_FAULT.search(whole)
+        place, broken = f"{path}: line {number}", _SPREADSHEET_ERROR.search(whole)
         line, _, comment = (whole, "", "") if broken else whole.partition("#")
         if any(cells := _cells(line)) and line.strip()[0] not in "%!":
             first = next(filter(None, cells)).replace(",", ".")
@@ -136,7 +136,8 @@ def _table(path: str | os.PathLike[str]) -> tuple[list[_Line], list[_Line]]:
             (rows if is_row else above).append(_Line(place, line.strip(), cells))
         elif not rows:
             above.append(_Line(place, comment.strip(), _cells(comment), is_comment=True))
-    # An empty cell is only spacing if all rows have as many values, and is otherwise a lost value.
+    # If all rows hold the same number of values, empty cells are just spacing. Otherwise an empty
+    # cell in a used column is a missing value, and is kept so that it is reported.
     even = len({sum(map(bool, row.cells)) for row in rows}) == 1
     used = {k for row in rows for k, cell in enumerate(row.cells) if cell}
     points = any("." in cell for row in rows for cell in row.cells if _NUMBER.fullmatch(cell))
@@ -148,7 +149,7 @@ def _table(path: str | os.PathLike[str]) -> tuple[list[_Line], list[_Line]]:
     for row in rows:
         if any(map(_NUMBER.fullmatch, row.cells[width:])):
             odd = row if len(rows[0].cells) == width else min(rows, key=lambda r: len(r.cells))
-            raise odd.fault(f"has {len(odd.cells)} columns, not {len(rows[0].cells)}")
+            raise odd.error(f"has {len(odd.cells)} columns, not {len(rows[0].cells)}")
     return above, rows
 
 
@@ -172,18 +173,18 @@ def _heading(above: list[_Line], width: int) -> tuple[tuple[int, int], float]:
     else:
         return (0, 1), 1.0
     if any(map(_NUMBER.fullmatch, names[1:] if len(names) == width else names[-1:])):
-        raise line.fault("expected two numbers, or a title with a # before it")
+        raise line.error("expected two numbers, or a title with a # before it")
     if len(names) != width or width < 2:
         if any(_HERTZ.findall(line.text)) or (width > 2 and found and found[0]):
-            raise line.fault("give each column one name, and separate the names with commas")
+            raise line.error("give each column one name, and separate the names with commas")
         return (0, 1), 1.0
     first = found[0] if found else 0
     others = [*range(first + 1, width), *range(first)]
     second = next((k for k in others if _POWER.match(names[k])), others[0])
     for column, meaning in ((second, "a power spectral density"), (first, "a frequency")):
         if _AMPLITUDE.search(names[column]):
-            raise line.fault(f"'{names[column]}' is not {meaning}")
+            raise line.error(f"'{names[column]}' is not {meaning}")
     prefix = [*_HERTZ.findall(names[first]), ""][0]
     if prefix not in ("", "m", "k", "K"):
-        raise line.fault(f"the unit of '{names[first]}' must be Hz, mHz or kHz")
+        raise line.error(f"the unit of '{names[first]}' must be Hz, mHz or kHz")
     return (first, second), {"": 1.0, "m": 1e-3}.get(prefix, 1e3)

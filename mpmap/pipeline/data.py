@@ -1,4 +1,4 @@
-"""Time-ordered data as callers hand them over: not yet selected, cut into chunks or dealt."""
+"""Time-ordered data as callers hand them over: not yet selected, cut into chunks or distributed."""
 
 import functools
 from abc import ABC, abstractmethod
@@ -76,7 +76,7 @@ class Data(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Files(Data):
-    """Files that every rank can open, and that are dealt evenly."""
+    """Files that every rank can open, and that are distributed evenly."""
 
     inputs: Sequence[str]
     files: Sequence[InputFile]

@@ -73,7 +73,7 @@ class Loaded:
 
 
 def load(request: Request, comm: Communicator) -> Loaded:
-    """Read the headers, the mask and any noise model, and deal the streams. Collective."""
+    """Read the headers, the mask and any noise model, and distribute the streams. Collective."""
     data, word = request.data, _noise_word(request)
     given = request.noise if isinstance(request.noise, GivenNoise) else None
 

@@ -12,7 +12,7 @@ from mpmap.parallel.communicator import Communicator
 from mpmap.pipeline import memory
 from mpmap.pipeline.loading import Request, load
 from mpmap.pipeline.writing import check_space
-from mpmap.tod import dealing
+from mpmap.tod import distribution
 from mpmap.tod.dataset import Dataset
 from mpmap.tod.streams import read_blocks
 
@@ -25,14 +25,17 @@ def plan(request: Request, output: OutputOptions, ranks: int, comm: Communicator
     options, dataset = request.options, load(request, comm).dataset
     check_space(options, dataset.grid, dataset.stokes, output, comm)
     with comm.together():
-        probe = _samples_a_cell(dataset, options)
+        probe = _samples_per_cell(dataset, options)
     compression = next(found for found in comm.allgather(probe) if found)
     whole = replace(dataset, chunks=comm.collect(dict(dataset.chunks), operator.or_))
     return comm.on_first(lambda: "\n".join(_lines(whole, options, ranks, compression)))
 
 
-def _samples_a_cell(dataset: Dataset, options: MapOptions) -> float | None:
-    """From this rank's first block, if it has one."""
+def _samples_per_cell(dataset: Dataset, options: MapOptions) -> float | None:
+    """The compression of the pointing in this rank's first block, or None if it has no data.
+
+    A cell is a run of consecutive samples in one pixel and one baseline.
+    """
     for block in read_blocks(dataset.streams):
         pixels = block.samples.pointing.project(dataset.grid)[0]
         length = max(round(options.seconds * dataset.streams[0].chunk.sample_rate), 1)
@@ -44,9 +47,11 @@ def _samples_a_cell(dataset: Dataset, options: MapOptions) -> float | None:
 
 
 def _lines(dataset: Dataset, options: MapOptions, ranks: int, compression: float) -> list[str]:
-    portions = [dealing.Portion(chunk, 0, range(count)) for chunk, count in dataset.chunks.items()]
+    portions = [
+        distribution.Portion(chunk, 0, range(count)) for chunk, count in dataset.chunks.items()
+    ]
     held = defaultdict(list)
-    for rank, portion in dealing.deal(portions, ranks, 0, dataset.samples):
+    for rank, portion in distribution.distribute(portions, ranks, 0, dataset.samples):
         held[rank].append(portion)
 
     def samples(rank: int) -> int:

@@ -2,7 +2,7 @@
 
 from mpmap.options import MapOptions
 from mpmap.tod.dataset import DatasetSpec
-from mpmap.tod.dealing import ChunkSpec
+from mpmap.tod.distribution import ChunkSpec
 from mpmap.tod.preprocess.given_noise import GivenNoise
 from mpmap.tod.selection import SelectionSpec
 

@@ -1,1 +1,1 @@
-"""Time-ordered data (TOD): sources, streams and blocks of samples, dealt to ranks."""
+"""Time-ordered data (TOD): sources, streams and blocks of samples, distributed over the ranks."""

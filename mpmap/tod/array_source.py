@@ -235,7 +235,7 @@ def _numeric(name: str, value: Any) -> Any:
 
 
 def _is_horizon(arrays: dict[str, Any]) -> bool:
-    """Beside other pointing, an elevation serves only the airmass template."""
+    """Whether azimuth and elevation are the pointing, and not just inputs for templates."""
     return "elevation" in arrays and not {"pixels", "theta", "boresight"} & set(arrays)
 
 

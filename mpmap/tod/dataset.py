@@ -16,7 +16,7 @@ from mpmap.errors import InputError
 from mpmap.parallel.communicator import Communicator
 from mpmap.pixels.healpix.grid import Healpix
 from mpmap.pixels.protocol import Pixelisation
-from mpmap.tod import dealing
+from mpmap.tod import distribution
 from mpmap.tod.array_source import ArraySource
 from mpmap.tod.observation import Observation
 from mpmap.tod.selection import Entry, LeftOut, Selection, SelectionSpec, named_patterns
@@ -34,7 +34,7 @@ class DatasetSpec:
     """Which streams make up a data set, and the map that their pointing must be able to make."""
 
     selection: SelectionSpec = field(default_factory=SelectionSpec)
-    chunks: dealing.ChunkSpec = field(default_factory=dealing.ChunkSpec)
+    chunks: distribution.ChunkSpec = field(default_factory=distribution.ChunkSpec)
     nside: int | None = None
     """Of the map, or None for CAR. With `nest`, also that of the pixels of any Observations."""
     nest: bool = True
@@ -61,33 +61,33 @@ class Dataset:
     left_out: list[LeftOut]
     """Each is listed on one rank only."""
     chunks: dict[Chunk, int]
-    """This rank's stretch of the index: some chunks, each with its number of streams on all ranks.
+    """This rank's part of the index of chunks, with each chunk's number of streams on all ranks.
 
-    Those that start together are on one rank, which need not be one that maps them.
+    Chunks that start together are listed on one rank, which need not hold any of their streams.
     """
     totals: Totals
     overlaps: Array
     """Ascending: the times at which a source's chunk starts within another's."""
     nameless: Mapping[str, str]
-    """The real path of each file that records no name, under the one that stands in."""
+    """For each file that records no observation name: the name used instead, and its real path."""
     unit: str
     frame: str | None
-    """Of the map."""
+    """The map's coordinate frame."""
     stokes: str
     origins: Sequence[str]
     """On rank 0 alone: every file, or other source, that holds some of it."""
     sources: Mapping[int, Source] = field(default_factory=dict)
-    """This rank's, before any stage, each under its place in what the caller gave."""
+    """This rank's sources before preprocessing, by their position among the caller's inputs."""
     given: int = 0
-    """The number of those places: this rank's observations, or the files of all ranks."""
+    """The number of those inputs: this rank's observations, or the files of all ranks."""
     streams_a_hit: int = 1
-    """The demodulated streams of one sample, which count as one hit."""
+    """How many demodulated streams come from one detector, and together count as one hit."""
     pixelisation: Pixelisation | None = None
-    """Unless it is HEALPix, the pipeline has yet to choose it."""
+    """None for a CAR map, until the pipeline has chosen its geometry."""
 
     @property
     def grid(self) -> Pixelisation:
-        """Of the map."""
+        """The map's pixelisation."""
         assert self.pixelisation is not None
         return self.pixelisation
 
@@ -97,7 +97,7 @@ class Dataset:
         return self.totals.samples
 
     def for_streams(self, values: Mapping[Chunk, T], comm: Communicator) -> dict[Chunk, T]:
-        """From a value for each of `chunks`, those of the chunks of `streams`. Collective."""
+        """Send values that are keyed by `chunks` to the ranks that map each chunk. Collective."""
         table = dict(comm.post((item[0].index % comm.size, item) for item in values.items()))
         wanted = {stream.chunk for stream in self.streams}
         asked = comm.post((chunk.index % comm.size, (comm.rank, chunk)) for chunk in wanted)
@@ -119,10 +119,10 @@ def from_observations(
             ArraySource(observation, f"observation {i}{where}", spec.nside, spec.nest)
             for i, observation in enumerate(listed)
         ]
-    return from_held(sources, spec, comm)
+    return from_local_sources(sources, spec, comm)
 
 
-def from_held(
+def from_local_sources(
     sources: Sequence[Source],
     spec: DatasetSpec,
     comm: Communicator,
@@ -149,7 +149,7 @@ def from_held(
 def from_sources(
     openers: Sequence[Callable[[], Sequence[Source]]], spec: DatasetSpec, comm: Communicator
 ) -> Dataset | None:
-    """The data set of sources that any rank can open, dealt evenly. Collective.
+    """The data set of sources that any rank can open, distributed evenly. Collective.
 
     An opener returns the sources of one file, which may be none. If all do, this returns None.
     """
@@ -164,7 +164,10 @@ def from_sources(
     _refuse_copies(opened, comm)
     dataset, portions = _index(opened, first, spec, comm)
     before = comm.before(sum(portion.samples for portion in portions), operator.add, 0)
-    mine, streams = comm.post(dealing.deal(portions, comm.size, before, dataset.samples)), []
+    mine, streams = (
+        comm.post(distribution.distribute(portions, comm.size, before, dataset.samples)),
+        [],
+    )
     with comm.together():
         for portion in mine:
             if portion.home not in opened:
@@ -178,7 +181,7 @@ def from_sources(
     return replace(dataset, streams=streams, sources=dict(sorted(places.items())), given=count)
 
 
-def _streams(selection: Selection, portion: dealing.Portion) -> list[Stream]:
+def _streams(selection: Selection, portion: distribution.Portion) -> list[Stream]:
     source, rows = selection.source, [selection.rows[i] for i in portion.detectors]
     return [Stream(source, row, portion.chunk, source.header.noise[row]) for row in rows]
 
@@ -186,8 +189,8 @@ def _streams(selection: Selection, portion: dealing.Portion) -> list[Stream]:
 def _refuse_copies(opened: Opened, comm: Communicator) -> None:
     """Refuse a detector that two sources of one observation hold. Collective.
 
-    Only the names of such sources travel, each to the rank that its hash picks, so a rank handles
-    about as many as it has opened.
+    Detector names are exchanged only for observations that have several sources. Each name goes to
+    the rank that its hash selects, so duplicates meet and no rank has to hold all names.
     """
 
     def checker(*key: object) -> int:
@@ -218,7 +221,7 @@ def _refuse_copies(opened: Opened, comm: Communicator) -> None:
 
 def _index(
     opened: Opened, first: int, spec: DatasetSpec, comm: Communicator
-) -> tuple[Dataset, list[dealing.Portion]]:
+) -> tuple[Dataset, list[distribution.Portion]]:
     """A data set with no streams yet, and this rank's stretch of all portions in order.
 
     Among the sources of all ranks, those `opened` here have the places from `first` on.
@@ -238,7 +241,7 @@ def _index(
                 raise InputError(f"{entry.header.origin}: {problem}")
     origins = comm.collect(dict.fromkeys(header.origin for header in headers), operator.or_)
     origins = origins if comm.rank == 0 else {}
-    portions, chunks = dealing.in_order(portions, comm), Counter[Chunk]()
+    portions, chunks = distribution.in_order(portions, comm), Counter[Chunk]()
     for portion in portions:
         chunks[portion.chunk] += len(portion.detectors)
     counts = [len(origins), len(chunks), chunks.total(), sum(p.samples for p in portions)]
@@ -248,7 +251,7 @@ def _index(
         left_out=[item for selection in opened.values() for item in selection.left_out],
         chunks=chunks,
         totals=Totals(*comm.sum(np.array(counts, np.int64)).tolist()),
-        overlaps=dealing.overlaps(portions, comm),
+        overlaps=distribution.overlaps(portions, comm),
         nameless=comm.combine({h.name: h.place for h in headers if h.place}, operator.or_),
         unit=unit,
         frame=frame,
@@ -262,7 +265,7 @@ def _index(
 
 def _cut(
     opened: Opened, first: int, spec: DatasetSpec, comm: Communicator
-) -> list[dealing.Portion]:
+) -> list[distribution.Portion]:
     entries = [selection.entry for selection in opened.values()]
     matched = comm.combine({pattern for e in entries for pattern in e.matched}, operator.or_)
     for pattern in named_patterns(spec.selection):
@@ -275,7 +278,7 @@ def _cut(
     portions = []
     with comm.together():
         for place, (home, entry) in enumerate(zip(opened, entries, strict=True), first):
-            portions += dealing.cut(entry.header, entry.count, spec.chunks, place, home)
+            portions += distribution.cut(entry.header, entry.count, spec.chunks, place, home)
     if not comm.total(len(portions)):
         starts = [entry.header.start_time for entry in entries]
         stops = [e.header.start_time + e.header.samples / e.header.sample_rate for e in entries]

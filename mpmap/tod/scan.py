@@ -1,4 +1,4 @@
-"""How fast and how far the telescope scans, from a glance at a few streams."""
+"""How fast and how far the telescope scans, measured on short spans of a few streams."""
 
 import zlib
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ class Scan:
     extent: float
     """The largest distance between two of a stream's directions, as a chord."""
     chunks: frozenset[int]
-    """Those that were looked at. Like the streams, they do not depend on the ranks."""
+    """The chunks that were measured. Their choice does not depend on the number of ranks."""
 
 
 def scan_of(streams: Sequence[Stream], frame: str | None, comm: Communicator) -> Scan:
@@ -28,15 +28,17 @@ def scan_of(streams: Sequence[Stream], frame: str | None, comm: Communicator) ->
     keys = [(zlib.crc32(ascii(name).encode()), name[0]) for name in names_of(streams)]
     chosen = comm.lowest(keys, _STREAMS)
     with comm.together():
-        seen = [_glance(s, frame) for s, key in zip(streams, keys, strict=True) if key in chosen]
+        seen = [
+            _probe_path(s, frame) for s, key in zip(streams, keys, strict=True) if key in chosen
+        ]
     seen = comm.combine(seen, lambda some, others: some + others)
     paths, seconds, extents = np.array(sorted(seen)).T
     speed = paths.sum() / max(seconds.sum(), 1e-300)
     return Scan(float(speed), float(extents.max()), frozenset(chunk for _, chunk in chosen))
 
 
-def _glance(stream: Stream, frame: str | None) -> tuple[float, float, float]:
-    """The length and the seconds of some of its unflagged path, and the path's extent."""
+def _probe_path(stream: Stream, frame: str | None) -> tuple[float, float, float]:
+    """The length in radians, the duration and the extent of a few unflagged spans of the scan."""
     chunk, seen, sparser = stream.chunk, [], []
     stride = -(-chunk.samples // _SPANS)
     starts = range(chunk.first, chunk.span.stop, stride)

@@ -31,7 +31,7 @@ class Header:
     origin: str
     """The file, or whatever else identifies the data in a message."""
     place: str | None = None
-    """Set only if the name is a stand-in: the real path of the file, or "" for arrays."""
+    """None if the data record a name. Otherwise the real path of the file, or "" for arrays."""
     format: str
     detectors: tuple[str, ...]
     noise: tuple[DetectorNoise | None, ...]
@@ -107,7 +107,7 @@ class Source(Protocol):
         """For each (start, stop) in turn, the samples of each detector `header.detectors[row]`.
 
         Spans ascend. What the detectors share is read once for each span. A file is open only
-        while the iterator runs, and any fault in it is an InputError that names it.
+        while the iterator runs, and any problem with it is an InputError that names it.
         """
 
 

@@ -65,7 +65,7 @@ class Stream:
 
     @property
     def model(self) -> DetectorNoise:
-        """`noise`, once every stream has some."""
+        """`noise`, for code that runs after every stream has been given a model."""
         assert self.noise is not None
         return self.noise
 
@@ -106,8 +106,9 @@ def read_blocks(
 ) -> Iterator[SampleBlock]:
     """The samples of the streams at the positions `chosen`, or of all, a block at a time.
 
-    Neighbours of one file and chunk take turns, so that what they share is read once. With
-    `few`, a long stream gives only about so many blocks, evenly spread.
+    Detectors of the same file and chunk alternate block by block, so that shared fields such as
+    the boresight are read once. With `few`, a long stream gives only about so many blocks, evenly
+    spread.
     """
     positions = range(len(streams)) if chosen is None else chosen
     for _, group in itertools.groupby(

@@ -13,7 +13,7 @@ from mpmap.pixels.car.geometry import from_cards
 from mpmap.pixels.fits import Cards, whole_number
 
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
-_MOST_PLANES = 10_000
+_MAX_PLANES = 10_000
 
 
 class Image:
@@ -23,8 +23,8 @@ class Image:
         self._file, self._header, self.grid = file, header, from_cards(header)
         axes = range(3, whole_number(header, "NAXIS") + 1)
         planes = math.prod(whole_number(header, f"NAXIS{axis}", 1) for axis in axes)
-        if header.get("BITPIX") not in _TYPES or planes > _MOST_PLANES:
-            raise InputError(f"its BITPIX is unknown, or it has more than {_MOST_PLANES} planes")
+        if header.get("BITPIX") not in _TYPES or planes > _MAX_PLANES:
+            raise InputError(f"its BITPIX is unknown, or it has more than {_MAX_PLANES} planes")
         self.names = [str(header.get(f"PLANE{n + 1}", "")) for n in range(planes)]
         self.units = [str(header.get("BUNIT", "")).strip()] * planes
 

@@ -1,6 +1,6 @@
 """Filling a map's file from all ranks at once.
 
-The file's places are cut into stripes, which are dealt to the writers in turn. In each round every
+The file's places are cut into stripes, which go to the writers in turn. In each round every
 writer is sent the rows of a few stripes, so no rank holds a second copy of even its own share.
 """
 
@@ -18,7 +18,7 @@ from mpmap.parallel.communicator import Communicator
 from mpmap.pixels.fits import BLOCK, Column, FileSpec, Layout
 
 STRIPE = 1 << 16  # places
-_A_ROUND = 4  # stripes for each writer
+_STRIPES_PER_ROUND = 4  # stripes for each writer
 
 
 def write_stripes(
@@ -32,7 +32,7 @@ def write_stripes(
     size = len(head) + stored * rows.kind.itemsize
     firsts = dict(zip(counts, np.cumsum([0, *counts.values()]).tolist(), strict=False))
     with shared_file(path, head, size + -size % BLOCK, comm) as file:
-        occupied, step, repeated = list(counts), _A_ROUND * file.writers, False
+        occupied, step, repeated = list(counts), _STRIPES_PER_ROUND * file.writers, False
         for start in range(0, len(occupied), step):
             turn = enumerate(occupied[start : start + step])
             sent = ((n % file.writers, (s, *rows.of(s))) for n, s in turn if s in rows.counts)

@@ -21,7 +21,7 @@ _HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5")
 class InputFile:
     path: str
     explicit: bool = True
-    """False if it was only found in a folder, where it may be a stray."""
+    """False if it was only found in a folder, where it may be an unrelated file."""
 
 
 def find_files(inputs: Sequence[str | os.PathLike[str]]) -> list[InputFile]:
@@ -70,19 +70,19 @@ def _walk(folder: str, seen: set[str]) -> Iterator[str]:
 
 
 def open_sources(file: InputFile, options: ReadOptions) -> list[Source]:
-    """The file's observations; none for a stray. Only headers are read, and nothing stays open."""
+    """The file's observations; none if it is unrelated. It reads headers, and closes the file."""
     if not file.explicit and not _could_be_data(file.path):
         return []
     with hdf5.opened(file.path) as content:
         if kind := format_of(content):
             return kind.open(content, file.path, options)
         if file.explicit:
-            raise InputError(_why_foreign(content))
+            raise InputError(_unknown_format(content))
     return []
 
 
 def no_data(inputs: Sequence[str]) -> InputError:
-    """The error for inputs in which every file is a stray."""
+    """The error for inputs in which no file holds time-ordered data."""
     named = ", ".join(inputs[:3]) + (", ..." if len(inputs) > 3 else "")
     return InputError(f"{named}: no file holds time-ordered data of {format_names()}")
 
@@ -95,7 +95,7 @@ def _could_be_data(path: str) -> bool:
         return False
 
 
-def _why_foreign(file: h5py.File) -> str:
+def _unknown_format(file: h5py.File) -> str:
     if "_axisman" in file.attrs:
         return "its AxisManager holds no 'timestamps', and so no time-ordered data"
     return (

@@ -18,7 +18,7 @@ class Format:
     name: str
     """As messages give it."""
     recognises: Callable[[h5py.File], bool]
-    """By content, and without a fault on any other HDF5 file."""
+    """Judges by content, and must not raise on any other HDF5 file."""
     open: Callable[[h5py.File, str, ReadOptions], list[Source]]
     """From the open file and its path. It reads headers only, and keeps no handle."""
 

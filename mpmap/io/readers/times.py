@@ -13,7 +13,7 @@ from mpmap.tod.source import Jump
 MAX_JUMPS = 100_000
 RATE_TOLERANCE = 1e-3
 _BLOCK, _MARGIN = 2**16, 512
-_MOST_JITTER = 1.0  # rms of a step, in samples; with more, the sampling counts as uneven
+_MAX_JITTER = 1.0  # rms of a step, in samples; with more, the sampling counts as uneven
 
 
 def measured_rate(times: h5py.Dataset) -> float | None:
@@ -25,7 +25,7 @@ def measured_rate(times: h5py.Dataset) -> float | None:
         return None
     typical = np.sort(forward)[(len(forward) - 1) // 2]
     # The mean is far more precise than one step: rounding and jitter cancel in it.
-    regular = np.delete(steps, _lapses(steps / typical - 1)[0])
+    regular = np.delete(steps, _clock_jumps(steps / typical - 1)[0])
     return float(f"{1 / (regular.mean() if regular.sum() > 0 else typical):.7g}")
 
 
@@ -49,7 +49,7 @@ def find_jumps(times: h5py.Dataset, rate: float) -> tuple[Jump, ...]:
         block = doubles(times[first : start + _BLOCK + _MARGIN])
         if not np.isfinite(block).all():
             raise InputError(f"'{label(times)}' holds values that are not finite")
-        for step, missing in zip(*_lapses(np.diff(block) * rate - 1), strict=True):
+        for step, missing in zip(*_clock_jumps(np.diff(block) * rate - 1), strict=True):
             if start <= first + step < start + _BLOCK:
                 jumps.append(Jump(int(first + step + 1), float(block[step + 1]), float(missing)))
         if len(jumps) > min(MAX_JUMPS, max(10, len(times) // 4)):
@@ -60,34 +60,36 @@ def find_jumps(times: h5py.Dataset, rate: float) -> tuple[Jump, ...]:
     return tuple(jumps)
 
 
-def _lapses(late: Array) -> tuple[Array, Array]:
-    """The steps in which the clock gains or loses for good, and how much, all in samples.
+def _clock_jumps(late: Array) -> tuple[Array, Array]:
+    """The indices of the time steps that are jumps, and the size of each, in samples.
 
-    `late` is by how much each step is too long. Jitter is made up again by the next steps.
+    `late` is by how much each step is too long. A jump shifts all later times, whereas jitter is
+    cancelled by the following steps.
     """
     if not (np.abs(late) > 0.5).any():
         return np.empty(0, np.int64), np.empty(0)
-    # In the median, dropped samples do not count; in the lower tail, nor do many of them.
+    # Two robust estimates of the jitter's rms. The median deviation ignores a few dropped samples,
+    # and the 10% quantile ignores many, since they only lengthen steps.
     jitter = max(np.median(np.abs(late - np.median(late))) / 0.6745, -np.quantile(late, 0.1) / 1.28)
-    jitter = min(jitter, _MOST_JITTER)
+    jitter = min(jitter, _MAX_JITTER)
     sure = np.abs(late) > max(0.5, 6 * jitter)
     stray = np.abs(late[:-1] + late[1:]) < max(0.5, 4 * jitter)
     stray &= (sure[:-1] | sure[1:]) & (np.minimum(np.abs(late[:-1]), np.abs(late[1:])) > 0.25)
     undone = np.append(stray, False) | np.insert(stray, 0, False)
     missing = np.where(sure & ~undone, late, 0.0)
     if 6 * jitter > 0.5:
-        # What hides in the jitter of one step shows in the mean delay of the samples around it.
+        # A jump that is smaller than the jitter still shifts the mean delay of the later samples.
         rest = np.where(sure | undone, 0.0, late)
         rest[1:][stray] += (late[:-1] + late[1:])[stray]
         width = math.ceil(200 * jitter**2)
         apart = np.convolve(missing != 0, np.ones(2 * width + 1))[width:-width] == 0
-        missing += apart * _slips(rest, width)
+        missing += apart * _jumps_under_jitter(rest, width)
     steps = np.flatnonzero(np.abs(missing) > 0.5)
     return steps, missing[steps]
 
 
-def _slips(late: Array, width: int) -> Array:
-    """For each step, the whole samples by which the mean delay over `width` changes, at peaks."""
+def _jumps_under_jitter(late: Array, width: int) -> Array:
+    """For each step, the jump in whole samples, from the mean delay over `width` on each side."""
     from scipy.signal import find_peaks
 
     slips = np.zeros(len(late))

@@ -17,7 +17,9 @@ from mpmap.tod.source import Jump, Samples, Source
 
 PASS_BAND = 0.95
 """Of the HWP's frequency: where both sotodlib and TOAST cut off by default."""
-_FLAT = 0.98  # of the cut-off. Folding the roll-off back there leaves no dip in the spectrum
+# The new Nyquist frequency, as a share of the cut-off. The power that is aliased from above it then
+# makes up for the filter's roll-off below it, so the spectrum stays flat.
+_FLAT = 0.98
 _PROBES, _PROBE_SAMPLES = 8, 256
 
 
@@ -37,7 +39,7 @@ def prepared(source: Source, binning: bool) -> Source:
 
 
 class Decimated(Stage):
-    """Every few samples. Stored models describe the full rate, so the noise must be estimated."""
+    """Keeps every n-th sample. Stored models are for the full rate, so they are dropped."""
 
     def __init__(self, source: Source) -> None:
         super().__init__(source)
@@ -72,7 +74,7 @@ class Decimated(Stage):
 
 
 class Weighted(Stage):
-    """All samples. A stream with no stored weight gets that of the noise in its pass band."""
+    """Keeps all samples. A stream without a model is weighted by the noise in its pass band."""
 
     def __init__(self, source: Source) -> None:
         super().__init__(source)
@@ -83,9 +85,9 @@ class Weighted(Stage):
         stride = -(-samples // _PROBES)
         starts = range(0, samples, stride)
         spans = [(at, min(at + min(stride, _PROBE_SAMPLES), samples)) for at in starts]
-        bends = [_bends(part) for part in sparse.read(rows, spans)]
+        differences = [_second_differences(part) for part in sparse.read(rows, spans)]
         for place, row in enumerate(rows):
-            sizes = np.concatenate(bends[place :: len(rows)])
+            sizes = np.concatenate(differences[place :: len(rows)])
             if len(sizes) and (sigma := np.median(sizes) / 0.6745 * math.sqrt(_step(source) / 6)):
                 noise[row] = DetectorNoise(OneOverF(float(sigma)))
         self.header = replace(source.header, noise=tuple(noise))
@@ -97,11 +99,11 @@ def _step(source: Source) -> int:
     return max(math.ceil(header.sample_rate / (2 * _FLAT * header.bandwidth) - 0.15), 1)
 
 
-def _bends(samples: Samples) -> Array:
+def _second_differences(samples: Samples) -> Array:
     """The sizes of second differences, in which white noise has 6 times its variance."""
     signal = doubles(samples.signal)
     with np.errstate(invalid="ignore", over="ignore"):
-        bends = np.diff(
+        differences = np.diff(
             signal if samples.flags is None else np.where(samples.flags, np.nan, signal), 2
         )
-    return np.abs(bends[np.isfinite(bends)])
+    return np.abs(differences[np.isfinite(differences)])

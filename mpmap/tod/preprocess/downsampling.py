@@ -16,7 +16,10 @@ from mpmap.tod.source import Jump, Samples, Source
 
 @dataclass(frozen=True)
 class _MeanPointing:
-    """Of each row of `groups`. Mean weights follow an HWP that turns within the group."""
+    """The mean pointing of the samples in each row of `groups`.
+
+    The Stokes weights are averaged, and not the angles, which is exact for a turning HWP.
+    """
 
     pointing: Pointing
     groups: Array

@@ -61,10 +61,12 @@ def calibrated(
 def _calibrated_models(
     streams: Sequence[Stream], gains: Array, stored: bool, comm: Communicator
 ) -> list[DetectorNoise | None]:
-    """A model that was measured on these data holds their gains, and a nominal one does not.
+    """The streams' noise models after calibration.
 
-    The first is divided by each gain, and the second at most by their mean. The detectors' own
-    noise and their shared modes are judged apart.
+    A model that was measured on the uncalibrated data scales with each detector's gain, and must be
+    divided by it. A nominal model does not, and is divided only by the mean gain, if it is `stored`
+    with the data. A regression of log(noise level) on log(gain) tells the two apart, separately for
+    the detectors' own noise and for their shared modes.
     """
     members = chunk_rows(streams)
     groups, sizes = ChunkGroups(list(members), comm), np.abs(gains)

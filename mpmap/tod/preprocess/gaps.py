@@ -11,8 +11,8 @@ from mpmap.tod.preprocess.stage import Span, Stage, picked
 from mpmap.tod.source import Header, Jump, Samples, Source
 
 LONGEST_GAP = 60.0  # seconds
-_FEW = 8  # a gap of this many samples is short at any rate
-_MOST_ADDED = 2  # flagged samples for each real one, since they cost as much
+_SHORT_GAP = 8  # a gap of this many samples is short at any rate
+_MAX_PADDING = 2  # flagged samples for each real one, since they cost as much
 _COMPARED = 32
 
 
@@ -31,8 +31,9 @@ class Bridged(Stage):
         jumps, ahead, rounding, begun = [], 0, 0.0, 0
         for jump, (first, length, _) in zip(header.jumps, header.runs[1:], strict=True):
             end = self._runs[-1][0] + self._runs[-1][2]
-            # Turnarounds are no whole number of samples, and their remainders must not add up.
-            exact = jump.missing + (rounding if jump.missing > _FEW else 0.0)
+            # A gap such as a turnaround rarely lasts a whole number of samples. Carry the rounding
+            # error over to the next gap, so that the times do not drift.
+            exact = jump.missing + (rounding if jump.missing > _SHORT_GAP else 0.0)
             gap = round(exact) - ahead
             repeats = self._repeats(first, length, -gap, begun) if gap < 0 else 0
             if repeats:
@@ -42,7 +43,7 @@ class Bridged(Stage):
                     self._runs.append((end, first + repeats, length - repeats))
             elif 0 <= gap <= longest:
                 self._runs.append((end + gap, first, length))
-                ahead, rounding = 0, exact - round(exact) if jump.missing > _FEW else rounding
+                ahead, rounding = 0, exact - round(exact) if jump.missing > _SHORT_GAP else rounding
             else:
                 self._runs.append((end, first, length))
                 jumps.append(Jump(end, jump.time, jump.missing))
@@ -65,8 +66,8 @@ class Bridged(Stage):
         return int(first), int(last) + 1
 
     def positions(self, samples: Array) -> Array:
-        nearest, made_up = self._nearest(samples)
-        return np.where(made_up, -1, nearest)
+        nearest, is_padding = self._nearest(samples)
+        return np.where(is_padding, -1, nearest)
 
     def linear(self, row: int, span: Span, signals: Sequence[Array]) -> Array:
         nearest = self._nearest(np.arange(*span))[0]
@@ -75,9 +76,11 @@ class Bridged(Stage):
     def apply(self, row: int, span: Span, parts: Sequence[Samples]) -> Samples:
         if len(parts[0].signal) == span[1] - span[0] and not self.added(span):
             return parts[0]
-        nearest, made_up = self._nearest(np.arange(*span))
+        nearest, is_padding = self._nearest(np.arange(*span))
         samples = picked(parts[0], nearest - self.needs(span)[0])
-        return replace(samples, flags=made_up if samples.flags is None else made_up | samples.flags)
+        return replace(
+            samples, flags=is_padding if samples.flags is None else is_padding | samples.flags
+        )
 
     def _nearest(self, samples: Array) -> tuple[Array, Array]:
         """The source's last sample up to each of `samples`, and whether that lies before a gap."""
@@ -86,9 +89,10 @@ class Bridged(Stage):
         return self._firsts[run] + np.minimum(within, lengths - 1), within >= lengths
 
     def _repeats(self, first: int, length: int, back: int, begun: int) -> int:
-        """How far a run that starts about `back` samples too early really reaches into the past.
+        """How many samples are duplicates, in a run whose time steps back by about `back` samples.
 
-        It is 0 unless the telescope looked the same way then, since a clock may just be wrong.
+        They count as duplicates only if their pointing equals that of the earlier samples.
+        Otherwise the clock was set back, and the result is 0.
         """
         end = self._runs[-1][0] + self._runs[-1][2]
         for tried in (back, back + 1, back - 1) if self.header.detectors else ():
@@ -107,9 +111,9 @@ class Bridged(Stage):
 
 
 def _longest_gap(header: Header) -> float:
-    """In samples. It is lowered if the gaps would outweigh the data."""
-    longest = max(LONGEST_GAP * header.sample_rate, _FEW)
+    """The longest gap to bridge, in samples. It is lowered if padding would outweigh the data."""
+    longest = max(LONGEST_GAP * header.sample_rate, _SHORT_GAP)
     gaps = np.sort([jump.missing for jump in header.jumps if 0 < jump.missing <= longest])
-    too_many = gaps[np.cumsum(gaps) > _MOST_ADDED * header.samples]
+    too_many = gaps[np.cumsum(gaps) > _MAX_PADDING * header.samples]
     # Gaps of about one length, such as turnarounds, are all treated alike.
     return 0.8 * too_many[0] if len(too_many) else longest

@@ -39,10 +39,11 @@ def picked(samples: Samples, index: Array | slice) -> Samples:
 
 
 class Stage:
-    """The stage that changes nothing. A real one overrides what it changes, and may set `header`.
+    """The base class, which changes nothing. A subclass overrides methods, and may set `header`.
 
-    What it does to any signal belongs in `linear`, which further signals and simulated noise pass
-    through too. Flags, pointing, and what is subtracted from the real data alone belong in `apply`.
+    `linear` holds the linear operation on the signal. Simulated signals and noise pass through it
+    too. `apply` holds all that concerns only the real data: flags, pointing, auxiliary streams and
+    subtracted offsets.
     """
 
     margin = 0
@@ -65,7 +66,7 @@ class Stage:
         return signals[0][self.inner(span)]
 
     def apply(self, row: int, span: Span, parts: Sequence[Samples]) -> Samples:
-        """Likewise the samples. By default all but the signal are the first member's."""
+        """`linear` for whole Samples. By default the other fields are the first member's."""
         samples = picked(parts[0], self.inner(span)) if self.margin else parts[0]
         return replace(samples, signal=self.linear(row, span, [part.signal for part in parts]))
 
@@ -89,9 +90,9 @@ class Stage:
 
 
 class StreamStage(Stage, Generic[T]):
-    """A stage that holds a finding, such as a gain, for each stream of one source and chunk.
+    """A stage that holds a fitted value, such as a gain, for each stream of one source and chunk.
 
-    `findings` are by row, and `first` is where the chunk starts among the source's samples.
+    `findings` holds the values by row, and `first` is the chunk's first sample in the source.
 
         class Calibrated(StreamStage[float]):
             def linear(self, row, span, signals):
@@ -110,7 +111,8 @@ class StreamStage(Stage, Generic[T]):
         stages: dict[tuple[int, int], tuple[StreamStage[T], dict[int, T]]] = {}
         wrapped = []
         for stream, finding in zip(streams, findings, strict=True):
-            # Neighbours must still share their source, or they would not be read together.
+            # Streams of one source and chunk must share one stage, or `read_blocks` would read
+            # their boresight once for each.
             if (key := (id(stream.source), stream.chunk.index)) not in stages:
                 found: dict[int, T] = {}
                 stages[key] = cls(stream.source, found, stream.chunk.first), found
@@ -139,8 +141,11 @@ def source_samples(stream: Stream) -> Array:
 
 
 def source_runs(stream: Stream) -> Array:
-    """`source_samples` as rows of the first sample here, the first there, their count, and the step
-    between them there."""
+    """`source_samples`, run-length encoded as (runs, 4).
+
+    A row holds a run's first sample in the stream, its first sample in the file, its length, and
+    its stride in the file.
+    """
     source, chunk = stream.source, stream.chunk
     while isinstance(source, Stage) and type(source).positions is Stage.positions:
         source = source.source

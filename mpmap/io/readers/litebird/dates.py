@@ -18,8 +18,8 @@ from mpmap.io.readers.litebird.siblings import first_ranks_file
 
 _UNIX_EPOCH_MJD, _UNIX_EPOCH_JD = 40587, Fraction(4881175, 2)
 _DATE = re.compile(r"(\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d:\d\d)?)(\.\d+)?")
-# How far a reading may be from the samples' clock, in seconds. A count of seconds does not tell
-# their time scale, and a year with a letter is printed to three decimals.
+# How far a parsed time may be from the samples' clock, in seconds. A count of seconds does not say
+# whether it is UTC, TAI or TT, and an epoch such as J2025.123 has only three decimals.
 _SCALES, _ROUNDED_YEAR, _ROUNDED = 70.0, 16_000.0, 2e-3
 
 

@@ -22,14 +22,14 @@ from mpmap.io.readers.litebird.detectors import (
     noise_of,
     response_of,
 )
-from mpmap.io.readers.litebird.time import plate_origin, stored_rotation
+from mpmap.io.readers.litebird.time import hwp_origin, stored_rotation
 from mpmap.io.readers.options import ReadOptions
 from mpmap.tod.auxiliary import AuxFields, missing_field
 from mpmap.tod.source import Header, Samples, detector_names
 from mpmap.tod.units import common_unit, is_temperature, to_standard
 
 _BORESIGHT = "pointing_provider_rot_quaternion"
-_PLATE = "pointing_provider_hwp"
+_HWP = "pointing_provider_hwp"
 
 
 def recognises(file: h5py.File) -> bool:
@@ -39,7 +39,7 @@ def recognises(file: h5py.File) -> bool:
 
 
 @dataclass(frozen=True)
-class _Plate:
+class _Hwp:
     """The physical angle is `start` + `step` x sample, or else `stored` x the stored angle."""
 
     start: float = 0.0
@@ -62,7 +62,7 @@ class LitebirdSource:
         rate, entries = hdf5.number(tod, "sampling_rate_hz", above=0), _entries(tod)
         # Version 0.13 has no pol_angle_rad, and its HWP's angle is twice the physical one.
         doubled = not all("pol_angle_rad" in entry for entry in entries)
-        self._hwp = self._describe_plate(file, fields[0], rate, 0.5 if doubled else 1.0)
+        self._hwp = self._describe_hwp(file, fields[0], rate, 0.5 if doubled else 1.0)
         self._responses = [response_of(entry, self._hwp is not None) for entry in entries]
         self._starts: dict[object, Fraction] = {}
         known = "det_idx" in file.attrs
@@ -70,7 +70,7 @@ class LitebirdSource:
         clock, has_hwp = (self._start, rate, tod.shape[1]), self._hwp is not None
         self._scales, header = describe(units, entries, numbers, clock, options)
         self.header = replace(header, origin=path, has_hwp=has_hwp, aux=self._aux(file).names)
-        # So that faults show before a run begins.
+        # Look these up now, so that bad input is reported before any sample is read.
         self._pointer(file, range(len(entries)))
         self._flags(file, range(len(entries)))
 
@@ -79,7 +79,7 @@ class LitebirdSource:
             parts = [(hdf5.dataset(file, name, self._shape), k) for name, k in self._scales.items()]
             pointer = self._pointer(file, rows)
             shared, *own = self._flags(file, rows)
-            angles, aux_fields = self._stored_plate(file), self._aux(file)
+            angles, aux_fields = self._stored_hwp(file), self._aux(file)
             for span in (slice(start, stop) for start, stop in spans):
                 hwp_angle = self._hwp.at(angles, span) if self._hwp else None
                 common, aux = shared.at(span), aux_fields.over(span)
@@ -94,22 +94,20 @@ class LitebirdSource:
         fields = {name: hdf5.dataset(file, name) for name in self._options.aux}
         return AuxFields.checked(fields, self._shape)
 
-    def _stored_plate(self, file: h5py.File) -> h5py.Dataset | None:
+    def _stored_hwp(self, file: h5py.File) -> h5py.Dataset | None:
         return hdf5.dataset(file, "hwp_angle", self._shape[1:]) if "hwp_angle" in file else None
 
-    def _describe_plate(
-        self, file: h5py.File, field: str, rate: float, factor: float
-    ) -> _Plate | None:
-        if "psi" in file:  # up to version 0.12, and the plate is part of it
+    def _describe_hwp(self, file: h5py.File, field: str, rate: float, factor: float) -> _Hwp | None:
+        if "psi" in file:  # up to version 0.12, where psi includes the HWP's angle
             return None
-        if self._stored_plate(file) is not None:
-            return _Plate(stored=factor)
-        if _PLATE not in file:
+        if self._stored_hwp(file) is not None:
+            return _Hwp(stored=factor)
+        if _HWP not in file:
             return None
-        speed = hdf5.number(file[_PLATE], "ang_speed_radpsec")
-        delay = float(self._start - plate_origin(file, field, speed, self._options.hwp_start))
-        start = factor * hdf5.number(file[_PLATE], "start_angle_rad") + speed * delay
-        return _Plate(start % math.tau, speed / rate)
+        speed = hdf5.number(file[_HWP], "ang_speed_radpsec")
+        delay = float(self._start - hwp_origin(file, field, speed, self._options.hwp_start))
+        start = factor * hdf5.number(file[_HWP], "start_angle_rad") + speed * delay
+        return _Hwp(start % math.tau, speed / rate)
 
     def _flags(self, file: h5py.File, rows: Sequence[int]) -> list[RunLengths]:
         """Those of all detectors, followed by those of each row."""

@@ -75,7 +75,7 @@ def stored_rotation(
     return Rotation.covering(nodes, node_rate, delay, rate, tod.shape[1])
 
 
-def plate_origin(file: h5py.File, field: str, speed: float, choice: str | None) -> Fraction:
+def hwp_origin(file: h5py.File, field: str, speed: float, choice: str | None) -> Fraction:
     """When the HWP was at its start angle. `speed` is in rad/s, and `choice` is `hwp_start`.
 
     That is the start of the observation, which lies in rank 0's file if MPI split it in time.

@@ -81,7 +81,10 @@ class NativeSource:
 
 
 def _is_horizon(file: h5py.File) -> bool:
-    """Beside other pointing, a roll is ignored, and so is an elevation of another shape."""
+    """Whether azimuth and elevation are the file's pointing.
+
+    If they are not, a roll is ignored, and so is an elevation that does not fit the signal.
+    """
     return "elevation" in file and not any(
         name in file for name in ("pixels", "theta", "boresight")
     )

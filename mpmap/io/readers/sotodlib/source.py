@@ -62,7 +62,7 @@ class SotodlibSource:
         self._offsets, self._responses = focal_plane_of(manager, demodulated or hwp is not None)
         usable = np.isfinite(np.column_stack([self._offsets, self._responses])).all(axis=1)
         self._streams = [(kind, row) for row in np.flatnonzero(usable).tolist() for kind in kinds]
-        # So that faults show before a run begins.
+        # Look these up now, so that bad input is reported before any sample is read.
         track_of(manager, options)
         self._cuts(manager)
         named = text_of(manager, "obs_info/obs_id")

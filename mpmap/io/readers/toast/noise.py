@@ -18,7 +18,7 @@ from mpmap.noise.models import DetectorNoise, OneOverF, Spectrum, TabulatedSpect
 from mpmap.tod.units import to_standard
 
 MAX_MODES = 1024
-_SILENT = 1e-90  # a white level below this comes from spectra of zeros
+_MIN_SIGMA = 1e-90  # a white level below this comes from spectra of zeros
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class StoredNoise:
 
         One that has no weight, which TOAST does not map, has None.
         """
-        # The unit is that of the first weight, and a dead detector's has a spare Hz s.
+        # TOAST records the unit of the first weight, with an extra Hz s if that detector is dead.
         words = [word for word in re.split(r"[\s()]+", self.weight_unit) if word]
         plain = [word for word in words if word not in ("Hz", "s") or not {"Hz", "s"} <= {*words}]
         factor = _factor(" ".join(plain), r"1 / (\w+)2", unit)
@@ -161,7 +161,7 @@ def _mixed(
     parts = [_spectrum(k, tables[k], rate).scaled(c) for k, c in row.items() if k not in modes]
     shared = [coupling * modes[key].sigma for key, coupling in row.items() if key in modes]
     sigma = math.hypot(*shared, *(part.sigma for part in parts))
-    if sigma < _SILENT:
+    if sigma < _MIN_SIGMA:
         return None
     if not parts:
         return OneOverF(sigma)

@@ -9,7 +9,7 @@ from mpmap.errors import InputError
 from mpmap.io.readers.sotodlib.fields import Ranges
 
 
-class HeldManager:
+class InMemoryManager:
     """The `Manager` of a sotodlib.core.AxisManager."""
 
     def __init__(self, manager: Any) -> None:

@@ -1,4 +1,4 @@
-"""Cutting observations into chunks, and dealing their streams to ranks.
+"""Cutting observations into chunks, and distributing their streams over the ranks.
 
 Chunks follow from the data and the options alone, so no result depends on the number of ranks.
 """
@@ -18,7 +18,7 @@ from mpmap.tod.source import Header
 from mpmap.tod.streams import Chunk
 
 MAX_CHUNKS = 10**7
-_QUANTILES = 8  # of each rank's times, from which all agree on who sorts which
+_QUANTILES = 8  # start times that each rank contributes to the splitters of the parallel sort
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +40,7 @@ class Portion:
     detectors: range
     """Positions among the source's selected detectors."""
     home: tuple[int, int] = (0, 0)
-    """The file or the rank that has the source, and its place there."""
+    """The number of the file or rank that holds the source, and the source's position in it."""
 
     @property
     def samples(self) -> int:
@@ -56,9 +56,10 @@ def cut(
 
 
 def in_order(portions: Sequence[Portion], comm: Communicator) -> list[Portion]:
-    """This rank's stretch of all ranks' portions in order of time, with their chunks numbered.
+    """Sort the portions of all ranks by time, number their chunks, and return this rank's part.
 
-    Those that start together come to one rank. Collective.
+    This is a sample sort: quantiles of the start times decide which rank sorts which range, so
+    portions that start together come to the same rank. Collective.
     """
     times = np.array([portion.chunk.start_time for portion in portions])
     some = np.sort(times)[:: len(times) // _QUANTILES + 1]
@@ -105,14 +106,14 @@ def _chunks(header: Header, spec: ChunkSpec) -> Iterator[Chunk]:
         yield from itertools.starmap(run.part, itertools.pairwise(bounds))
 
 
-def deal(
+def distribute(
     portions: Sequence[Portion], ranks: int, before: int, total: int
 ) -> Iterator[tuple[int, Portion]]:
     """Each rank's portions: consecutive streams, with nearly equal numbers of samples.
 
     Many observations are thus split in time and a single one by detector, and as few ranks as
     possible share a chunk. A stream goes to the rank whose share holds its middle sample.
-    Of the `total` samples, some may come `before` these portions.
+    `total` counts the samples of all ranks, and `before` those that precede these portions.
     """
     for portion in portions:
         samples, count, done = portion.chunk.samples, len(portion.detectors), 0

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mpmap.parallel.communicator import Communicator
-from mpmap.tod.dealing import ChunkSpec, Portion, cut, deal, in_order
+from mpmap.tod.distribution import ChunkSpec, Portion, cut, distribute, in_order
 from mpmap.tod.source import Header, Jump
 from mpmap.tod.streams import Chunk
 
@@ -16,15 +16,21 @@ def header(name, start, samples, **more):
 @given(
     st.lists(st.tuples(st.integers(1, 1000), st.integers(1, 40)), min_size=1), st.integers(1, 70)
 )
-def test_every_stream_is_dealt_once_in_order_and_evenly(shapes, ranks):
+def test_every_stream_is_distributed_once_in_order_and_evenly(shapes, ranks):
     portions = [Portion(Chunk(i, "", 0, n, 0, 1), i, range(d)) for i, (n, d) in enumerate(shapes)]
     half, total = len(shapes) // 2, sum(n * d for n, d in shapes)
     stretches = (portions[:half], 0), (portions[half:], sum(n * d for n, d in shapes[:half]))
-    pieces = [piece for some, before in stretches for piece in deal(some, ranks, before, total)]
-    dealt = [(rank, p.source, d) for rank, p in pieces for d in p.detectors]
-    assert [item[1:] for item in dealt] == [(p.source, d) for p in portions for d in p.detectors]
-    assert dealt == sorted(dealt) and dealt[-1][0] < ranks
-    loads = np.bincount([r for r, _, _ in dealt], [shapes[s][0] for _, s, _ in dealt], ranks)
+    pieces = [
+        piece for some, before in stretches for piece in distribute(some, ranks, before, total)
+    ]
+    distributed = [(rank, p.source, d) for rank, p in pieces for d in p.detectors]
+    assert [item[1:] for item in distributed] == [
+        (p.source, d) for p in portions for d in p.detectors
+    ]
+    assert distributed == sorted(distributed) and distributed[-1][0] < ranks
+    loads = np.bincount(
+        [r for r, _, _ in distributed], [shapes[s][0] for _, s, _ in distributed], ranks
+    )
     assert np.abs(loads - loads.mean()).max() <= max(n for n, _ in shapes)
 
 

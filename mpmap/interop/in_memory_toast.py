@@ -14,7 +14,7 @@ from mpmap.io.readers.toast.focal_plane import FocalPlane, from_table
 from mpmap.io.readers.toast.noise import StoredNoise
 
 
-class HeldObservation:
+class InMemoryObservation:
     """The `Content` of this rank's part of it. Making it is collective over the observation.
 
     `detectors` are some of the local ones. `keys` has the observation's own names for paths such as
@@ -23,32 +23,33 @@ class HeldObservation:
 
     def __init__(
         self,
-        held: Any,
+        observation: Any,
         options: ReadOptions,
         detectors: Sequence[str] | None = None,
         keys: Mapping[str, str | None] | None = None,
     ) -> None:
-        self._held, self._keys, self.name = held, keys or {}, str(held.name or held.uid)
+        self._observation, self._keys = observation, keys or {}
+        self.name = str(observation.name or observation.uid)
         self.detectors: Sequence[str] = list(
-            held.local_detectors if detectors is None else detectors
+            observation.local_detectors if detectors is None else detectors
         )
         self.detector_flags: Mapping[str, int] = (
-            held.local_detector_flags if detectors is None else {}
+            observation.local_detector_flags if detectors is None else {}
         )
-        self._shared_noise = _shared_spectra(held, options.noise_field or "noise_model")
+        self._shared_noise = _shared_spectra(observation, options.noise_field or "noise_model")
 
     def has(self, path: str) -> bool:
         kind, name = path.partition("/")[0], self._key(path)
         if kind == "metadata":
-            return name in self._held
-        fields = getattr(self._held, kind)
+            return name in self._observation
+        fields = getattr(self._observation, kind)
         if name not in fields:
             return False
         # A pipeline that takes one detector at a time leaves the weights of the last.
         return path != "detdata/weights" or {*self.detectors} <= {*fields[name].detectors}
 
     def names(self, kind: str) -> list[str]:
-        return list(filter(None, getattr(self._held, kind).keys()))
+        return list(filter(None, getattr(self._observation, kind).keys()))
 
     def shared(self, name: str, shape: tuple[int | None, ...]) -> Any:
         values = self._member("shared", name).data
@@ -75,14 +76,14 @@ class HeldObservation:
         return np.array(spans).reshape(-1, 2).T
 
     def focal_plane(self, has_hwp: bool) -> FocalPlane:
-        plane = self._held.telescope.focalplane
+        plane = self._observation.telescope.focalplane
         table = plane.detector_data
         units = {name: str(getattr(table[name], "unit", None) or "") for name in table.colnames}
         rate = None if plane.sample_rate is None else float(plane.sample_rate.to_value("Hz"))
         return from_table(np.asarray(table.as_array()), units, rate, self.detectors, has_hwp)
 
     def noise(self, name: str) -> StoredNoise:
-        if not hasattr(model := self._held.get(name), "mixing_matrix"):
+        if not hasattr(model := self._observation.get(name), "mixing_matrix"):
             raise InputError("it is missing, or is no toast.noise.Noise")
         names = sorted({*self.detectors} & {*model.detectors})
         weights = {d: float(model.detector_weight(d).to_value("1 / K2")) for d in names}
@@ -94,13 +95,13 @@ class HeldObservation:
         return replace(stored, mixing=mixing, tables=tables | own)
 
     def numbers(self, name: str) -> Mapping[str, Any] | None:
-        return found if isinstance(found := self._held.get(name), Mapping) else None
+        return found if isinstance(found := self._observation.get(name), Mapping) else None
 
     def _key(self, path: str) -> str | None:
         return self._keys.get(path, path.partition("/")[2])
 
     def _member(self, kind: str, name: str) -> Any:
-        fields, key = getattr(self._held, kind), self._key(f"{kind}/{name}")
+        fields, key = getattr(self._observation, kind), self._key(f"{kind}/{name}")
         if key not in fields:
             hint = suggestion(str(key), filter(None, fields.keys()))
             raise InputError(f"'{kind}/{key}' is missing; {hint}")
@@ -116,16 +117,19 @@ class _Rows:
         return self.field[self.names[index[0]]][index[1]]
 
 
-def _shared_spectra(held: Any, name: str) -> tuple[list[Any], dict[str, tuple[Array, Array]]]:
+def _shared_spectra(
+    observation: Any, name: str
+) -> tuple[list[Any], dict[str, tuple[Array, Array]]]:
     """The whole mixing matrix, and the spectra that are not just their own detector's. Collective.
 
     A rank's model may cover only its own detectors, and all must agree on the modes.
     """
-    model = held.get(name)
+    model = observation.get(name)
     matrix = {} if hasattr(model, "fknee") else getattr(model, "mixing_matrix", {})
     entries = {(d, key): float(c) for d, row in matrix.items() for key, c in row.items() if c}
     tables = {key: _table(model, key) for key in {key for d, key in entries if key != d}}
-    for others, theirs in held.comm_col.allgather((entries, tables)) if held.comm_col else ():
+    column = observation.comm_col
+    for others, theirs in column.allgather((entries, tables)) if column else ():
         entries, tables = entries | others, tables | theirs
     return [(*pair, coupling) for pair, coupling in entries.items()], tables
 
