@@ -93,7 +93,8 @@ class Tabulator:
 
 def is_spectrum(given: object) -> bool:
     """Whether `given` is meant as a SpectrumModel. `evaluated` says what it lacks."""
-    return not isinstance(given, CorrelatedNoise) and "excess" in dir(given)
+    # `dir` comes first since it does not run a property, which might raise.
+    return "excess" in dir(given) or hasattr(given, "excess")
 
 
 def is_list(given: object) -> bool:

@@ -103,9 +103,14 @@ class Steeper(OneOverF):
         return super().excess(frequency) / frequency
 
 
-@pytest.mark.parametrize("model", [Line(), Steeper(2.0, 0.3), Mine(LAWS[1])])
+class Proxy:
+    def __getattr__(self, name):
+        return getattr(LAWS[1], name)
+
+
+@pytest.mark.parametrize("model", [Line(), Steeper(2.0, 0.3), Mine(LAWS[1]), Proxy()])
 def test_a_file_holds_the_table_at_every_frequency_of_the_data(tmp_path, model):
-    assert isinstance(model, SpectrumModel)
+    assert isinstance(model, SpectrumModel | Proxy)
     mpmap.write_observation(tmp_path / "a.h5", scan(model), nside=2)
     row, frequency = source_of(tmp_path / "a.h5").header.noise[3], np.fft.rfftfreq(N, 1 / RATE)[1:]
     assert row.sigma == pytest.approx(2e-6) and len(row.own.frequency) < 5000
