@@ -25,7 +25,7 @@ from benchmarks import model
 from benchmarks.command import seconds, written
 from benchmarks.tables import Row, report
 from mpmap.io.readers.options import ReadOptions
-from mpmap.options import MapOptions, OutputOptions
+from mpmap.options import OutputOptions
 from mpmap.parallel import launch
 from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.progress import Progress
@@ -33,6 +33,7 @@ from mpmap.parallel.threads import serial_libraries
 from mpmap.pipeline.data import Files
 from mpmap.pipeline.job import Job
 from mpmap.pipeline.loading import Request, load
+from mpmap.pipeline.options import MapOptions
 from mpmap.tod.streams import read_blocks
 
 _CASES: dict[str, tuple[str, int, dict[str, Any]]] = {

@@ -17,11 +17,12 @@ from benchmarks.workloads import STANDARD, simulated
 from mpmap.binning.data import BinnedData, MapSpec
 from mpmap.estimators.destripe import Destriper
 from mpmap.noise.filters import IndependentFilter
-from mpmap.options import MapOptions
 from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.context import Context
 from mpmap.parallel.progress import Progress
 from mpmap.parallel.threads import Threads, serial_libraries
+from mpmap.pipeline.options import MapOptions
+from mpmap.pipeline.problem import problem_of
 from mpmap.pipeline.specs import dataset_spec
 from mpmap.pixels.healpix.grid import Healpix
 from mpmap.precondition import offset_inverse
@@ -58,7 +59,7 @@ def measure() -> list[Row]:
     turning = from_observations(
         simulated("array", expanded=False).observations, dataset_spec(options), comm
     )
-    destriper = Destriper(dataset.streams, sky, options, run)
+    destriper = Destriper(problem_of(dataset.streams, sky, options, run))
     survey, baselines, samples = destriper.binned_data, destriper.baselines, dataset.samples
     cells, n = survey.cells, baselines.layout.size
     x, out, maps = np.ones(n), np.zeros(n), np.zeros_like(survey.pixel_sums.data)

@@ -20,7 +20,6 @@ from typing import Any
 from benchmarks.tables import Row, machine, report
 from benchmarks.workloads import STANDARD, simulated
 from mpmap.io.readers.options import ReadOptions
-from mpmap.options import MapOptions
 from mpmap.parallel import launch
 from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.context import Context
@@ -28,6 +27,7 @@ from mpmap.parallel.progress import Progress
 from mpmap.parallel.threads import Threads, serial_libraries
 from mpmap.pipeline.data import Files
 from mpmap.pipeline.mapper import Mapper
+from mpmap.pipeline.options import MapOptions
 from mpmap.pipeline.specs import dataset_spec
 from mpmap.result import MapResult
 from mpmap.sim.config import configure

@@ -14,12 +14,17 @@ if TYPE_CHECKING:
     from mpmap.errors import InputError, Interrupted, MapWarning
     from mpmap.interop.adapters import from_litebird, from_sotodlib, from_toast
     from mpmap.io.readers.native.writer import write_observation
-    from mpmap.noise.models import CorrelatedNoise, OneOverF, TabulatedSpectrum
+    from mpmap.model.template import Template
+    from mpmap.noise.models import CorrelatedNoise, OneOverF, SpectrumModel, TabulatedSpectrum
+    from mpmap.pipeline.data import Data
     from mpmap.result import MapResult
     from mpmap.tod.observation import Observation
+    from mpmap.tod.view import TOD
 
 __all__ = [
+    "TOD",
     "CorrelatedNoise",
+    "Data",
     "InputError",
     "Interrupted",
     "MapMaker",
@@ -27,7 +32,9 @@ __all__ = [
     "MapWarning",
     "Observation",
     "OneOverF",
+    "SpectrumModel",
     "TabulatedSpectrum",
+    "Template",
     "estimate_noise",
     "fill_gaps",
     "from_litebird",
@@ -42,6 +49,8 @@ _HOMES = (
     "noise.models",
     "tod.observation",
     "result",
+    "tod.view",
+    "model.template",
     "api",
     "io.readers.native.writer",
     "interop.adapters",

@@ -11,14 +11,16 @@ import numpy as np
 import numpy.typing as npt
 
 from mpmap._core.arrays import Array
+from mpmap._core.fitted import Fitted
 from mpmap._core.settings import build, method_takes, part_of, takes
 from mpmap.binning.data import MapSpec
 from mpmap.errors import InputError, MapWarning
 from mpmap.estimators.filter import Filter
-from mpmap.estimators.timestreams import Levelled
+from mpmap.estimators.timestreams import MeanSubtracted
 from mpmap.io.readers.options import ReadOptions
+from mpmap.model.template import Template
 from mpmap.noise.models import CorrelatedNoise, NoiseModel
-from mpmap.options import MapOptions, OutputOptions
+from mpmap.options import OutputOptions
 from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.context import Context
 from mpmap.parallel.launch import launched, wrap
@@ -32,6 +34,8 @@ from mpmap.pipeline.gathering import gathered, reordered
 from mpmap.pipeline.job import Job
 from mpmap.pipeline.loading import load
 from mpmap.pipeline.noise_job import learn_noise
+from mpmap.pipeline.options import MapOptions
+from mpmap.pipeline.problem import problem_of
 from mpmap.pipeline.run import Run
 from mpmap.pipeline.specs import dataset_spec
 from mpmap.pipeline.writing import Products
@@ -168,6 +172,32 @@ class MapMaker:
         _issue([text for text in result.warnings if text not in self._issued], ranks)
         return result
 
+    def test_for(self, templates: Sequence[Template | str]) -> tuple[Fitted, ...]:
+        """How much of each template the map's residuals hold, without solving for it.
+
+        The records are like those of `MapResult.fitted`. A value of many errors says that the data
+        need the template. The map has absorbed a part of it, so the value itself is too small. This
+        needs `method="destripe"`.
+
+        Examples
+        --------
+        >>> import numpy as np, mpmap
+        >>> random = np.random.default_rng(0)
+        >>> warmth, noise = random.normal(size=(2, 10_000))
+        >>> scan = mpmap.Observation(
+        ...     signal=0.2 * warmth + noise,
+        ...     pixels=random.integers(0, 12, 10_000),
+        ...     sample_rate=10.0,
+        ...     noise=mpmap.OneOverF(1.0),
+        ...     aux={"thermometer": warmth},
+        ... )
+        >>> (row,) = mpmap.MapMaker([scan], nside=1).test_for(["thermometer"])
+        >>> row.value > 10 * row.error
+        True
+        """
+        with _collective(self._mapper.context.comm):
+            return self._mapper.test_for(templates)
+
     def inverse_covariance(self) -> Array:
         """The dense inverse of the map's noise covariance, for `method="destripe"`.
 
@@ -287,11 +317,13 @@ def fill_gaps(
         dataset = from_observations([data], dataset_spec(checked), comm)
         if noise is None:
             raise InputError("filling gaps needs a noise model")
-        method = Filter(dataset.streams, MapSpec(Healpix(1), "I", 0.0), checked, context)
+        method = Filter(
+            problem_of(dataset.streams, MapSpec(Healpix(1), "I", 0.0), checked, context)
+        )
         timestreams = method.timestreams
-        levelled = Levelled(timestreams, None)
-        samples, _ = method.fill_gaps("gaps", levelled.whole())
-    means, good = levelled.means, np.ones(len(samples), bool)
+        centred = MeanSubtracted(timestreams, None)
+        samples, _ = method.fill_gaps("gaps", centred.whole())
+    means, good = centred.means, np.ones(len(samples), bool)
     good[timestreams.gaps] = False
     rows, kept = range(len(means)), np.s_[:, : pixels.shape[-1]]
     filled = timestreams.layout.rows(samples, rows)[kept] + np.array(means)[:, None]

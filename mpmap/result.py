@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from mpmap._core.arrays import Array
+from mpmap._core.fitted import Fitted
 from mpmap._core.gains import Gain
 from mpmap._core.settings import build
 from mpmap.errors import InputError, suggestion
@@ -49,6 +50,8 @@ class MapResult:
         What may be wrong, and what took no part.
     splits
         The results of any splits, by name.
+    fitted
+        Records of parameter, detector, observation, start, stop, index, value and error.
     transfer
         The response to the sky by multipole, if the option `transfer` is set.
     noise_spectrum
@@ -91,7 +94,7 @@ class MapResult:
     zero_mean: str = ""
     """The components whose mean the data do not tell, so that it is set to zero."""
     flattened: bool = False
-    """Whether the gradient and the curvature of I across the patch were taken for atmosphere."""
+    """Whether the gradient and the curvature of I across the patch have been removed."""
     chosen: Mapping[str, Any] = field(default_factory=dict)
     """The method, prior, baseline, basis and subpixel that were used, and "why"."""
     converged: bool = True
@@ -109,6 +112,8 @@ class MapResult:
     noise_spectrum: NoiseSpectrum | None = None
     gains: tuple[Gain, ...] = ()
     """Those that were fitted, one for each detector and chunk."""
+    fitted: tuple[Fitted, ...] = ()
+    """The amplitudes of the templates, and any fitted gains, with errors, in order of time."""
     off_map_samples: int = 0
     """Unflagged samples that fell outside the map, or had a negative pixel number."""
     pixelisation: Pixelisation | None = field(default=None, repr=False)

@@ -11,7 +11,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpmap._core.arrays import Array
-from mpmap._core.compiled import Bools, Doubles, Indices, OutDoubles, OutIndices, by_width, kernel
+from mpmap._core.compiled import (
+    Bools,
+    Doubles,
+    Doubles2,
+    Indices,
+    Longs,
+    OutDoubles,
+    OutDoubles2,
+    OutIndices,
+    OutLongs,
+    by_width,
+    kernel,
+)
 from mpmap._core.simd import prefetch
 from mpmap.parallel.threads import Threads
 
@@ -27,19 +39,14 @@ def scatter(width: int) -> Callable[..., None]:
         maps: OutDoubles,
     ) -> None:
         """maps += G offsets, with the components interleaved in `maps` and in `weights`."""
-        one, two, step = np.uint64(1), np.uint64(2), np.uint64(width)
-        cell = np.uint64(0)
+        one, step, cell = np.uint64(1), np.uint64(width), np.uint64(0)
         for run in range(len(columns)):
             offset, end = offsets[columns[run]], np.uint64(ends[run])
             prefetch(pixels, cell)
             while cell < end:
                 row, at = step * pixels[cell], step * cell
                 prefetch(weights, at)
-                i, q, u = weights[at], weights[at + one], weights[at + two]
-                maps[row] += offset * i
-                maps[row + one] += offset * q
-                maps[row + two] += offset * u
-                for c in range(3, width):
+                for c in range(width):
                     maps[row + np.uint64(c)] += offset * weights[at + np.uint64(c)]
                 cell += one
 
@@ -57,50 +64,91 @@ def gather(width: int) -> Callable[..., None]:
         offsets: OutDoubles,
     ) -> None:
         """offsets -= G' maps, the negative adjoint of `scatter`."""
-        one, two, step = np.uint64(1), np.uint64(2), np.uint64(width)
-        cell = np.uint64(0)
+        one, step, cell = np.uint64(1), np.uint64(width), np.uint64(0)
         for run in range(len(columns)):
-            i = q = u = rest = 0.0
-            end = np.uint64(ends[run])
+            total, end = 0.0, np.uint64(ends[run])
             prefetch(pixels, cell)
             while cell < end:
                 row, at = step * pixels[cell], step * cell
                 prefetch(weights, at)
-                i += weights[at] * maps[row]
-                q += weights[at + one] * maps[row + one]
-                u += weights[at + two] * maps[row + two]
-                further = 0.0
-                for c in range(3, width):
-                    further += weights[at + np.uint64(c)] * maps[row + np.uint64(c)]
-                rest += further
+                seen = weights[at] * maps[row]
+                for c in range(1, width):
+                    seen += weights[at + np.uint64(c)] * maps[row + np.uint64(c)]
+                total += seen
                 cell += one
-            offsets[columns[run]] -= i + q + u + rest
+            offsets[columns[run]] -= total
+
+    return work
+
+
+@by_width
+def _add_cells(width: int) -> Callable[..., None]:
+    def work(
+        rows: Longs,
+        weights: Doubles2,
+        signal: Doubles,
+        weight: float,
+        baseline: Longs,
+        pixels: OutIndices,
+        cells: OutDoubles,
+        totals: OutDoubles2,
+        columns: OutIndices,
+        ends: OutIndices,
+        counts: OutLongs,
+    ) -> None:
+        """A linear baseline is a triangle about its knot, so each sample is in two runs."""
+        column, remaining, length, linear = baseline[0], baseline[1], baseline[2], baseline[3]
+        cell, run, knot = counts[0] - 1, counts[1], remaining - length
+        while knot - linear * (length - 1) < len(rows):
+            previous = -1
+            for t in range(max(knot - linear * (length - 1), 0), min(knot + length, len(rows))):
+                if rows[t] < 0:
+                    continue
+                if rows[t] != previous:
+                    cell, previous = cell + 1, rows[t]
+                    pixels[cell] = previous
+                    for k in range(2 + linear):
+                        totals[cell, k] = 0.0
+                    for c in range(width):
+                        cells[np.uint64(width * cell + c)] = 0.0
+                height = 1.0 - linear * abs(t - knot) * (1.0 / length)
+                for c in range(width):
+                    cells[np.uint64(width * cell + c)] += weight * height * weights[t, c]
+                totals[cell, 0] += height
+                totals[cell, 1] += height * signal[t]
+                if linear and t > knot:
+                    totals[cell, 2] += height * (1.0 - height)
+            if previous >= 0:
+                columns[run], ends[run], run = column, cell + 1, run + 1
+            column, knot = column + 1, knot + length
+        counts[0], counts[1] = cell + 1, run
 
     return work
 
 
 @kernel
-def _settle(
+def _renumber_and_total(
     pixels: OutIndices,
-    hits: Indices,
-    signal: Doubles,
+    cell_totals: Doubles2,
     columns: Indices,
     ends: Indices,
     rows: Indices,
     solved: Bools,
-    baseline_hits: OutDoubles,
-    baseline_signal: OutDoubles,
+    totals: OutDoubles2,
 ) -> None:
-    cell = np.uint64(0)
+    cell, linear = np.uint64(0), cell_totals.shape[1] > 2
     for run in range(len(columns)):
-        count, total = 0, 0.0
+        count = signal = link = 0.0
         while cell < ends[run]:
             pixels[cell] = row = rows[pixels[cell]]
             if solved[row]:
-                count, total = count + hits[cell], total + signal[cell]
+                count, signal = count + cell_totals[cell, 0], signal + cell_totals[cell, 1]
+                link += cell_totals[cell, 2] if linear else 0.0
             cell += np.uint64(1)
-        baseline_hits[columns[run]] += count
-        baseline_signal[columns[run]] += total
+        totals[0, columns[run]] += count
+        totals[1, columns[run]] += signal
+        if linear:
+            totals[2, columns[run]] += link
 
 
 @dataclass(frozen=True)
@@ -116,30 +164,44 @@ class Page:
 
 
 class OpenPage:
-    """A page being filled, whose cells still carry their samples' number and summed signal.
+    """A page being filled, whose cells still carry their terms of F'1, F'd and F'F.
 
-    Which pixels are cut is known only when all data have been read. These two sums then let a
+    Which pixels are cut is known only when all data have been read. These terms then let a
     baseline's totals leave those pixels out, without reading the data again.
     """
 
-    CAPACITY = 1 << 19  # memory that is never written to costs nothing
+    CAPACITY = 1 << 19  # cells; memory that is never written to costs nothing
 
-    def __init__(self, needed: int) -> None:
-        self.cells = self.runs = 0
-        self.capacity = max(self.CAPACITY, needed)
-        pixels, hits, columns, ends = (np.empty(self.capacity, np.uint32) for _ in range(4))
-        weights, signal = np.empty(3 * self.capacity + 1), np.empty(self.capacity)
-        self.arrays = (pixels, weights, hits, signal, columns, ends)
+    def __init__(self, samples: int, width: int, linear: bool = False) -> None:
+        """With room for at least so many `samples`, which respond to `width` components."""
+        self._width, self._linear = width, linear
+        size = max(self.CAPACITY, (1 + linear) * samples)
+        pixels, columns, ends = (np.empty(size, np.uint32) for _ in range(3))
+        # The fused pass stores four numbers at a time, so it writes a little past the last cell.
+        weights, totals = np.empty(width * size + 3), np.empty((size, 2 + linear))
+        self.counts = np.zeros(2, np.int64)
+        """Of the cells and of the runs."""
+        self.arrays = (pixels, weights, totals, columns, ends, self.counts)
+
+    def has_room(self, samples: int) -> bool:
+        return self.counts[0] + (1 + self._linear) * samples <= len(self.arrays[0])
+
+    def add(
+        self, rows: Array, weights: Array, signal: Array, weight: float, place: tuple[int, int, int]
+    ) -> None:
+        """Add samples in these `rows` of the map. Those with a negative row are left out."""
+        baseline = np.array([*place, self._linear])
+        _add_cells(self._width)(rows, weights, signal, weight, baseline, *self.arrays)
 
     def close(self, rows: Array, solved: Array, totals: Array) -> Page:
         """Renumber the pixels by `rows`, and add to `totals` what lies in `solved` pixels.
 
         Its rows are F'1, F'd and the off-diagonal of F'F, which constant baselines do not have.
         """
-        pixels, weights, cell_hits, cell_signal, columns, ends = self.arrays
-        runs = columns[: self.runs].copy(), ends[: self.runs].copy()
-        _settle(pixels, cell_hits, cell_signal, *runs, rows, solved, totals[0], totals[1])
-        return Page(pixels[: self.cells], weights[: 3 * self.cells], *runs)
+        pixels, weights, cell_totals, columns, ends, (cells, count) = self.arrays
+        runs = columns[:count].copy(), ends[:count].copy()
+        _renumber_and_total(pixels, cell_totals, *runs, rows, solved, totals)
+        return Page(pixels[:cells], weights[: self._width * cells], *runs)
 
 
 class CompressedPointing:

@@ -1,8 +1,8 @@
 """Inverting M = P' W P, one block for each pixel.
 
 The inverse is kept as the triangle T of M^-1 = T' T. Unlike the inverse itself, it loses only half
-of the digits in a pixel that is nearly degenerate. Components beyond I, Q and U add a row to T for
-each combination of them that the pixel's samples determine; any other is held at zero.
+of the digits in a pixel that is nearly degenerate. The subpixel terms add a row to T for each
+combination of them that the pixel's samples determine; any other combination is held at zero.
 """
 
 import copy
@@ -14,7 +14,6 @@ from mpmap._core.arrays import Array
 from mpmap._core.compiled import Bools, Doubles2, Doubles3, OutDoubles, OutDoubles2, inline, kernel
 
 _ALL = np.empty(0, bool)
-_UPPER = np.triu_indices(3)
 _SINGULAR = 1e-13  # below this, an eigenvalue ratio is rounding error
 _NARROWEST = 1e-5  # least variance, in pixels squared, of the samples' places along a slope
 _MOST_INFLATION = 1.0  # of the variance of I, Q or U, for which a slope is left out of the map
@@ -35,15 +34,15 @@ def _largest_eigenvalue(a: float, b: float, c: float, d: float, e: float, f: flo
 
 @kernel
 def _invert(
-    sums: Doubles2, with_i: bool, with_qu: bool, cut: float, factor: OutDoubles2, rcond: OutDoubles
+    sums: Doubles2, stokes: int, cut: float, factor: OutDoubles2, rcond: OutDoubles
 ) -> None:
     for p in range(len(sums)):
         a, b, c, d, e, f = sums[p, 0], sums[p, 1], sums[p, 2], sums[p, 3], sums[p, 4], sums[p, 5]
-        # A component that is not mapped is uncoupled, with an eigenvalue that changes no ratio.
-        if not with_qu:
-            b, c, d, e, f = 0.0, 0.0, a, 0.0, a
-        if not with_i:
-            a, b, c = (d + f) / 2, 0.0, 0.0
+        # A smaller block is padded to 3 x 3, with eigenvalues that change no ratio.
+        if stokes == 1:
+            d = f = a
+        elif stokes == 2:
+            f = (a + d) / 2
         scale = 1 / (a + d + f)
         a, b, c, d, e, f = a * scale, b * scale, c * scale, d * scale, e * scale, f * scale
         second = d - b * b / a
@@ -56,69 +55,69 @@ def _invert(
         ii, iq, qq = t00 * t00 + t10 * t10 + t20 * t20, t10 * t11 + t20 * t21, t11 * t11 + t21 * t21
         smallest = 1 / _largest_eigenvalue(ii, iq, t20 * t22, qq, t21 * t22, t22 * t22)
         rcond[p] = min(smallest / _largest_eigenvalue(a, b, c, d, e, f), 1.0)
-        if rcond[p] < cut and b == 0 and c == 0:
+        if rcond[p] < cut and stokes == 3 and b == 0 and c == 0:
             # Demodulated streams measure I apart from Q and U, with weights of any ratio.
             mean, spread = (d + f) / 2, math.hypot((d - f) / 2, e)
             rcond[p] = (mean - spread) / (mean + spread)
         if rcond[p] >= max(cut, _SINGULAR):
-            root = math.sqrt(scale)
-            factor[p, 0] = root * t00 if with_i else 0.0
-            for k, value in enumerate((t10, t11, t20, t21, t22)):
-                factor[p, k + 1] = root * value if with_qu else 0.0
-
-
-@inline
-def _stokes(factor: Array, p: int, i: float, q: float, u: float) -> tuple[float, float, float]:
-    a, b, c = factor[p, 0], factor[p, 1], factor[p, 2]
-    d, e, f = factor[p, 3], factor[p, 4], factor[p, 5]
-    first, second, third = a * i, b * i + c * q, d * i + e * q + f * u
-    return a * first + b * second + d * third, c * second + e * third, f * third
+            for k, value in enumerate((t00, t10, t11, t20, t21, t22)):
+                if k < factor.shape[1]:
+                    factor[p, k] = math.sqrt(scale) * value
 
 
 @kernel
-def _apply(factor: Doubles2, maps: OutDoubles2, only: Bools) -> None:
+def _apply(factor: Doubles2, subpixel: Doubles3, maps: OutDoubles2, only: Bools) -> None:
+    """maps = T'T maps, where `subpixel` (pixels, terms, components) has the last rows of T."""
+    terms, width = subpixel.shape[1], maps.shape[1]
+    stokes, seen = width - terms, np.empty(terms)
     for p in range(len(maps)):
         if len(only) and not only[p]:
             continue
-        maps[p, 0], maps[p, 1], maps[p, 2] = _stokes(factor, p, maps[p, 0], maps[p, 1], maps[p, 2])
-
-
-@kernel
-def _apply_with(factor: Doubles2, further: Doubles3, maps: OutDoubles2, only: Bools) -> None:
-    """`_apply`, with the `further` rows (pixels, rows, components) of T."""
-    rows, width = further.shape[1:]
-    seen = np.empty(rows)
-    for p in range(len(maps)):
-        if len(only) and not only[p]:
-            continue
-        for e in range(rows):
+        for e in range(terms):
             seen[e] = 0.0
-            for c in range(width):
-                seen[e] += further[p, e, c] * maps[p, c]
-        maps[p, 0], maps[p, 1], maps[p, 2] = _stokes(factor, p, maps[p, 0], maps[p, 1], maps[p, 2])
-        for c in range(width):
-            total = maps[p, c] if c < 3 else 0.0
-            for e in range(rows):
-                total += further[p, e, c] * seen[e]
-            maps[p, c] = total
+            for k in range(width):
+                seen[e] += subpixel[p, e, k] * maps[p, k]
+        a, i = factor[p, 0], maps[p, 0]
+        if stokes == 3:
+            b, c, d, g, f = factor[p, 1], factor[p, 2], factor[p, 3], factor[p, 4], factor[p, 5]
+            second, third = b * i + c * maps[p, 1], d * i + g * maps[p, 1] + f * maps[p, 2]
+            maps[p, 0] = a * (a * i) + b * second + d * third
+            maps[p, 1], maps[p, 2] = c * second + g * third, f * third
+        elif stokes == 2:
+            second = factor[p, 1] * i + factor[p, 2] * maps[p, 1]
+            maps[p, 0], maps[p, 1] = a * (a * i) + factor[p, 1] * second, factor[p, 2] * second
+        else:
+            maps[p, 0] = a * (a * i)
+        for k in range(width if terms else 0):
+            total = maps[p, k] if k < stokes else 0.0
+            for e in range(terms):
+                total += subpixel[p, e, k] * seen[e]
+            maps[p, k] = total
 
 
 class PixelCovariance:
-    """M^-1, from `sums` whose first six columns are the upper triangle of M for I, Q and U.
+    """M^-1, for maps of so many `stokes` components and e subpixel terms.
 
-    It is zero in pixels whose `rcond`, the smallest over the largest eigenvalue of that block, is
-    below `cut`, and for the components that are not among `stokes`. `rows` (pixels, e, 3 + e) are
-    M's rows for e further components.
+    The first six columns of `sums` are the upper triangle of a 3 x 3 matrix, whose leading block is
+    M for the Stokes components. `rows` (pixels, e, stokes + e) are M's rows for the subpixel terms.
+    The inverse is zero in pixels whose `rcond`, the smallest over the largest eigenvalue of the
+    Stokes block, is below `cut`.
     """
 
-    def __init__(self, sums: Array, stokes: str, cut: float, rows: Array | None = None) -> None:
-        self.factor, self.rcond = np.zeros((len(sums), 6)), np.zeros(len(sums))
-        _invert(sums, "I" in stokes, "Q" in stokes, cut, self.factor, self.rcond)
+    def __init__(self, sums: Array, stokes: int, cut: float, rows: Array | None = None) -> None:
+        self.factor = np.zeros((len(sums), stokes * (stokes + 1) // 2))
+        """T for the Stokes components, row by row."""
+        self.rcond = np.zeros(len(sums))
+        _invert(sums, stokes, cut, self.factor, self.rcond)
         self.solved = self.rcond >= max(cut, _SINGULAR)
-        self.further = np.empty((len(sums), 0, 3))
-        """(pixels, e, 3 + e): the rest of T."""
+        self.subpixel = np.empty((len(sums), 0, stokes))
+        """(pixels, e, stokes + e): the rest of T."""
         if rows is not None and rows.shape[1]:
-            self.further = self._complete(rows, sums[:, 0])
+            self.subpixel = self._subpixel_rows(rows, sums[:, 0])
+
+    @property
+    def stokes(self) -> int:
+        return self.subpixel.shape[2] - self.subpixel.shape[1]
 
     def place_in(
         self, whole: "PixelCovariance | None", start: int, count: int
@@ -132,64 +131,65 @@ class PixelCovariance:
             getattr(whole, name)[start : start + len(part)] = part
         return whole
 
-    def _complete(self, rows: Array, weight: Array) -> Array:
-        """From the eigenvectors of what I, Q and U leave of the further components."""
-        mimicked = [self.of_stokes(row) for row in rows.transpose(1, 0, 2)]
-        vectors = np.stack(mimicked, axis=1)
-        values, turn = np.linalg.eigh(rows[:, :, 3:] - vectors @ rows[:, :, :3].swapaxes(1, 2))
+    def _subpixel_rows(self, rows: Array, weight: Array) -> Array:
+        """From the eigenvectors of the subpixel terms' Schur complement in M."""
+        k = self.stokes
+        vectors = np.stack([self.of_stokes(row) for row in rows.transpose(1, 0, 2)], axis=1)
+        values, turn = np.linalg.eigh(rows[:, :, k:] - vectors @ rows[:, :, :k].swapaxes(1, 2))
         kept = (values > _NARROWEST * weight[:, None]) & self.solved[:, None]
         turn = turn.swapaxes(1, 2) * (kept / np.sqrt(np.where(kept, values, 1.0)))[:, :, None]
         return np.ascontiguousarray(np.concatenate([-turn @ vectors, turn], axis=2))
 
     def apply(self, maps: Array, only: Array = _ALL) -> Array:
         """Multiply `maps` (pixels, components) by M^-1, in place: all rows, or `only` a mask's."""
-        if self.further.shape[1]:
-            _apply_with(self.factor, self.further, maps, only)
-        else:
-            _apply(self.factor, maps, only)
+        _apply(self.factor, self.subpixel, maps, only)
         return maps
 
     def restrict(self, maps: Array) -> None:
-        """Take out of `maps`, in place, the combinations of slopes that are held at zero."""
-        if self.further.shape[1]:
-            slopes = self.further[:, :, 3:]
-            maps[:, 3:] = np.einsum("pe,pec->pc", self._amounts(maps), slopes)
+        """Take out of `maps`, in place, the combinations of subpixel terms that are held at 0."""
+        if self.subpixel.shape[1]:
+            k = self.stokes
+            maps[:, k:] = np.einsum("pe,pec->pc", self._amounts(maps), self.subpixel[:, :, k:])
 
     def _amounts(self, maps: Array) -> Array:
-        """(pixels, e): how much of each further row of T the slopes of `maps` hold."""
-        slopes = self.further[:, :, 3:]
-        norms = np.maximum(np.einsum("pec,pec->pe", slopes, slopes), 1e-300)
-        return np.einsum("pec,pc->pe", slopes, maps[:, 3:]) / norms
+        """(pixels, e): how much of each subpixel row of T `maps` hold."""
+        terms = self.subpixel[:, :, self.stokes :]
+        norms = np.maximum(np.einsum("pec,pec->pe", terms, terms), 1e-300)
+        return np.einsum("pec,pc->pe", terms, maps[:, self.stokes :]) / norms
 
     def of_stokes(self, weighted: Array) -> Array:
-        """(pixels, 3): the map of P'Wd with no further component, as a new array."""
-        maps = weighted[:, :3].copy()
-        _apply(self.factor, maps, _ALL)
+        """(pixels, stokes): the map of P'Wd with flat pixels, as a new array."""
+        maps = weighted[:, : self.stokes].copy()
+        _apply(self.factor, np.empty((len(maps), 0, self.stokes)), maps, _ALL)
         return maps
 
     def pixel_means(self, maps: Array) -> Array:
-        """I, Q and U of solved `maps`, without the slopes that would make them much noisier.
+        """The Stokes components of solved `maps`, less the slopes that would make them noisy.
 
-        Those are poorly measured, and I would be extrapolated along them from where the samples
-        lie. Without them it is the mean of the samples, as in a binned map.
+        Such slopes are poorly measured, and I would be extrapolated along them from where the
+        samples lie. Without them it is the mean of the samples, as in a binned map.
         """
-        if not self.further.shape[1]:
+        if not self.subpixel.shape[1]:
             return maps
-        amounts = self._amounts(maps) * self._noisy(slice(None))
-        return maps[:, :3] - np.einsum("pe,pec->pc", amounts, self.further[:, :, :3])
+        k, amounts = self.stokes, self._amounts(maps) * self._noisy(slice(None))
+        return maps[:, :k] - np.einsum("pe,pec->pc", amounts, self.subpixel[:, :, :k])
 
     def upper_triangle(self, rows: Array) -> Array:
-        """(6, len(rows)): II, IQ, IU, QQ, QU and UU of the covariance of `pixel_means`."""
+        """(elements, len(rows)): the upper triangle of the covariance of `pixel_means`."""
         triangle = self._stokes_triangle(rows)
-        if self.further.shape[1]:
-            kept, (i, j) = self.further[rows, :, :3] * ~self._noisy(rows)[:, :, None], _UPPER
+        if self.subpixel.shape[1]:
+            kept = self.subpixel[rows, :, : self.stokes] * ~self._noisy(rows)[:, :, None]
+            i, j = np.triu_indices(self.stokes)
             triangle += (kept[:, :, i] * kept[:, :, j]).sum(axis=1).T
         return triangle
 
     def _stokes_triangle(self, rows: Array | slice) -> Array:
-        a, b, c, d, e, f = self.factor[rows].T.copy()
-        return np.array([a * a + b * b + d * d, b * c + d * e, d * f, c * c + e * e, e * f, f * f])
+        k, columns = self.stokes, self.factor[rows].T.copy()
+        t = dict(zip([(r, c) for r in range(k) for c in range(r + 1)], columns, strict=True))
+        pairs = [(i, j) for i in range(k) for j in range(i, k)]
+        return np.array([sum(t[r, i] * t[r, j] for r in range(j, k)) for i, j in pairs])
 
     def _noisy(self, rows: Array | slice) -> Array:
-        variances = self._stokes_triangle(rows)[np.equal(*_UPPER)].T[:, None]
-        return np.max(self.further[rows, :, :3] ** 2 > _MOST_INFLATION * variances, axis=2)
+        variances = self._stokes_triangle(rows)[np.equal(*np.triu_indices(self.stokes))].T[:, None]
+        added = self.subpixel[rows, :, : self.stokes] ** 2
+        return np.max(added > _MOST_INFLATION * variances, axis=2)

@@ -9,15 +9,15 @@ from typing import Protocol
 
 import numpy as np
 
-from mpmap._core.arrays import Array, boundaries, doubles, sorted_lookup, sorted_union
+from mpmap._core.arrays import Array, doubles, sorted_lookup, sorted_union
 from mpmap.binning import accumulator
 from mpmap.binning.accumulator import Accumulator
 from mpmap.binning.bright import bright_pixels
 from mpmap.binning.cells import CompressedPointing, Page
-from mpmap.binning.components import STOKES, responses
+from mpmap.binning.components import SUBPIXEL_TERMS, responses, selection
 from mpmap.binning.covariance import PixelCovariance
-from mpmap.binning.products import Rows
-from mpmap.binning.samples import Explained, SamplePointing
+from mpmap.binning.packed import PackedPointing
+from mpmap.binning.samples import Located, Residuals
 from mpmap.errors import InputError
 from mpmap.noise.sampling import Segments
 from mpmap.parallel.context import Context
@@ -26,19 +26,19 @@ from mpmap.pixels.protocol import Pixelisation
 from mpmap.pointing.mask import Mask
 from mpmap.tod.streams import NoiseTimestream, SampleBlock, Stream, read_blocks
 
-_BLOCK = 1 << 15  # pixels
+_BLOCK = 1 << 15  # pixels whose matrices are inverted at a time
+_SYMMETRIC = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])  # a matrix, from its upper triangle
 
 
-class Offsets(Protocol):
+class BaselineLayout(Protocol):
     """What compressing the pointing needs to know of the baselines."""
 
     layout: Segments
-    lengths: list[int]
     linear: bool
 
     def place(self, block: SampleBlock) -> tuple[int, int, int]: ...
 
-    def rows(self, stream: int, samples: Array) -> Rows: ...
+    def add_sums(self, stream: int, samples: Array, offsets: Array) -> None: ...
 
     def spread(self, values: Sequence[float] | Array) -> Array: ...
 
@@ -53,7 +53,10 @@ class MapSpec:
     mask: Mask | None = None
     space: PixelSpace | None = None
     """The pixels to hold, if they are known to include all that will be hit."""
-    components: tuple[str, ...] = STOKES
+    order: int = 0
+    """Of the polynomial that I follows within a pixel: 1 has slopes, and 2 curvature too."""
+    mixing: Callable[[Stream], Array] | None = None
+    """Each stream's mixing matrix (3, len(stokes)), unless all see the sky as it is mapped."""
     find_bright: bool = False
     """Whether to look for bright sources, and to leave them out as a mask would."""
     bright: Array | None = None
@@ -61,11 +64,17 @@ class MapSpec:
 
     @property
     def width(self) -> int:
-        return len(self.components)
+        return len(self.stokes) + SUBPIXEL_TERMS[self.order]
 
-    def locate(self, block: SampleBlock) -> tuple[tuple[Array, Array], Array]:
+    @functools.cached_property
+    def plain_mixing(self) -> Array:
+        return selection(self.stokes)
+
+    def locate(self, block: SampleBlock, stream: Stream) -> tuple[tuple[Array, Array], Array]:
         """The pixels and responses of a block's samples, and their flags."""
-        pointing, flags = responses(block.samples.pointing, self.grid, self.components), block.flags
+        mixing = self.plain_mixing if self.mixing is None else doubles(self.mixing(stream))
+        pointing = responses(block.samples.pointing, self.grid, mixing, self.order)
+        flags = block.flags
         if self.mask is not None:
             flags = flags | self.mask.hides(block.samples.pointing)
         if self.bright is not None:
@@ -75,10 +84,10 @@ class MapSpec:
 
 @dataclass(frozen=True)
 class View:
-    """What to bin: other `signals`, less a `drift`, over a `span` of each stream."""
+    """What to bin: other `signals`, less some `noise`, over a `span` of each stream."""
 
     signals: Sequence[Array] | None = None
-    drift: NoiseTimestream | None = None
+    noise: NoiseTimestream | None = None
     span: Callable[[Stream], range] | None = None
 
     def of(self, block: SampleBlock, stream: Stream, flags: Array) -> tuple[Array, Array]:
@@ -91,7 +100,7 @@ class View:
         if self.span is not None:
             span, sample = self.span(stream), np.arange(block.span.start, block.span.stop)
             flags = flags | (sample < span.start) | (sample >= span.stop)
-        return signal if self.drift is None else signal - self.drift(block), flags
+        return signal if self.noise is None else signal - self.noise(block), flags
 
 
 class PixelSums:
@@ -100,19 +109,19 @@ class PixelSums:
     def __init__(self, accumulators: Sequence[Accumulator], sky: MapSpec, context: Context) -> None:
         self.space = sky.space or PixelSpace(_touched(accumulators), context.comm)
         self.rows = [part.rows_in(self.space.pixels) for part in accumulators]
-        sums, further = _summed(accumulators, self.rows, self.space)
+        sums, subpixel = _summed(accumulators, self.rows, self.space)
         count = len(sums)
         self.hits, self.data = np.empty(count, np.int64), np.empty((count, sky.width))
         """P' W d."""
         self.largest = 0.0
         """The largest trace of a pixel's M."""
-        self.polarised_weight = np.zeros((2, 2))
-        """This rank's term of the sum of M's blocks for Q and U."""
+        self.total_weight = np.zeros((len(sky.stokes),) * 2)
+        """This rank's term of the sum of M's blocks for the Stokes components."""
         covariance, scatter = None, np.empty((2, count * sky.find_bright))
         # From the end, so that the sums give back their memory as fast as the rest takes it.
         for start in reversed(range(0, max(count, 1), _BLOCK)):
-            block, more, span = sums[start:], further[start : len(sums)], slice(start, len(sums))
-            part = PixelCovariance(block, sky.stokes, sky.rcond, more[:, :, :-1])
+            block, more, span = sums[start:], subpixel[start : len(sums)], slice(start, len(sums))
+            part = PixelCovariance(block, len(sky.stokes), sky.rcond, more[:, :, :-1])
             covariance = part.place_in(covariance, start, count)
             self._take(block, more, span, part.solved)
             if sky.find_bright:
@@ -129,17 +138,19 @@ class PixelSums:
         self.invalid = int(context.comm.total(sum(part.invalid for part in accumulators)))
         self.off_map = int(context.comm.total(sum(part.off_map for part in accumulators)))
 
-    def _take(self, sums: Array, further: Array, span: slice, solved: Array) -> None:
+    def _take(self, sums: Array, subpixel: Array, span: slice, solved: Array) -> None:
+        stokes = self.data.shape[1] - subpixel.shape[1]
         self.hits[span] = sums[:, accumulator.HITS]
-        self.data[span, :3], self.data[span, 3:] = sums[:, accumulator.DATA], further[:, :, -1]
+        self.data[span, :stokes] = sums[:, accumulator.DATA : accumulator.DATA + stokes]
+        self.data[span, stokes:] = subpixel[:, :, -1]
         ii, qq, uu = (sums[:, column] for column in accumulator.DIAGONAL)
         self.largest = max(self.largest, float((ii + qq + uu).max(initial=0.0)))
         counted = (self.space.owned[span] & solved).astype(np.float64)
-        self.polarised_weight += (counted @ sums)[[[3, 4], [4, 5]],]
+        self.total_weight += (counted @ sums)[_SYMMETRIC[:stokes, :stokes]]
 
     @property
     def weights(self) -> Array:
-        """The element II of each pixel's M, where I is solved for, and 0 elsewhere."""
+        """The first element of each solved pixel's M, which for a map with I is II; else 0."""
         root = self.covariance.factor[:, 0]
         return np.divide(1.0, root**2, out=np.zeros_like(root), where=root > 0)
 
@@ -162,13 +173,13 @@ def _summed(
     """`Accumulator.take_sums`, over all threads and ranks."""
     held = len(space.pixels)
     parts = (part.take_sums(own, held) for part, own in zip(accumulators, rows, strict=True))
-    sums, further = next(parts)
-    for other_sums, other_further in parts:
+    sums, subpixel = next(parts)
+    for other_sums, other_subpixel in parts:
         sums += other_sums
-        further += other_further
-    if columns := further.shape[1] * further.shape[2]:
-        space.reduce(further.reshape(held, columns))
-    return space.reduce(sums), further
+        subpixel += other_subpixel
+    if columns := subpixel.shape[1] * subpixel.shape[2]:
+        space.reduce(subpixel.reshape(held, columns))
+    return space.reduce(sums), subpixel
 
 
 def bin_views(
@@ -190,7 +201,11 @@ class BinnedData:
     """
 
     def __init__(
-        self, streams: Sequence[Stream], sky: MapSpec, baselines: Offsets | None, context: Context
+        self,
+        streams: Sequence[Stream],
+        sky: MapSpec,
+        baselines: BaselineLayout | None,
+        context: Context,
     ) -> None:
         self.streams, self.sky, self.context = streams, sky, context
         accumulators = self._sum(baselines)
@@ -209,14 +224,14 @@ class BinnedData:
         other.streams = streams
         return other
 
-    def _sum(self, baselines: Offsets | None) -> Sequence[Accumulator]:
+    def _sum(self, baselines: BaselineLayout | None) -> Sequence[Accumulator]:
         (accumulators,) = _read(self.streams, self.sky, [View()], baselines, self.context)
         with self.context.progress.stage("set-up"):
             self.pixel_sums = PixelSums(accumulators, self.sky, self.context)
         self.space = self.pixel_sums.space
         return accumulators
 
-    def _compress(self, accumulators: Sequence[Accumulator], baselines: Offsets) -> None:
+    def _compress(self, accumulators: Sequence[Accumulator], baselines: BaselineLayout) -> None:
         pixel_sums, totals = self.pixel_sums, np.zeros((3, baselines.layout.size))
 
         def close(job: tuple[Accumulator, Array]) -> list[Page]:
@@ -233,55 +248,53 @@ class BinnedData:
         self.baseline_links = totals[2] * weights if baselines.linear else None
         """The element of F'WF between each offset and the next."""
 
-    def locate(
-        self, block: SampleBlock, into: SamplePointing | None = None, start: int = 0
-    ) -> SamplePointing:
-        """Enter a block's samples as rows of these maps, `into` a longer pointing or a new one."""
-        into = into or SamplePointing(len(block.samples.signal), self.sky.width)
-        pointing, flags = self.sky.locate(block)
-        data = doubles(block.samples.signal), flags
-        into.fill(start, pointing, data, (self.space.pixels, self.pixel_sums.solved))
-        return into
+    def locate(self, block: SampleBlock) -> Located:
+        """Look up a block's samples in these maps."""
+        pointing, flags = self.sky.locate(block, self.streams[block.stream])
+        signal = doubles(block.samples.signal)
+        return Located.of(*pointing, signal, flags, self.space.pixels, self.pixel_sums.solved)
 
-    def explain(self, block: SampleBlock, maps: Array, into: Explained | None = None) -> Explained:
+    def residuals(
+        self, block: SampleBlock, maps: Array, into: Residuals | None = None
+    ) -> Residuals:
         """Compare a block's samples with `maps`, `into` arrays of its length or new ones."""
-        into = Explained.empty(len(block.samples.signal)) if into is None else into
-        pointing, flags = self.sky.locate(block)
-        samples, weight = (
-            (*pointing, doubles(block.samples.signal), flags),
-            self.streams[block.stream].weight,
-        )
-        into.fill(samples, weight, self.space.pixels, maps, self.pixel_sums.covariance)
+        into = Residuals.empty(len(block.samples.signal)) if into is None else into
+        weight = self.streams[block.stream].weight
+        into.fill(self.locate(block), weight, maps, self.pixel_sums.covariance)
         return into
 
-    def sample_pointing(self, bounds: Array) -> SamplePointing:
-        """Read the data again, and keep every sample: stream s from `bounds[s]` on. Collective."""
-        pointing = SamplePointing(int(bounds[-1]), self.sky.width)
+    def packed_pointing(self, single: bool = False) -> PackedPointing:
+        """Read the data again, and keep P in `single` or double precision. Collective."""
+        blocks = shown(read_blocks(self.streams), self.streams, self.context)
+        lengths = [stream.chunk.samples for stream in self.streams]
+        varying = self.sky.width - ("I" in self.sky.stokes)
         with self.context.progress.stage("pointing"), self.context.comm.together():
-            for block in shown(read_blocks(self.streams), self.streams, self.context):
-                self.locate(block, pointing, int(bounds[block.stream]) + block.start)
-        return pointing
+            return PackedPointing(((b, self.locate(b)) for b in blocks), lengths, varying, single)
 
     @functools.cached_property
-    def kept(self) -> tuple[SamplePointing, Array]:
-        """The pointing of the streams end to end, and their bounds, for mapping further signals."""
-        bounds = boundaries(stream.chunk.samples for stream in self.streams)
-        return self.sample_pointing(bounds), bounds
+    def _kept_pointing(self) -> PackedPointing:
+        return self.packed_pointing()
 
-    def sums_of(self, signals: Sequence[Array], baselines: Offsets | None) -> tuple[Array, Array]:
-        """P'Wd and F'Wd of other `signals`, one for each stream. Collective."""
-        pointing, bounds = self.kept
+    def sums_of(
+        self,
+        signals: Iterable[Array],
+        baselines: BaselineLayout | None = None,
+        pointing: PackedPointing | None = None,
+    ) -> tuple[Array, Array]:
+        """P'Wd and F'Wd of other `signals`, one for each stream. Collective.
+
+        Without a `pointing`, the first call reads it and keeps it.
+        """
+        pointing = pointing or self._kept_pointing
         maps = np.zeros_like(self.pixel_sums.data)
         sums = np.zeros(0 if baselines is None else baselines.layout.size)
-        with self.context.progress.stage("pointing"):
+        with self.context.progress.stage("pointing"), np.errstate(invalid="ignore", over="ignore"):
             for s, (stream, signal) in enumerate(zip(self.streams, signals, strict=True)):
-                length = 0 if baselines is None else baselines.lengths[s]
-                totals = pointing.bin(doubles(signal), maps, int(bounds[s]), stream.weight, length)
-                if baselines is not None and baselines.linear:
-                    good = np.flatnonzero(pointing.good[bounds[s] : bounds[s + 1]])
-                    baselines.rows(s, good).add_transposed(stream.weight * signal[good], sums)
-                elif baselines is not None:
-                    sums[baselines.layout.span(s)][: len(totals)] = totals
+                weighted = np.multiply(signal[: stream.chunk.samples], stream.weight, dtype=float)
+                weighted[pointing.gaps[s]] = 0.0
+                pointing.bin(s, weighted, maps)
+                if baselines is not None:
+                    baselines.add_sums(s, weighted, sums)
             if self.context.comm.total(not np.isfinite(maps).all()):
                 raise InputError("a further signal must be finite wherever the first one was")
             return self.space.reduce(maps), sums
@@ -321,19 +334,20 @@ def _read(
     streams: Sequence[Stream],
     sky: MapSpec,
     views: Sequence[View],
-    baselines: Offsets | None,
+    baselines: BaselineLayout | None,
     context: Context,
 ) -> list[tuple[Accumulator, ...]]:
-    """For each view, each thread's tally."""
+    """For each view, each thread's accumulator."""
     parts = context.threads.divide([stream.chunk.samples for stream in streams])
 
-    kind = baselines is not None, sky.width, baselines is not None and baselines.linear
+    kind = len(sky.stokes), sky.width, baselines is not None, bool(baselines and baselines.linear)
 
     def work(part: range) -> list[Accumulator]:
         accumulators = [Accumulator(sky.grid.count, *kind) for _ in views]
         blocks = read_blocks(streams, part)
         for block in shown(blocks, streams[: part.stop], context) if part is parts[0] else blocks:
-            stream, (pointing, flags) = streams[block.stream], sky.locate(block)
+            stream = streams[block.stream]
+            pointing, flags = sky.locate(block, stream)
             place = (0, len(flags), 0) if baselines is None else baselines.place(block)
             for view, target in zip(views, accumulators, strict=True):
                 target.add(pointing, *view.of(block, stream, flags), stream.weight, place)

@@ -1,100 +1,81 @@
-"""The matrix P in little memory, for the methods that apply it again and again.
+"""The pointing matrix P in little memory, for the methods that apply it again and again.
 
 A run is the consecutive samples of a stream that share their pixel and their response to I. Only
 the responses to the other components are kept for each sample. A gap responds to nothing.
 """
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from mpmap._core.arrays import Array, doubles, joined, sorted_lookup
+from mpmap._core.arrays import Array, boundaries, joined
 from mpmap._core.compiled import (
     Bools,
     Doubles,
+    Doubles2,
     Indices,
-    Longs,
     OutDoubles,
+    OutDoubles2,
     OutIndices,
-    OutLongs,
     OutReals,
     Reals,
     by_width,
 )
 from mpmap._core.simd import prefetch
-from mpmap.binning.data import BinnedData, shown
-from mpmap.tod.streams import SampleBlock, read_blocks
+from mpmap.binning.samples import Located
+from mpmap.tod.streams import SampleBlock
 
 
 @by_width
-def _pack(width: int) -> Callable[..., int]:
+def _pack(varying: int) -> Callable[..., int]:
     def work(
-        pixels: Longs,
-        weights: Doubles,
-        signal: Doubles,
-        flags: Bools,
+        rows: Indices,
+        responses: Doubles2,
+        good: Bools,
         others: OutReals,
-        run_pixels: OutLongs,
+        run_rows: OutIndices,
         ends: OutIndices,
         intensities: OutReals,
     ) -> int:
-        """Returns the number of runs. One of unusable samples has a negative pixel."""
-        run, pixel, intensity, one = np.uint64(0), -2, 0.0, np.uint64(1)
-        for t in range(len(pixels)):
-            at, to = np.uint64(width * t), np.uint64((width - 1) * t)
-            prefetch(weights, at)
-            total = (signal[t] + weights[at]) + (weights[at + one] + weights[at + one + one])
-            usable = pixels[t] >= 0 and not flags[t] and abs(total) < math.inf
-            here, response = (pixels[t], weights[at]) if usable else (-1, 0.0)
-            run += np.uint64(t > 0 and (here != pixel) | (response != intensity))
-            run_pixels[run], intensities[run], ends[run] = here, response, t + 1
-            pixel, intensity = here, response
-            for c in range(width - 1):
-                others[to + np.uint64(c)] = weights[at + np.uint64(c + 1)]
+        """Returns the number of runs."""
+        run, row, intensity = np.uint64(0), rows[0], 0.0
+        first = np.uint64(responses.shape[1] - varying)
+        for t in range(len(rows)):
+            here = rows[t] if good[t] else row
+            response = responses[t, 0] if good[t] and first else 0.0
+            run += np.uint64(t > 0 and (here != row) | (response != intensity))
+            run_rows[run], intensities[run], ends[run] = here, response, t + 1
+            row, intensity = here, response
+            for c in range(varying):
+                value = responses[t, first + np.uint64(c)]
+                others[np.uint64(varying * t + c)] = value if good[t] else 0.0
         return np.int64(run) + 1  # type: ignore[return-value]
 
     return work
 
 
-def _packed(data: BinnedData, block: SampleBlock, others: Array) -> tuple[tuple[Array, ...], Array]:
-    """Fill `others`. Returns the runs' rows, ends and intensities, and the block's gaps."""
-    (pixels, weights), flags = data.sky.locate(block)
-    found = [np.empty(len(pixels), kind) for kind in (np.int64, np.uint32, others.dtype)]
-    samples = pixels, weights.reshape(-1), doubles(block.samples.signal), flags
-    count = _pack(data.sky.width)(*samples, others.reshape(-1), *found)
-    seen, ends, intensities = (array[:count] for array in found)
-    rows = sorted_lookup(data.space.pixels, seen)
-    good = rows >= 0
-    good[good] = data.pixel_sums.solved[rows[good]]
-    gaps = np.empty(0, np.int64)
-    if not good.all():
-        gaps = np.flatnonzero(np.repeat(~good, np.diff(ends, prepend=0)))
-        others[gaps] = 0.0
-    runs = (rows * good).astype(np.uint32), ends + np.uint32(block.start), intensities * good
-    return runs, block.start + gaps
-
-
 @by_width
-def _unbin(width: int) -> Callable[..., None]:
+def _unbin(varying: int) -> Callable[..., None]:
     def work(
         rows: Indices,
         ends: Indices,
         intensities: Reals,
         others: Reals,
-        maps: Doubles,
+        maps: Doubles2,
         samples: OutDoubles,
     ) -> None:
-        t, one, two, step = np.uint64(0), np.uint64(1), np.uint64(2), np.uint64(width - 1)
+        t, one, step = np.uint64(0), np.uint64(1), np.uint64(varying)
+        first = np.uint64(maps.shape[1] - varying)
         for run in range(len(rows)):
-            row, end = np.uint64(width) * rows[run], np.uint64(ends[run])
-            i, q, u = intensities[run] * maps[row], maps[row + one], maps[row + two]
+            row, end = rows[run], np.uint64(ends[run])
+            level = intensities[run] * maps[row, 0]
+            q, u = (maps[row, first], maps[row, first + one]) if varying else (0.0, 0.0)
             prefetch(others, step * t)
             while t < end:
                 at = step * t
-                value = i + others[at] * q + others[at + one] * u
-                for c in range(3, width):
-                    value += others[at + np.uint64(c - 1)] * maps[row + np.uint64(c)]
+                value = level + others[at] * q + others[at + one] * u if varying else level
+                for c in range(2, varying):
+                    value += others[at + np.uint64(c)] * maps[row, first + np.uint64(c)]
                 samples[t] = value
                 t += one
 
@@ -102,69 +83,77 @@ def _unbin(width: int) -> Callable[..., None]:
 
 
 @by_width
-def _bin(width: int) -> Callable[..., None]:
+def _bin(varying: int) -> Callable[..., None]:
     def work(
         rows: Indices,
         ends: Indices,
         intensities: Reals,
         others: Reals,
         samples: Doubles,
-        maps: OutDoubles,
+        maps: OutDoubles2,
     ) -> None:
-        t, one, two, step = np.uint64(0), np.uint64(1), np.uint64(2), np.uint64(width - 1)
+        t, one, step = np.uint64(0), np.uint64(1), np.uint64(varying)
+        first = np.uint64(maps.shape[1] - varying)
         for run in range(len(rows)):
-            row, end = np.uint64(width) * rows[run], np.uint64(ends[run])
-            i = q = u = 0.0
+            row, end = rows[run], np.uint64(ends[run])
+            total = q = u = 0.0
             prefetch(others, step * t)
             while t < end:
                 at, d = step * t, samples[t]
-                i, q, u = i + d, q + others[at] * d, u + others[at + one] * d
-                for c in range(3, width):
-                    maps[row + np.uint64(c)] += others[at + np.uint64(c - 1)] * d
+                total += d
+                if varying:
+                    q, u = q + others[at] * d, u + others[at + one] * d
+                for c in range(2, varying):
+                    maps[row, first + np.uint64(c)] += others[at + np.uint64(c)] * d
                 t += one
-            maps[row] += intensities[run] * i
-            maps[row + one] += q
-            maps[row + two] += u
+            maps[row, 0] += intensities[run] * total
+            if varying:
+                maps[row, first] += q
+                maps[row, first + one] += u
 
     return work
 
 
 class PackedPointing:
-    """P for the streams of `data`, each padded to its length in `bounds`. Making it is collective.
+    """P for streams of these `lengths`, from the `located` samples of all their blocks.
 
-    Maps are (pixels, components). The responses are kept in `single` precision or in double.
+    `varying` counts the components other than I. They come in pairs or fives, so it is never 1.
+    The responses are kept in `single` precision, or in double.
     """
 
-    def __init__(self, data: BinnedData, bounds: Array, single: bool) -> None:
-        streams, width, real = data.streams, data.sky.width, np.float32 if single else np.float64
-        self._bin, self._unbin = _bin(width), _unbin(width)
-        others = np.empty((bounds[-1], width - 1), real)
-        runs: list[list[tuple[Array, ...]]] = [[] for _ in streams]
-        gaps: list[list[Array]] = [[] for _ in streams]
+    def __init__(
+        self,
+        located: Iterable[tuple[SampleBlock, Located]],
+        lengths: Sequence[int],
+        varying: int,
+        single: bool,
+    ) -> None:
+        self._bin, self._unbin, bounds = _bin(varying), _unbin(varying), boundaries(lengths)
+        others = np.empty((bounds[-1], varying), np.float32 if single else np.float64)
+        runs: list[list[tuple[Array, ...]]] = [[] for _ in lengths]
+        gaps: list[list[Array]] = [[] for _ in lengths]
         self._streams: dict[int, tuple[Array, ...]] = {}
-        with data.context.progress.stage("pointing"), data.context.comm.together():
-            for block in shown(read_blocks(streams), streams, data.context):
-                s, samples = block.stream, streams[block.stream].chunk.samples
-                own = others[bounds[s] : bounds[s] + samples]
-                found, unusable = _packed(data, block, own[block.span])
-                runs[s].append(found)
-                gaps[s].append(bounds[s] + unusable)
-                if block.span.stop == samples:
-                    self._streams[s] = (
-                        *map(np.concatenate, zip(*runs[s], strict=True)),
-                        own.reshape(-1),
-                    )
-                    gaps[s].append(np.arange(bounds[s] + samples, bounds[s + 1]))
-                    runs[s].clear()
-        self.gaps = joined((some for stream in gaps for some in stream), np.int64)
-        """Ascending, and counted through all the streams. The padding is among them."""
+        for block, (rows, responses, _, good) in located:
+            s = block.stream
+            own = others[bounds[s] : bounds[s + 1]]
+            found = [np.empty(len(rows), kind) for kind in (np.uint32, np.uint32, others.dtype)]
+            count = _pack(varying)(rows, responses, good, own[block.span].reshape(-1), *found)
+            found[1][:count] += np.uint32(block.start)
+            runs[s].append(tuple(array[:count].copy() for array in found))
+            gaps[s].append(block.start + np.flatnonzero(~good))
+            if block.span.stop == lengths[s]:
+                whole = map(np.concatenate, zip(*runs[s], strict=True))
+                self._streams[s] = *whole, own.reshape(-1)
+                runs[s].clear()
+        self.gaps = [joined(some, np.int64) for some in gaps]
+        """Of each stream, counted from its start."""
 
     def unbin(self, stream: int, maps: Array, samples: Array) -> None:
         """samples = P maps, except in the gaps, which may be left as they are."""
         if len(maps):
-            self._unbin(*self._streams[stream], maps.reshape(-1), samples)
+            self._unbin(*self._streams[stream], maps, samples)
 
     def bin(self, stream: int, samples: Array, maps: Array) -> None:
         """maps += P' samples. Gaps may hold any finite number."""
         if len(maps):
-            self._bin(*self._streams[stream], samples, maps.reshape(-1))
+            self._bin(*self._streams[stream], samples, maps)

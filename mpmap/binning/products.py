@@ -1,13 +1,15 @@
 """Compressed products A' W B of two matrices that each give a sample one short row of values.
 
-Both the pointing and every family of offset functions are such matrices. Consecutive samples that
+The pointing and every block of the linear model are such matrices. Consecutive samples that
 use the same columns of both merge into one dense block, as they merge into a cell.
 """
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from mpmap._core.arrays import Array, doubles
 from mpmap._core.compiled import (
@@ -29,6 +31,9 @@ class Rows:
 
     first: Array
     values: Array
+
+    def shifted(self, columns: int) -> "Rows":
+        return Rows((self.first + np.int64(columns)).astype(np.uint32), self.values)
 
     def times(self, vector: Array) -> Array:
         taken = vector[self.first[:, None] + np.arange(self.values.shape[1])]
@@ -57,14 +62,15 @@ def _compress(
     columns: OutIndices,
     blocks: OutDoubles3,
 ) -> int:
-    last = -1
+    """Returns the number of blocks. If there is no room for any, it only counts them."""
+    last, row, column = -1, left_first[0], right_first[0]
     for t in range(len(good)):
         if good[t]:
-            if last < 0 or rows[last] != left_first[t] or columns[last] != right_first[t]:
-                last += 1
-                rows[last], columns[last] = left_first[t], right_first[t]
-                blocks[last] = 0.0
-            for i in range(left.shape[1]):
+            if last < 0 or row != left_first[t] or column != right_first[t]:
+                last, row, column = last + 1, left_first[t], right_first[t]
+                if len(rows):
+                    rows[last], columns[last] = row, column
+            for i in range(left.shape[1] if len(rows) else 0):
                 for j in range(right.shape[1]):
                     blocks[last, i, j] += left[t, i] * right[t, j]
     return last + 1
@@ -105,18 +111,36 @@ class Product:
     @classmethod
     def of(cls, left: Rows, right: Rows, good: Array, weight: float) -> "Product":
         """weight x left' right, over the `good` samples."""
-        rows, columns = np.empty((2, len(good)), np.uint32)
-        blocks = np.empty((len(good), left.values.shape[1], right.values.shape[1]))
-        factors = (left.first, left.values, right.first, right.values)
-        count = _compress(*factors, good, rows, columns, blocks)
-        return cls(rows[:count].copy(), columns[:count].copy(), weight * blocks[:count])
+        factors = left.first, left.values, right.first, right.values, good
+        nothing = np.empty(0, np.uint32)
+        count = _compress(*factors, nothing, nothing, np.empty((0, 0, 0)))
+        rows, columns = np.empty((2, count), np.uint32)
+        blocks = np.zeros((count, left.values.shape[1], right.values.shape[1]))
+        _compress(*factors, rows, columns, blocks)
+        blocks *= weight
+        return cls(rows, columns, blocks)
 
     @classmethod
-    def sum(cls, terms: Sequence["Product"], shape: tuple[int, int]) -> "Product":
-        """Of products whose blocks have the same `shape`."""
-        nothing = cls(np.empty(0, np.uint32), np.empty(0, np.uint32), np.empty((0, *shape)))
-        parts = zip(*((t.rows, t.columns, t.blocks) for t in (nothing, *terms)), strict=True)
-        return cls(*map(np.concatenate, parts))
+    def merged(cls, terms: Iterable["Product"]) -> list["Product"]:
+        """The same sum, with one term for each shape of block."""
+        alike = defaultdict(list)
+        for term in terms:
+            alike[term.blocks.shape[1:]].append((term.rows, term.columns, term.blocks))
+        return [cls(*map(np.concatenate, zip(*parts, strict=True))) for parts in alike.values()]
+
+    def scale(self, left: Array | None, right: Array) -> None:
+        """Multiply in place by diagonal matrices. Without `left`, only on the right."""
+        height, width = map(np.arange, self.blocks.shape[1:])
+        self.blocks[...] *= right[self.columns[:, None] + width][:, None]
+        if left is not None:
+            self.blocks[...] *= left[self.rows[:, None] + height][:, :, None]
+
+    def as_sparse(self, shape: tuple[int, int]) -> sparse.csr_array:
+        height, width = (np.arange(n, dtype=np.uint32) for n in self.blocks.shape[1:])
+        i, j = np.broadcast_arrays(
+            self.rows[:, None, None] + height[:, None], self.columns[:, None, None] + width
+        )
+        return sparse.csr_array((self.blocks.ravel(), (i.ravel(), j.ravel())), shape)
 
     def add_to(self, x: Array, out: Array) -> None:
         """out += this x."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from mpmap._core.arrays import Array
 from mpmap.binning.data import BinnedData
+from mpmap.noise.fourier import fast_length
 from mpmap.tod.streams import read_blocks
 
 
@@ -21,6 +22,11 @@ class Track:
 
     def thinned(self, by: int) -> "Track":
         return Track(by * self.step, self.rows[::by], self.directions[:, ::by])
+
+    def padded(self) -> Array:
+        """The directions at a length that is fast to transform: the telescope retraces its path."""
+        extra = fast_length(len(self.rows)) - len(self.rows)
+        return np.pad(self.directions, [(0, 0), (0, extra)], mode="reflect")
 
 
 def thinned_tracks(data: BinnedData, steps: Sequence[int], lengths: Sequence[int]) -> list[Track]:

@@ -6,7 +6,8 @@ from typing import Any
 
 from mpmap.cli.flags import add_settings
 from mpmap.io.readers.options import ReadOptions
-from mpmap.options import DataOptions, MapOptions
+from mpmap.options import DataOptions
+from mpmap.pipeline.options import MapOptions
 
 
 def add_data_arguments(

@@ -18,7 +18,8 @@ from mpmap.cli.status import NOT_CONVERGED
 from mpmap.cli.stopping import StopRequest
 from mpmap.errors import InputError
 from mpmap.io.readers.options import ReadOptions
-from mpmap.options import DataOptions, MapOptions, OutputOptions, require_inputs
+from mpmap.options import DataOptions, OutputOptions, require_inputs
+from mpmap.pipeline.options import MapOptions
 
 if TYPE_CHECKING:
     from mpmap.parallel.communicator import Communicator
@@ -48,7 +49,7 @@ class MapCommand:
         if self.output.out is None and not self.output.dry_run:
             raise InputError("option 'out' is required")
         require_inputs(self.data.inputs)
-        self.output.check(self.options)
+        self.options.check_output(self.output)
         if self.output.plan_ranks and not self.output.dry_run:
             raise InputError("option 'plan_ranks' needs dry_run; the launcher sets the ranks")
 

@@ -17,7 +17,8 @@ from mpmap.cli.status import NOT_CONVERGED
 from mpmap.cli.stopping import StopRequest
 from mpmap.errors import InputError
 from mpmap.io.readers.options import ReadOptions
-from mpmap.options import DataOptions, MapOptions
+from mpmap.options import DataOptions
+from mpmap.pipeline.options import MapOptions
 from mpmap.sim.config import as_table, configure, merge
 
 if TYPE_CHECKING:

@@ -17,7 +17,8 @@ from mpmap.cli.data_options import add_data_arguments
 from mpmap.cli.flags import add_settings, read_settings
 from mpmap.errors import InputError
 from mpmap.io.readers.options import ReadOptions
-from mpmap.options import DataOptions, MapOptions, OutputOptions, require_inputs
+from mpmap.options import DataOptions, OutputOptions, require_inputs
+from mpmap.pipeline.options import MapOptions
 
 if TYPE_CHECKING:
     from mpmap.io.runs.noise_file import ChunkNoise

@@ -3,21 +3,19 @@
 from collections.abc import Sequence
 
 from mpmap._core.arrays import Array
-from mpmap.binning.data import BinnedData, MapSpec
-from mpmap.estimators.solution import Solution
-from mpmap.options import MapOptions
-from mpmap.parallel.context import Context
-from mpmap.tod.streams import Stream
+from mpmap.binning.data import BinnedData
+from mpmap.estimators.estimator import Estimator, Problem, Solution
 
 
-class Binner:
-    def __init__(
-        self, streams: Sequence[Stream], sky: MapSpec, options: MapOptions, context: Context
-    ) -> None:
-        self.binned_data = BinnedData(streams, sky, None, context)
+class Binner(Estimator):
+    def __init__(self, problem: Problem) -> None:
+        self.binned_data = BinnedData(problem.streams, problem.sky, None, problem.context)
 
     def solve(self, name: str, signals: Sequence[Array] | None = None) -> Solution:
         pixel_sums = self.binned_data.pixel_sums
-        data = pixel_sums.data if signals is None else self.binned_data.sums_of(signals, None)[0]
+        data = pixel_sums.data if signals is None else self.binned_data.sums_of(signals)[0]
         maps = pixel_sums.bin(data)
         return Solution(maps, maps)
+
+    def undetermined_means(self) -> str:
+        return ""

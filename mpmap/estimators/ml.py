@@ -12,13 +12,14 @@ from dataclasses import replace
 import numpy as np
 
 from mpmap._core.arrays import Array
-from mpmap.binning.data import BinnedData, MapSpec
+from mpmap.binning.data import BinnedData
 from mpmap.estimators.destripe import Destriper
-from mpmap.estimators.solution import Solution, watched_solve
-from mpmap.estimators.timestreams import Levelled, Timestreams, sample_layout
+from mpmap.estimators.estimator import Estimator, Problem, Solution, watched_solve
+from mpmap.estimators.means import undetermined_means
+from mpmap.estimators.timestreams import MeanSubtracted, Timestreams, sample_layout
+from mpmap.model.baselines import Offsets
 from mpmap.model.prior import chunk_groups
 from mpmap.noise.filters import Given, inverse_noise
-from mpmap.options import MapOptions
 from mpmap.parallel.context import Context, Unknowns
 from mpmap.solvers import driver
 from mpmap.solvers.driver import Goal
@@ -29,19 +30,24 @@ _INNER = Goal(tolerance=3e-2, max_iterations=500, bound=0.0)  # never checked: i
 _MOST_UNFINISHED = 10  # inner solves
 _DAMPING = 1e-5  # of the inner system, whose null space would magnify rounding errors without bound
 _STEEP_DAMPING = 1e-10  # since steep noise leaves smooth skies less weight than that
-# By basis: the most excess beyond the offsets' reach, and the fewest samples in a baseline.
-_USEFUL = {"constant": (0.1, 20), "linear": (1.0, 4)}
-_MANY_GAPS, _LINE, _PROBES = 0.05, 5.0, 1 << 13  # of the samples; of the white level; frequencies
-_MOST_KNOTS, _ONE_SAMPLE = 1e7, 1e-9  # of about 500 bytes; seconds, which are rounded up
+# For constant and for linear offsets: the most correlated noise, in units of the white, that may be
+# too fast for them; and the fewest samples that are worth a baseline.
+_MOST_MISSED, _FEWEST_SAMPLES = (0.1, 1.0), (20, 4)
+_MANY_GAPS = 0.05  # of the samples: with fewer, values in gaps do not slow the solver
+_LINE = 5.0  # times the white level
+_PROBES = 1 << 13  # frequencies at which a line is looked for
+_MOST_KNOTS = 1e7  # each takes about 500 bytes
+_ONE_SAMPLE = 1e-9  # seconds, which are rounded up
 _SINGLE_FROM = 1e-6  # the tolerance, well below which single precision leaves its errors
 
 
-def _useful_baseline(streams: Sequence[Stream], options: MapOptions, context: Context) -> float:
+def _useful_baseline(streams: Sequence[Stream], offsets: Offsets, context: Context) -> float:
     """The baseline, halved while offsets would miss much of any stream's noise. Collective.
 
     What they miss costs iterations at the sample rate, which are dearer than the further offsets.
     """
-    seconds, (most, fewest) = options.seconds, _USEFUL[options.basis]
+    seconds = offsets.seconds
+    most, fewest = _MOST_MISSED[offsets.linear], _FEWEST_SAMPLES[offsets.linear]
     for model, rate in {(stream.model, stream.chunk.sample_rate) for stream in streams}:
         while seconds * rate >= 2 * fewest and (
             model.excess(np.array([0.5 / seconds]))[0] > most * model.sigma**2
@@ -50,64 +56,66 @@ def _useful_baseline(streams: Sequence[Stream], options: MapOptions, context: Co
     return context.comm.combine(seconds, min)
 
 
-def _has_lines_in_gaps(timestreams: Timestreams, options: MapOptions) -> bool:
+def _has_lines_in_gaps(timestreams: Timestreams, offsets: Offsets) -> bool:
     """Whether knots at every sample would pay for themselves. Collective.
 
-    A line that is too fast for the knots leaves the values in gaps all but free, unknown to them.
+    A line that is too fast for the knots makes the values in gaps nearly free, and the
+    preconditioner would not know it.
     """
     data, layout = timestreams.binned_data, timestreams.layout
     gaps, samples = data.context.comm.sum(np.array([len(timestreams.gaps), layout.size]))
-    if options.basis != "linear" or gaps < _MANY_GAPS * samples or samples > _MOST_KNOTS:
+    if not offsets.linear or gaps < _MANY_GAPS * samples or samples > _MOST_KNOTS:
         return False
 
     def has_line(stream: Stream) -> bool:
         fastest, model = stream.chunk.sample_rate / 2, stream.model
-        frequencies = np.linspace(min(0.5 / options.seconds, fastest), fastest, _PROBES)
-        is_missed = options.seconds * fastest > 0.75
+        frequencies = np.linspace(min(0.5 / offsets.seconds, fastest), fastest, _PROBES)
+        is_missed = offsets.seconds * fastest > 0.75
         return is_missed and model.excess(frequencies).max() > _LINE * model.sigma**2
 
     return bool(data.context.comm.total(any(map(has_line, data.streams))))
 
 
-class Likelihood:
-    """Set up once, and then solves for any number of signals. Everything here is collective."""
+class Likelihood(Estimator):
+    """The problem's offsets serve only the preconditioner."""
 
-    def __init__(
-        self, streams: Sequence[Stream], sky: MapSpec, options: MapOptions, context: Context
-    ) -> None:
-        self._options, self._context = options, context
-        if options.basis in _USEFUL:
-            options = replace(options, baseline=_useful_baseline(streams, options, context))
-        self._set_up(streams, sky, options)
-        if self.destriper is not None and _has_lines_in_gaps(self._timestreams, options):
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._context = problem, (context := problem.context)
+        offsets = problem.blocks.offsets
+        offsets = replace(offsets, seconds=_useful_baseline(problem.streams, offsets, context))
+        self._set_up(offsets)
+        # MINRES has no use for the knots, but must pad the streams alike to give the same map.
+        if _has_lines_in_gaps(self._timestreams, offsets):
             del self.destriper, self.binned_data, self._timestreams, self._noise
-            self._set_up(streams, sky, replace(options, baseline=_ONE_SAMPLE))
-        self._unmapped = [c for c, name in enumerate("IQU") if name not in sky.stokes]
+            self._set_up(replace(offsets, seconds=_ONE_SAMPLE))
         self._map_size = self.binned_data.pixel_sums.data.size
         self._buffers = [np.empty(0) for _ in range(context.threads.count)]
 
-    def _set_up(self, streams: Sequence[Stream], sky: MapSpec, options: MapOptions) -> None:
-        context, (layout, baselines) = self._context, sample_layout(streams, options)
-        self.baselines = baselines
-        self.destriper = None
-        if options.solver == "pcg":
-            self.destriper = Destriper(streams, sky, options, context, baselines)
+    def undetermined_means(self) -> str:
+        return undetermined_means(self.binned_data, self._baselines)
+
+    def _set_up(self, offsets: Offsets) -> None:
+        problem, context = self._problem, self._context
+        layout, baselines = sample_layout(problem.streams, offsets)
+        self._baselines, self.destriper = baselines, None
+        if problem.solver.name == "pcg":
+            inner = replace(problem, blocks=replace(problem.blocks, offsets=offsets))
+            self.destriper = Destriper(inner, baselines)
             self.binned_data, groups = self.destriper.binned_data, self.destriper.groups
         else:
-            self.binned_data = BinnedData(streams, sky, baselines, context)
-            groups = chunk_groups(streams, options, context)
+            self.binned_data = BinnedData(problem.streams, problem.sky, baselines, context)
+            groups = chunk_groups(problem.streams, offsets.prior, context)
         with context.progress.stage("set-up"):
-            single = options.tol >= _SINGLE_FROM
+            single = problem.solver.tolerance >= _SINGLE_FROM
             self._timestreams = Timestreams(self.binned_data, layout, baselines, single)
             # Under steep noise, a transform's rounding would outweigh the smooth skies.
             gentle = self.destriper is not None and not self.destriper.preconditioner.is_spectral
             self._noise = inverse_noise(layout, groups, context.threads, single and gentle)
 
     def solve(self, name: str, signals: Sequence[Array] | None = None) -> Solution:
-        """The map of the streams' own signals, or of others."""
-        timestreams, options, self._unfinished = self._timestreams, self._options, 0
+        timestreams, sky, self._unfinished = self._timestreams, self.binned_data.sky, 0
         with self._context.progress.stage("set-up"):
-            binned, data = timestreams.as_given(signals), Levelled(timestreams, signals)
+            binned, data = timestreams.as_given(signals), MeanSubtracted(timestreams, signals)
             rhs = np.empty(self._map_size + len(timestreams.gaps))
             with data.reading():
                 self._weigh_and_bin(data.rows, rhs)
@@ -117,12 +125,12 @@ class Likelihood:
             names_of(self.binned_data.streams),
             lambda stream: [timestreams.gap_span(stream, self._map_size)],
             self.binned_data.space,
-            self.binned_data.sky.width,
+            (*map("IQU".index, sky.stokes), *range(3, 3 + sky.width - len(sky.stokes))),
         )
-        goal = Goal(options.tol, options.max_iterations, bound=self._bound())
+        goal = replace(self._problem.solver.goal, bound=self._bound())
         x, convergence = watched_solve(*self._solver(), rhs, goal, unknowns, self._context)
-        drift = functools.partial(self._correlated_noise, data, x)
-        return Solution(self._split(x)[0].copy(), binned, convergence, drift)
+        noise = functools.partial(self._correlated_noise, data, x)
+        return Solution(self._split(x)[0].copy(), binned, convergence, noise)
 
     def _solver(self) -> tuple[System, Iteration]:
         if self.destriper is None:  # MINRES needs a preconditioner that never changes
@@ -173,10 +181,8 @@ class Likelihood:
         self._noise.pipe(samples, binned)
         for term in terms[1:]:
             maps += term
-        self.binned_data.space.reduce(maps)[:, self._unmapped] = 0.0
+        self.binned_data.space.reduce(maps)
         self.binned_data.pixel_sums.covariance.restrict(maps)
-        if self.destriper is not None and self.destriper.hold is not None:
-            self.destriper.hold.on_weighted(maps)
 
     def _apply(self, x: Array, out: Array) -> None:
         """out = P' N^-1 P x."""
@@ -201,7 +207,7 @@ class Likelihood:
         self._jacobi(residual, out)
         maps, gaps = self._split(out)
         rhs = self._timestreams.gaps_to_offsets(self._split(residual)[1])
-        destriper.subtract_map(-maps, rhs)
+        destriper.model.subtract_map(-maps, rhs)
         offsets, inner = driver.solve(replace(destriper.system, apply=damped), pcg, rhs, _INNER)
         maps += destriper.to_sky(offsets)
         gaps += self._timestreams.offsets_to_gaps(offsets)
@@ -209,7 +215,7 @@ class Likelihood:
         if self._unfinished > _MOST_UNFINISHED:
             out.fill(0.0)  # which ends the solve as unconverged, where it would crawl on for hours
 
-    def _correlated_noise(self, data: Levelled, x: Array) -> NoiseTimestream:
+    def _correlated_noise(self, data: MeanSubtracted, x: Array) -> NoiseTimestream:
         """The residual less its white part, (1 - W^-1 N^-1)(d - P x). Binning the rest gives x."""
         residual, layout = data.whole(), self._timestreams.layout
         for s in range(len(layout.models)):
@@ -222,4 +228,4 @@ class Likelihood:
                 residual[layout.span(s)] -= row / self.binned_data.streams[s].weight
 
         self._noise.pipe(lambda streams, _: layout.rows(residual, streams), subtracted)
-        return self._timestreams.as_drift(residual, data.means)
+        return self._timestreams.as_timestream(residual, data.means)

@@ -12,38 +12,36 @@ import numpy as np
 
 from mpmap._core.arrays import Array, boundaries, joined
 from mpmap.binning.data import BinnedData
-from mpmap.binning.packed import PackedPointing
 from mpmap.binning.products import Rows
 from mpmap.errors import InputError
-from mpmap.model.baselines import Baselines, baseline_length, padded
+from mpmap.model.baselines import Baselines, Offsets
 from mpmap.noise.fourier import fast_length
 from mpmap.noise.sampling import AtSamples, Segments
-from mpmap.options import MapOptions
 from mpmap.tod.streams import Chunk, NoiseTimestream, SampleBlock, Stream, chunk_rows, read_blocks
 
 PAD_ABOVE = 1 << 14
 _READ_AHEAD = 1 << 21  # samples, so that detectors can share the reading of their pointing
 
 
-def sample_layout(streams: Sequence[Stream], options: MapOptions) -> tuple[Segments, Baselines]:
+def sample_layout(streams: Sequence[Stream], offsets: Offsets) -> tuple[Segments, Baselines]:
     """The streams end to end, and baselines that cover their padding too."""
-    sizes = {chunk: _padded(chunk, options) for chunk in {stream.chunk for stream in streams}}
+    sizes = {chunk: _padded(chunk, offsets) for chunk in {stream.chunk for stream in streams}}
     lengths, covered = ([sizes[stream.chunk][k] for stream in streams] for k in (0, 1))
     samplings = [AtSamples(stream.chunk.sample_rate) for stream in streams]
-    models, periodic = [stream.model for stream in streams], options.boundary == "periodic"
+    models, periodic = [stream.model for stream in streams], offsets.periodic
     layout = Segments(models, chunk_rows(streams), boundaries(lengths), samplings, periodic)
-    return layout, Baselines(streams, options, covered)
+    return layout, Baselines(streams, offsets, covered)
 
 
-def _padded(chunk: Chunk, options: MapOptions) -> tuple[int, int]:
+def _padded(chunk: Chunk, offsets: Offsets) -> tuple[int, int]:
     """A stream's length, and how much of it lies between offsets.
 
     Under a spectrum with peaks, knots precondition well only if their stream ends where it does.
     """
-    length = padded(chunk.samples, options, PAD_ABOVE)
-    step = baseline_length(options, chunk.sample_rate, chunk.samples)
+    length = offsets.padded(chunk.samples, PAD_ABOVE)
+    step = offsets.length(chunk.sample_rate, chunk.samples)
     is_fast = fast_length(2 * step) == 2 * step < length // 64
-    if options.basis == "linear" and options.boundary == "open" and length > PAD_ABOVE and is_fast:
+    if offsets.linear and not offsets.periodic and length > PAD_ABOVE and is_fast:
         length = step * fast_length(-(-chunk.samples // step) + 1)
         return length, length - step
     return length, length
@@ -56,8 +54,15 @@ class Timestreams:
         self, binned_data: BinnedData, layout: Segments, baselines: Baselines, single: bool = False
     ) -> None:
         self.layout, self.binned_data = layout, binned_data
-        self.pointing = PackedPointing(binned_data, layout.bounds, single)
-        self.gaps = self.pointing.gaps
+        self.pointing = binned_data.packed_pointing(single)
+        parts = []
+        for s, (stream, gaps) in enumerate(
+            zip(binned_data.streams, self.pointing.gaps, strict=True)
+        ):
+            first, stop = layout.bounds[s : s + 2]
+            parts += [first + gaps, np.arange(first + stream.chunk.samples, stop)]
+        self.gaps = joined(parts, np.int64)
+        """Ascending, and counted through all the streams. The padding is among them."""
         self._gap_bounds = np.searchsorted(self.gaps, layout.bounds)
         rows = [baselines.rows(s, self.gaps_of(s)) for s in range(len(layout.models))]
         values = joined(part.values.ravel() for part in rows).reshape(-1, 1 + baselines.linear)
@@ -94,35 +99,23 @@ class Timestreams:
         gaps[self.gap_span(stream)] = samples[self.gaps_of(stream)]
 
     def binned(self, signals: Iterable[Array]) -> Array:
-        """M^-1 P' W d, for I, Q and U alone, from a signal for each stream. Collective."""
+        """M^-1 P' W d with flat pixels, from a signal for each stream. Collective."""
         data = self.binned_data
-        maps = np.zeros_like(data.pixel_sums.data)
-        for s, (stream, signal) in enumerate(zip(data.streams, signals, strict=True)):
-            samples = np.zeros(self.layout.length(s))
-            samples[: len(signal)] = signal
-            samples[self.gaps_of(s)] = 0.0
-            self.pointing.bin(s, stream.weight * samples, maps)
-        return data.pixel_sums.covariance.of_stokes(data.space.reduce(maps))
+        return data.pixel_sums.covariance.of_stokes(data.sums_of(signals, None, self.pointing)[0])
 
     def as_given(self, signals: Sequence[Array] | None) -> Array:
         """The binned map of the streams' own signals, or of others. Collective."""
         sums = self.binned_data.pixel_sums
-        if signals is None:
-            return sums.covariance.of_stokes(sums.data)
-        with np.errstate(invalid="ignore"):
-            binned = self.binned(signals)
-        if self.binned_data.context.comm.total(not np.isfinite(binned).all()):
-            raise InputError("a further signal must be finite wherever the first one was")
-        return binned
+        return sums.covariance.of_stokes(sums.data) if signals is None else self.binned(signals)
 
-    def as_drift(self, samples: Array, means: Sequence[float]) -> NoiseTimestream:
-        def drift(block: SampleBlock) -> Array:
+    def as_timestream(self, samples: Array, means: Sequence[float]) -> NoiseTimestream:
+        def noise(block: SampleBlock) -> Array:
             return samples[self.layout.span(block.stream)][block.span] + means[block.stream]
 
-        return drift
+        return noise
 
 
-class Levelled:
+class MeanSubtracted:
     """The streams' own signals or others, less their `means` and with lines across their gaps.
 
     Neither changes a solution. Both keep out of |b| what would only loosen the tolerance.
@@ -153,7 +146,7 @@ class Levelled:
         held, samples = self._held[thread]
         rows = samples[streams.start - held.start : streams.stop - held.start]
         for s, row in zip(streams, rows, strict=True):
-            self.means[s] = _level(row, self._timestreams.gaps_of(s))
+            self.means[s] = _subtract_mean(row, self._timestreams.gaps_of(s))
         return rows
 
     def whole(self) -> Array:
@@ -185,7 +178,7 @@ class Levelled:
         return wanted, samples
 
 
-def _level(samples: Array, gaps: Array) -> float:
+def _subtract_mean(samples: Array, gaps: Array) -> float:
     samples[gaps] = 0.0
     mean = float(samples.sum()) / max(len(samples) - len(gaps), 1)
     samples -= mean

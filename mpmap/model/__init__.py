@@ -1,1 +1,1 @@
-"""The destriper's matrix F: baselines, richer bases, ground and HWP templates, and their prior."""
+"""The linear model d = P m + sum_k A_k x_k + n: its blocks of columns A_k, and their products."""

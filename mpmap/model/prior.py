@@ -1,4 +1,4 @@
-"""Choosing the destriper's prior Ca^-1."""
+"""The prior Ca^-1 on the offsets and on a higher-order basis. Other blocks have none."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -7,13 +7,11 @@ import numpy as np
 
 from mpmap._core.arrays import Array
 from mpmap.errors import InputError
-from mpmap.model.baselines import Baselines
-from mpmap.model.compressed import Templates
-from mpmap.model.functions import basis_functions, basis_order
+from mpmap.model.baselines import Prior
+from mpmap.model.linear_model import LinearModel
 from mpmap.noise.bases import BasisPrior
 from mpmap.noise.filters import inverse_noise
 from mpmap.noise.models import DetectorNoise, Spectrum
-from mpmap.options import MapOptions
 from mpmap.parallel.chunks import ChunkGroups
 from mpmap.parallel.context import Context
 from mpmap.tod.streams import Stream, by_chunk
@@ -21,11 +19,9 @@ from mpmap.tod.streams import Stream, by_chunk
 Operator = Callable[[Array, Array], None]
 
 
-def chunk_groups(
-    streams: Sequence[Stream], options: MapOptions, context: Context
-) -> ChunkGroups | None:
+def chunk_groups(streams: Sequence[Stream], prior: Prior, context: Context) -> ChunkGroups | None:
     """The ranks that share each chunk's modes; None if detectors are independent. Collective."""
-    if options.prior != "correlated":
+    if prior != "correlated":
         return None
     chunks = {streams[rows[0]].chunk: rows for rows in by_chunk(streams)}
     groups = ChunkGroups([chunk.index for chunk in chunks], context.comm)
@@ -55,36 +51,31 @@ def _describe_modes(modes: tuple[Spectrum, ...], rate: float) -> Array:
 
 
 def make_prior(
-    baselines: Baselines,
-    templates: Templates,
-    groups: ChunkGroups | None,
-    bases: Sequence[BasisPrior],
-    options: MapOptions,
-    context: Context,
+    model: LinearModel, groups: ChunkGroups | None, bases: Sequence[BasisPrior]
 ) -> Operator:
-    """The operator that writes Ca^-1 a. Templates have no prior. Collective."""
-    if options.prior == "none":
+    """The operator that writes Ca^-1 a. Collective."""
+    if model.blocks.offsets.prior == "none":
         return lambda a, out: out.fill(0.0)
-    if basis_order(options):
-        return functools.partial(_apply_to_basis, bases, templates)
-    noise = inverse_noise(baselines.layout, groups, context.threads)
+    if model.blocks.basis is not None:
+        return functools.partial(_apply_to_basis, bases, model)
+    noise = inverse_noise(model.baselines.layout, groups, model.data.context.threads)
 
     def apply(a: Array, out: Array) -> None:
         noise.apply(a, out)
-        out[templates.start :] = 0.0
+        out[model.start :] = 0.0
 
     return apply
 
 
-def basis_priors(baselines: Baselines, options: MapOptions) -> list[BasisPrior]:
-    """For each stream, or none if the offsets are constant or have no prior."""
-    if options.prior == "none" or not basis_order(options):
+def basis_priors(model: LinearModel) -> list[BasisPrior]:
+    """For each stream, or none if there is no higher-order basis or no prior."""
+    baselines, basis = model.baselines, model.blocks.basis
+    if basis is None or basis.offsets.prior == "none":
         return []
 
     @functools.cache
     def prior(noise: DetectorNoise, rate: float, length: int, count: int) -> BasisPrior:
-        functions = basis_functions(options.basis, basis_order(options), length)
-        return BasisPrior(noise, rate, functions, count, baselines.layout.periodic)
+        return BasisPrior(noise, rate, basis.functions(length), count, basis.offsets.periodic)
 
     return [
         prior(stream.model, stream.chunk.sample_rate, length, baselines.layout.length(s))
@@ -92,12 +83,11 @@ def basis_priors(baselines: Baselines, options: MapOptions) -> list[BasisPrior]:
     ]
 
 
-def _apply_to_basis(
-    priors: Sequence[BasisPrior], templates: Templates, a: Array, out: Array
-) -> None:
+def _apply_to_basis(priors: Sequence[BasisPrior], model: LinearModel, a: Array, out: Array) -> None:
+    assert model.blocks.basis is not None
     out.fill(0.0)
-    for stream, prior in enumerate(priors):
-        constant, others, *_ = templates.spans(stream)
+    for s, prior in enumerate(priors):
+        constant, others = model.baselines.layout.span(s), model.span(s, model.blocks.basis)
         level = a[constant]
         weighted = prior.apply(np.column_stack([level, a[others].reshape(len(level), -1)]))
         out[constant], out[others] = weighted[:, 0], weighted[:, 1:].ravel()

@@ -22,8 +22,9 @@ class Unknowns:
     spans: Callable[[int], Sequence[slice]]
     """Of a stream."""
     space: PixelSpace | None = None
-    """If set, the vector starts with a map (pixels, `components`)."""
-    components: int = 3
+    """If set, the vector starts with a map (pixels, components)."""
+    components: Sequence[int] = (0, 1, 2)
+    """The place of each in a checkpoint, which always has I, Q and U before any others."""
 
 
 class Checkpoints(Protocol):

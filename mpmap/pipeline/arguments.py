@@ -9,11 +9,12 @@ from mpmap._core.settings import build, part_of, setting
 from mpmap.errors import InputError
 from mpmap.io.readers.options import ReadOptions
 from mpmap.noise.models import NoiseModel, SpectrumModel
-from mpmap.options import NOISE_HELP, MapOptions, OutputOptions
+from mpmap.options import NOISE_HELP, OutputOptions
 from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.launch import wrap
 from mpmap.pipeline.data import Data, Observations
 from mpmap.pipeline.loading import Request
+from mpmap.pipeline.options import MapOptions
 from mpmap.tod.observation import Observation
 from mpmap.tod.preprocess.given_noise import GivenNoise
 
@@ -94,6 +95,8 @@ def agreed(kind: type[Any], given: dict[str, Any], comm: Communicator) -> Any:
     shared = {k: v is None if k == "mask" else v for k, v in vars(checked).items() if k not in own}
     if "noise" in shared:  # a model may not pickle, so `check_given_noise` compares its values
         shared["noise"] = os.fspath(checked.noise) if _is_text(checked.noise) else None
+    if "templates" in shared:
+        shared["templates"] = part_of(MapOptions, checked).portable().templates
     if comm.total(shared != comm.broadcast(shared)):
         raise InputError("every rank must pass the same options")
     return checked

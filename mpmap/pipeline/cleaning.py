@@ -6,9 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 from mpmap.errors import InputError
-from mpmap.options import MapOptions
 from mpmap.parallel.context import Context
 from mpmap.pipeline import cleaning_record, memory
+from mpmap.pipeline.options import MapOptions
 from mpmap.pixels.protocol import Pixelisation
 from mpmap.tod.dataset import Dataset
 from mpmap.tod.faults.copies import repeated_samples

@@ -1,28 +1,31 @@
 """The dense inverse covariance of a run's map: whether it exists and fits, and making it."""
 
-import platform
 import shutil
 from collections import Counter
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
+from mpmap._core.arrays import Array
 from mpmap.binning.data import BinnedData
 from mpmap.errors import InputError
 from mpmap.estimators.covariance import direct, iterative
 from mpmap.estimators.covariance.matrix import complete
 from mpmap.estimators.covariance.rows import MatrixRows
+from mpmap.estimators.deprojection import Polynomials
 from mpmap.estimators.destripe import Destriper
 from mpmap.io.runs.covariance_file import InverseCovariance
-from mpmap.options import MapOptions
 from mpmap.pipeline import memory
 from mpmap.pipeline.mapper import Mapper
+from mpmap.pipeline.options import MapOptions
 
 _USABLE = 0.8  # of a machine's memory
 _MOST_UNRESOLVED = 0.01
 _WHY_NOT = {
     "bin": "a binned map keeps all its correlated noise; if there is none, cov.fits is complete",
     "filter": "a filtered map is biased, so no likelihood can use it as it is",
+    "filterbin": "a filtered map is biased, so no likelihood can use it as it is",
     "ml": "the destriper with linear baselines comes as near to the likelihood as is wanted",
 }
 
@@ -46,23 +49,23 @@ class CovariancePlan:
     def __init__(self, mapper: Mapper) -> None:
         options, context = mapper.options, mapper.context
         check_options(options)
-        assert isinstance(mapper.method, Destriper)
-        self._mapper, self._destriper = mapper, mapper.method
+        self._mapper, self._destriper = mapper, cast(Destriper, mapper.estimator)
         self._data = self._destriper.binned_data
         if mapper.bins_again:
-            self._data = BinnedData(mapper.streams, mapper.sky, mapper.method.baselines, context)
+            self._data = BinnedData(mapper.streams, mapper.sky, self._destriper.baselines, context)
             self._refuse_free_streams()
+        self._neighbours = memory.neighbours(context.comm)
         self._rows = rows = MatrixRows(self._data, options.nested, options.polconv)
         if not self._fits(rows.size**2):
             raise InputError(
-                f"{self._size()} on every rank, and a machine that runs {self._neighbours()} of "
+                f"{self._size()} on every rank, and a machine that runs {self._neighbours} of "
                 f"them has {memory.machine_memory() / 1e9:.3g} GB; lower the resolution, or run "
                 "fewer ranks on each machine"
             )
         self._is_direct = (
             not mapper.bins_again
             and self._fits(direct.elements(rows, self._data.sky.width))
-            and direct.applies(self._destriper, options)
+            and direct.applies(self._destriper)
         )
 
     def check_disk(self, folder: Path) -> None:
@@ -78,13 +81,11 @@ class CovariancePlan:
         progress.say(f"{self._size()}, and is built {way}")
         with progress.stage("covariance", whole=True):
             if self._is_direct:
-                term, converged = direct.correlated_term(self._destriper, rows, options), True
+                term, converged = direct.correlated_term(self._destriper, rows), True
             else:
-                term, converged = iterative.correlated_term(
-                    self._destriper, self._data, rows, options
-                )
-            matrix = complete(term, rows, mapper.zero_mean, comm)
-        is_forecast = options.prior != "none" and not options.is_rich
+                term, converged = iterative.correlated_term(self._destriper, self._data, rows)
+            matrix = complete(term, rows, self._removed_modes(), comm)
+        is_forecast = options.prior != "none" and not options.has_higher_order
         if is_forecast and (share := self._unresolved()) > _MOST_UNRESOLVED:
             progress.warn(
                 f"noise too fast for the baselines adds {share:.1%} to the white variance, and "
@@ -93,6 +94,17 @@ class CovariancePlan:
         if not converged:
             progress.warn("the inverse covariance has not converged; raise max_iterations")
         return InverseCovariance(matrix, rows.pixels, converged)
+
+    def _removed_modes(self) -> dict[str, Array]:
+        """By Stokes parameter, those that are taken out of the map, on the matrix's pixels."""
+        mapper, pixels, grid = self._mapper, self._rows.pixels, self._data.sky.grid
+        removed = {name: np.ones((1, len(pixels))) for name in mapper.zero_mean}
+        if mapper.is_flattened():
+            polynomials = Polynomials.across(self._data.pixel_sums, grid, mapper.context.comm)
+            assert polynomials is not None
+            centres = grid.centres(pixels if mapper.options.nested else grid.from_rows(pixels))
+            removed["I"] = np.vstack([removed["I"], polynomials.at(centres)])
+        return removed
 
     def _unresolved(self) -> float:
         """The correlated noise that offsets cannot follow, over the white, in the mean stream."""
@@ -110,12 +122,8 @@ class CovariancePlan:
         size = self._rows.size
         return f"the inverse covariance of {size:,} values takes {8 * size**2 / 1e9:.3g} GB"
 
-    def _neighbours(self) -> int:
-        """The most ranks on one machine."""
-        return max(Counter(self._mapper.context.comm.allgather(platform.node())).values())
-
     def _fits(self, elements: int) -> bool:
-        too_large = 8 * elements * self._neighbours() > _USABLE * memory.machine_memory()
+        too_large = 8 * elements * self._neighbours > _USABLE * memory.machine_memory()
         return not self._mapper.context.comm.total(too_large)
 
     def _refuse_free_streams(self) -> None:

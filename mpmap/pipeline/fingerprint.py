@@ -12,8 +12,8 @@ import numpy as np
 
 from mpmap._core.arrays import doubles
 from mpmap.io.readers.options import ReadOptions
-from mpmap.options import MapOptions
 from mpmap.parallel.communicator import Communicator
+from mpmap.pipeline.options import MapOptions
 from mpmap.pixels.healpix.grid import Healpix
 from mpmap.tod.streams import Stream, names_of, read_blocks
 

@@ -6,23 +6,21 @@ model is treated in the same way, and the answer is its spectrum times the flipp
 own flipped one.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
 
 from mpmap._core.arrays import Array
 from mpmap._core.seeds import generator
-from mpmap.binning.data import BinnedData
-from mpmap.estimators.solution import Solution
-from mpmap.model.compressed import Templates
+from mpmap.estimators.estimator import Estimator, Solution
 from mpmap.noise.draw import draw_noise
-from mpmap.options import MapOptions
+from mpmap.pipeline.options import MapOptions
 from mpmap.pipeline.transfer import as_cosmo, bands_of
 from mpmap.pixels.noise_spectrum import NoiseSpectrum
 from mpmap.pixels.protocol import Pixelisation
 from mpmap.result import MapResult
-from mpmap.tod.streams import SampleBlock, Stream, by_chunk, read_blocks
+from mpmap.tod.streams import Stream, by_chunk, read_blocks
 
 _FEWEST_MODES = 8.0
 _LEAST_KEPT = 0.05  # of the noise's power, after the flip
@@ -34,14 +32,14 @@ class Solver(Protocol):
 
 
 def measure_noise(
-    data: BinnedData,
-    templates: Templates | None,
+    estimator: Estimator,
     grid: Pixelisation,
     solved: tuple[Solution, MapResult],
     solve: Solver,
     options: MapOptions,
 ) -> NoiseSpectrum | None:
-    """Of the map on `grid` that `data` have `solved` to, or None with a warning. Collective."""
+    """Of the map on `grid` that has been `solved`, or None with a warning. Collective."""
+    data = estimator.binned_data
     comm, progress, (solution, share) = data.context.comm, data.context.progress, solved
     edges, bands = bands_of(grid, share, comm)
     wanted = bands.modes >= _FEWEST_MODES
@@ -49,7 +47,7 @@ def measure_noise(
         progress.warn("the map has too few pixels to measure its noise by multipole")
         return None
     chunks = sorted(set().union(*comm.allgather({s.chunk.index for s in data.streams})))
-    flipper, flips = _Flipper(data, templates, chunks, options), options.noise_flips
+    flipper, flips = _Flipper(estimator, chunks), options.noise_flips
     totals, converged = np.zeros((3, 2, len(wanted))), True
 
     def add(row: int, name: str, signals: Sequence[Array]) -> Solution:
@@ -117,11 +115,9 @@ def _drawn(streams: Sequence[Stream], number: int, periodic: bool) -> list[Array
 class _Flipper:
     """Half the chunks change sign, with all their detectors. A lone chunk's second half does."""
 
-    def __init__(
-        self, data: BinnedData, templates: Templates | None, chunks: list[int], options: MapOptions
-    ) -> None:
-        self._data, self._templates, self._chunks = data, templates, chunks
-        self._is_biased = options.method == "filter"
+    def __init__(self, estimator: Estimator, chunks: list[int]) -> None:
+        self._data, self._chunks = estimator.binned_data, chunks
+        self._is_unbiased = estimator.is_unbiased
 
     def flipped(
         self, signals: Sequence[Array] | None, solution: Solution, number: int
@@ -144,29 +140,21 @@ class _Flipper:
     ) -> tuple[list[Array], Array]:
         """The samples without sky and templates, and each stream's drift at its middle."""
         data = self._data
-        sky = solution.binned if self._is_biased else solution.maps
-        noise, fitted = solution.noise and solution.noise(), self._fitted_templates(solution)
+        sky = solution.maps if self._is_unbiased else solution.binned
+        # Pickup that changed sign within a stream would no longer fit its template.
+        noise, templates = solution.noise and solution.noise(), solution.templates
         residuals = [np.empty(stream.chunk.samples) for stream in data.streams]
         middles = np.zeros(len(residuals))
         with data.context.comm.together():
             for block in read_blocks(data.streams):
-                pointing, target = data.locate(block), residuals[block.stream]
-                signal = pointing.signal if signals is None else signals[block.stream][block.span]
-                drift = noise(block) if noise else np.zeros(len(signal))
+                own, target = data.residuals(block, sky), residuals[block.stream]
+                left = own.residual
+                if signals is not None:
+                    left = signals[block.stream][block.span] - (own.signal - left)
+                drift = noise(block) if noise else np.zeros(len(left))
+                pickup = templates(block) if templates else 0.0
                 # Masked samples have no solved sky, so they keep only their drift.
-                left = signal - pointing.unbin(sky, np.empty(len(signal)))
-                target[block.span] = np.where(pointing.good, left, drift) - (own := fitted(block))
+                target[block.span] = np.where(own.good, left, drift) - pickup
                 if block.start <= len(target) // 2 < block.span.stop:
-                    middles[block.stream] = (drift - own)[len(target) // 2 - block.start]
+                    middles[block.stream] = (drift - pickup)[len(target) // 2 - block.start]
         return residuals, middles
-
-    def _fitted_templates(self, solution: Solution) -> Callable[[SampleBlock], Array | float]:
-        """Pickup that changed sign within a stream would no longer fit its template."""
-        templates, named = self._templates, solution.amplitudes
-        if templates is None or named is None:
-            return lambda block: 0.0
-        amplitudes = np.zeros(templates.size)
-        for family in (family for family in templates.families if family.name != "basis"):
-            for s in range(len(self._data.streams)):
-                amplitudes[family.span(s)] = named(s)[family.name]
-        return lambda block: templates.evaluate(amplitudes, block)

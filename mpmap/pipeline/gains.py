@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mpmap._core.fitted import Fitted
 from mpmap._core.gains import Gain
 from mpmap.errors import InputError
 from mpmap.estimators.gains.binned import Model
@@ -15,11 +16,11 @@ from mpmap.estimators.gains.check import gain_errors
 from mpmap.estimators.gains.fit import fit_gains
 from mpmap.io.runs.gains_file import in_order, read_gains
 from mpmap.io.runs.nameless import saved_names
-from mpmap.options import MapOptions
 from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.context import Context
 from mpmap.pipeline.loading import Loaded
 from mpmap.pipeline.mapper import Mapper, Outcome, skies
+from mpmap.pipeline.options import MapOptions
 from mpmap.tod.dataset import Dataset
 from mpmap.tod.preprocess.gains import calibrated, detectors_of
 from mpmap.tod.selection import LeftOut
@@ -68,6 +69,18 @@ def _fitted(
         times = float(chunk.start_time), float(chunk.start_time + chunk.seconds)
         rows.append(Gain(stream.detector, gain, chunk.observation, *times, error, source))
     return rows
+
+
+def as_fitted(rows: Sequence[Gain] | None, comm: Communicator) -> list[Fitted]:
+    """All ranks' gains, if they were fitted. Collective."""
+    if rows is None:
+        return []
+    own = [
+        Fitted("gain", r.detector, r.observation, r.start or 0.0, r.stop or 0.0, 0, r.gain, error)
+        for r in rows
+        for error in [math.inf if r.error is None else r.error]
+    ]
+    return comm.combine(own, lambda some, more: some + more)
 
 
 def summary(rows: Sequence[Gain], comm: Communicator) -> dict[str, Any]:
@@ -137,10 +150,10 @@ def doubt_the_gains(mapper: Mapper, outcome: Outcome) -> None:
     """Warn if streams see the map with gains so unequal that it is biased. Collective."""
     options, context = mapper.options, mapper.context
     # A filtered map is not what the streams saw, and an unconverged one has a warning of its own.
-    if options.gains == "fit" or options.method == "filter" or not outcome.result.converged:
+    if options.gains == "fit" or not mapper.estimator.is_unbiased or not outcome.result.converged:
         return
     with context.progress.stage("gains", whole=True):
-        scatter = gain_errors(mapper.method.binned_data, outcome.solution.maps, context)
+        scatter = gain_errors(mapper.estimator.binned_data, outcome.solution.maps, context)
     if scatter:
         context.progress.warn(
             f"the streams see the sky with gains that differ by {scatter:.1%} rms, which biases "

@@ -8,8 +8,9 @@ import numpy as np
 
 from mpmap.errors import InputError
 from mpmap.io.maps.read import read_geometry
-from mpmap.options import MAX_NSIDE, MapOptions
+from mpmap.options import MAX_NSIDE
 from mpmap.parallel.communicator import Communicator
+from mpmap.pipeline.options import MapOptions
 from mpmap.pixels.car.geometry import from_cards, whole_sky
 from mpmap.pixels.car.grid import Car
 from mpmap.pixels.healpix.grid import Healpix

@@ -9,8 +9,8 @@ from typing import Any
 
 from mpmap._core.settings import build
 from mpmap.errors import InputError
-from mpmap.options import MapOptions
 from mpmap.parallel.communicator import Communicator
+from mpmap.pipeline.options import MapOptions
 from mpmap.pipeline.specs import dataset_spec
 from mpmap.pixels.healpix.grid import Healpix
 from mpmap.tod.dataset import Dataset, DatasetSpec

@@ -36,7 +36,7 @@ class Job:
         comm: Communicator,
         with_covariance: bool = False,
     ) -> None:
-        output.check(request.options)
+        request.options.check_output(output)
         if with_covariance:
             covariance.check_options(request.options)
         self._with_covariance = with_covariance

@@ -16,12 +16,13 @@ from mpmap.io.runs.gains_file import gains_path
 from mpmap.io.runs.noise_file import ESTIMATED, SAVED, with_saved_noise
 from mpmap.io.text import read_spectrum_table
 from mpmap.noise.models import DetectorNoise, TabulatedSpectrum
-from mpmap.options import DataOptions, MapOptions
+from mpmap.options import DataOptions
 from mpmap.parallel.communicator import Communicator
 from mpmap.pipeline.data import Data, Files
 from mpmap.pipeline.fingerprint import ADJUSTABLE, checksum, fingerprint, recorded
 from mpmap.pipeline.given_noise import check_given_noise, has_user_spectra, noise_checksum
 from mpmap.pipeline.grid import on_grid
+from mpmap.pipeline.options import MapOptions
 from mpmap.pipeline.specs import dataset_spec
 from mpmap.pixels.protocol import Pixelisation
 from mpmap.pointing.mask import Mask
@@ -57,7 +58,7 @@ class Request:
         if isinstance(self.data, Files):
             data |= {"inputs": list(self.data.inputs), **asdict(self.data.reading)}
         table = {} if isinstance(self.options.gains, str) else {"gains": "a table"}
-        return data | asdict(self.options) | table
+        return data | asdict(self.options.portable()) | table
 
 
 @dataclass(frozen=True)
@@ -126,7 +127,7 @@ def _unusable(header: Header, options: MapOptions) -> str | None:
 
 def identify(request: Request, loaded: Loaded, comm: Communicator) -> str:
     """The fingerprint of all that the map depends on. Collective."""
-    settings = recorded(request.options, ADJUSTABLE)
+    settings = recorded(request.options.portable(), ADJUSTABLE)
     named = loaded.noise_file, request.mask, loaded.gains_file
     paths = [path for path in named if isinstance(path, str)]
     if loaded.gains_file:

@@ -3,33 +3,31 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Protocol
+from typing import Any
 
 import numpy as np
 
 from mpmap._core.arrays import Array
-from mpmap.binning.data import BinnedData, MapSpec, View, bin_views, require_pixels
+from mpmap._core.fitted import Fitted
+from mpmap._core.settings import build
+from mpmap.binning.data import MapSpec, View, bin_views, require_pixels
 from mpmap.errors import InputError
-from mpmap.estimators.bin import Binner
+from mpmap.estimators.deprojection import Polynomials
 from mpmap.estimators.destripe import Destriper
-from mpmap.estimators.filter import Filter
-from mpmap.estimators.levels import polarisation_is_open
-from mpmap.estimators.ml import Likelihood
-from mpmap.estimators.solution import Solution
-from mpmap.estimators.swamping import is_swamped
+from mpmap.estimators.estimator import Estimator, Solution
 from mpmap.io.runs.noise_file import ChunkNoise
-from mpmap.options import MapOptions
 from mpmap.parallel.context import Context
 from mpmap.parallel.pixels import PixelSpace
 from mpmap.pipeline import memory
 from mpmap.pipeline.choice import choose, with_slopes
 from mpmap.pipeline.flips import measure_noise
 from mpmap.pipeline.noise import estimate_noise
-from mpmap.pipeline.results import HeldMap, ResultBuilder
+from mpmap.pipeline.options import MapOptions
+from mpmap.pipeline.problem import ESTIMATORS, checked_templates, offsets_of, problem_of
+from mpmap.pipeline.results import HeldMap, Removed, ResultBuilder
 from mpmap.pipeline.transfer import measure_transfer
 from mpmap.pixels.healpix.grid import Healpix
 from mpmap.pixels.noise_spectrum import NoiseSpectrum
-from mpmap.pixels.protocol import Pixelisation
 from mpmap.pixels.transfer import TransferFunction
 from mpmap.pointing.mask import Mask
 from mpmap.precondition.smooth_sky import SmoothSky
@@ -39,19 +37,7 @@ from mpmap.tod.dataset import Dataset
 from mpmap.tod.selection import LeftOut
 from mpmap.tod.streams import NoiseTimestream, SampleBlock, Stream
 
-
-class Method(Protocol):
-    binned_data: BinnedData
-
-    def solve(self, name: str, signals: Sequence[Array] | None = None) -> Solution: ...
-
-
-_METHODS: dict[str, Callable[[Sequence[Stream], MapSpec, MapOptions, Context], Method]] = {
-    "bin": Binner,
-    "destripe": Destriper,
-    "ml": Likelihood,
-    "filter": Filter,
-}
+_UNCONSTRAINED = "flagged, masked or in cut pixels"
 
 
 @dataclass(frozen=True)
@@ -59,8 +45,7 @@ class Outcome:
     result: MapResult
     """This rank's share: the NESTED pixels that it owns, and the detectors that it left out."""
     solution: Solution
-    levels: Array
-    """What was taken from I, Q and U, and so belongs to the solution's noise."""
+    removed: Removed
 
 
 def skies(
@@ -70,12 +55,14 @@ def skies(
     mapped = MapSpec(dataset.grid, dataset.stokes, options.rcond)
     if mask is not None:
         if options.method in ("bin", "filter"):
-            raise InputError(f"a mask needs method 'destripe' or 'ml', not '{options.method}'")
+            raise InputError(
+                f"a mask needs method 'destripe', 'ml' or 'filterbin', not '{options.method}'"
+            )
         mask = _usable_mask(mask, dataset, context)
     grid = (
         Healpix(options.destripe_nside, dataset.frame) if options.destripe_nside else dataset.grid
     )
-    solves = options.method not in ("bin", "filter") and options.prior != "none"
+    solves = options.solves_for_noise and options.prior != "none"
     find_bright = solves and options.subpixel != "none"
     return mapped, replace(mapped, grid=grid, mask=mask, find_bright=find_bright)
 
@@ -122,7 +109,6 @@ class Mapper:
         )
         self.streams, self.left_out = dataset.streams, list(dataset.left_out)
         self.fits: list[ChunkNoise] = []
-        self._is_swamped = False
         self._smooth_sky: SmoothSky | None = None
         self.estimated = self._choose_noise(estimate)
         with context.progress.stage("set-up"):
@@ -132,13 +118,17 @@ class Mapper:
         self.options = options = self.choice.options
         self._sky = with_slopes(self._sky, options, self.choice.curved)
         self._solved_sky = with_slopes(self._solved_sky, options, self.choice.curved)
-        make = _METHODS[options.method]
-        if make is Destriper and options.prior == "correlated":
+        make = ESTIMATORS[options.method]
+        if (options.method, options.prior) == ("destripe", "correlated"):
             make = partial(Destriper, smooth_sky=self._smooth_sky)
-        self.method = make(self.streams, self._solved_sky, options, context)
-        self.zero_mean = self._open_levels()
-        self.flattened = self._flatten_if_swamped()
-        self._shares = ResultBuilder(dataset, options, self.zero_mean, self.flattened, context.comm)
+        self.estimator = make(problem_of(self.streams, self._solved_sky, options, context))
+        self.estimator.check()
+        self.zero_mean = self.estimator.undetermined_means()
+        self._flattened = None if options.flatten == "auto" else options.flatten
+        if self._flattened and self._polynomials() is None:
+            raise InputError(
+                "option 'flatten' needs a map of I on a patch, of radius 53 degrees at most"
+            )
 
     @property
     def sky(self) -> MapSpec:
@@ -148,23 +138,45 @@ class Mapper:
     @property
     def bins_again(self) -> bool:
         """Whether the map is binned on another sky than the noise is solved against."""
-        return self._differs(self.method.binned_data.sky)
+        return self._differs(self.estimator.binned_data.sky)
 
-    def _open_levels(self) -> str:
-        """The components whose mean the data do not tell, and which is set to zero."""
-        method, levels = self.method, "" if self.options.method == "bin" else "I"
-        if isinstance(method, Destriper | Likelihood) and self.options.prior != "none":
+    def is_flattened(self, own: Solution | None = None) -> bool:
+        """Whether maps lose their gradient and curvature, which is the same for all signals.
+
+        Under `auto`, the noise model and the streams' `own` map must agree that these are noise:
+        the first cannot know how bright the sky is, nor the second whether it shows sky.
+        """
+        if self._flattened is None:
+            options = self.options
+            modes = self.context.comm.total(any(stream.model.modes for stream in self.streams))
+            possible = modes and options.solves_for_noise and options.prior != "none"
             with self.context.progress.stage("set-up"):
-                levels += "QU" * polarisation_is_open(method.binned_data, method.baselines)
-        return "".join(name for name in levels if name in self.dataset.stokes)
+                polynomials = self._polynomials() if possible else None
+                self._flattened = polynomials is not None and self._are_noise(polynomials, own)
+        return self._flattened
 
-    def _flatten_if_swamped(self) -> bool:
-        destriper = _destriper_of(self.method)
-        with self.context.progress.stage("set-up"):
-            if destriper is None or not (self._is_swamped or is_swamped(destriper)):
-                return False
-            destriper.flatten()
-        return destriper.hold is not None
+    def _are_noise(self, polynomials: Polynomials, own: Solution | None) -> bool:
+        data, prior = self.estimator.binned_data, offsets_of(self.options).prior
+
+        def dominate(solution: Solution) -> bool:
+            return polynomials.dominate(data.pixel_sums.covariance.pixel_means(solution.maps)[:, 0])
+
+        if own is None:  # the cheaper question comes first
+            return polynomials.are_poorly_constrained(data, prior) and dominate(
+                self.estimator.solve("map")
+            )
+        return dominate(own) and polynomials.are_poorly_constrained(data, prior)
+
+    def _polynomials(self) -> Polynomials | None:
+        data = self.estimator.binned_data
+        if "I" not in data.sky.stokes:
+            return None
+        return Polynomials.across(data.pixel_sums, data.sky.grid, self.context.comm)
+
+    @property
+    def _shares(self) -> ResultBuilder:
+        flattened, comm = self.is_flattened(), self.context.comm
+        return ResultBuilder(self.dataset, self.options, self.zero_mean, flattened, comm)
 
     def _choose_noise(self, estimate: bool | None) -> bool:
         comm, correlated = self.context.comm, self.options.prior == "correlated"
@@ -182,7 +194,7 @@ class Mapper:
         self.streams = [chosen[_key(stream)] for stream in self.streams if _key(stream) in chosen]
         kept = {(stream.chunk.observation, stream.detector) for stream in given.values()}
         self.left_out += [i for i in found.left_out if (i.observation, i.detector) not in kept]
-        self.fits, self._is_swamped = found.chunks, found.is_swamped
+        self.fits = found.chunks
         self._smooth_sky = None if comm.total(len(given)) else found.smooth_sky
         return True
 
@@ -191,12 +203,13 @@ class Mapper:
 
         `deferred` is as in `ResultBuilder.of`.
         """
-        solution = self.method.solve("map", signals)
+        solution = self.estimator.solve("map", signals)
+        self.is_flattened(solution if signals is None else None)
         joint = self._parts if self.options.split_solve == "joint" else []
-        whole, *others = self._bin(self.method, solution, signals, joint, None)
-        levels = self._shares.levels(whole)
-        for one in (whole, *others):
-            one.maps[:] -= levels
+        whole, *others = self._bin(self.estimator, solution, signals, joint, None)
+        removed = self._shares.remove_modes(whole)
+        for one in others:
+            one.maps[:] -= removed.at(one.pixel_sums.space.pixels, self._sky.grid)
         if not joint:
             others = [
                 self._solve_part(part, signals, whole.pixel_sums.space) for part in self._parts
@@ -205,13 +218,23 @@ class Mapper:
         shares = {name: self._shares.of(one, deferred=deferred) for name, one in parts.items()}
         for split in self.options.split:
             shares[f"{split}-null"] = self._shares.null(parts[f"{split}-1"], parts[f"{split}-2"])
+        lost = self.estimator.unconstrained_streams()
         result = replace(
             self._shares.of(whole, deferred=deferred),
-            left_out=tuple(self.left_out + self._unconstrained(self.method)[1]),
+            left_out=(*self.left_out, *(LeftOut.of(stream, _UNCONSTRAINED) for stream in lost)),
+            fitted=solution.fitted(),
             splits=shares,
             stages=self.context.progress.summary(),
         )
-        return Outcome(result, solution, levels)
+        return Outcome(result, solution, removed)
+
+    def test_for(self, templates: Any) -> tuple[Fitted, ...]:
+        """How much of each of these further templates the residuals hold."""
+        solved = self.options.templates
+        with self.context.comm.together():
+            given = build(MapOptions, {"nside": 1, "templates": templates}).templates
+            blocks = checked_templates([*solved, *given])[len(solved) :]
+        return self.estimator.test_for(blocks) if blocks else ()
 
     def measure_transfer(self, share: MapResult) -> TransferFunction | None:
         """The response to smooth test skies, on the pixels of this rank's `share` of a map."""
@@ -224,34 +247,37 @@ class Mapper:
 
     def measure_noise(self, outcome: Outcome) -> NoiseSpectrum | None:
         """The real noise of the map of the streams' own signals."""
-        method, solved = self.method, (outcome.solution, outcome.result)
-        templates = method.templates if isinstance(method, Destriper) else None
+        solved = outcome.solution, outcome.result
         return measure_noise(
-            method.binned_data, templates, self._sky.grid, solved, self._solve_whole, self.options
+            self.estimator, self._sky.grid, solved, self._solve_whole, self.options
         )
 
     def _solve_whole(self, name: str, signals: Sequence[Array]) -> tuple[Solution, MapResult]:
-        solution = self.method.solve(name, signals)
-        (one,) = self._bin(self.method, solution, signals, [], None)
+        solution = self.estimator.solve(name, signals)
+        (one,) = self._bin(self.estimator, solution, signals, [], None)
+        if self.is_flattened():
+            self._shares.remove_modes(one)
         return solution, self._shares.of(one)
 
     def _bin(
         self,
-        method: Method,
+        estimator: Estimator,
         solution: Solution,
         signals: Sequence[Array] | None,
         parts: Sequence[splits.Part],
         space: PixelSpace | None,
     ) -> list[HeldMap]:
         """The map, and those of `parts`. Another pass over the data bins what is still missing."""
-        again, convergence = self._differs(method.binned_data.sky), solution.convergence
+        again, convergence = self._differs(estimator.binned_data.sky), solution.convergence
         found = [
-            HeldMap.of(method.binned_data.pixel_sums, solution.maps, solution.binned, convergence)
+            HeldMap.of(
+                estimator.binned_data.pixel_sums, solution.maps, solution.binned, convergence
+            )
         ]
         if not (again or parts):
             return found
         noise = None if solution.noise is None else solution.noise()
-        lost = self._unconstrained(method)[0]
+        lost = set(map(_key, estimator.unconstrained_streams()))
 
         def within(span: Callable[[Stream], range]) -> Callable[[Stream], range]:
             return lambda stream: range(0) if _key(stream) in lost else span(stream)
@@ -260,8 +286,8 @@ class Mapper:
         if again:
             everything = within(lambda stream: range(stream.chunk.samples))
             views = [View(signals, None, everything), View(signals, noise, everything), *views]
-        sky = replace(self._sky, space=space if again else method.binned_data.space)
-        sums = bin_views(method.binned_data.streams, sky, views, self.context)
+        sky = replace(self._sky, space=space if again else estimator.binned_data.space)
+        sums = bin_views(estimator.binned_data.streams, sky, views, self.context)
         if again:
             raw, cleaned, *sums = sums
             require_pixels(cleaned, sky, self.context)
@@ -273,55 +299,37 @@ class Mapper:
         """Whether the noise is solved against other pixels than the map has."""
         return solved.grid != self._sky.grid or solved.mask is not None or solved.bright is not None
 
-    def _unconstrained(self, method: Method) -> tuple[set[tuple[int, int, int]], list[LeftOut]]:
-        """The streams of which no sample told the destriper anything, not even their level."""
-        if not isinstance(method, Destriper):
-            return set(), []
-        totals = method.baselines.totals(method.binned_data.baseline_weights)
-        lost = [s for s, total in zip(method.binned_data.streams, totals, strict=True) if not total]
-        cause = "flagged, masked or in cut pixels"
-        return {_key(stream) for stream in lost}, [LeftOut.of(stream, cause) for stream in lost]
-
     def _solve_part(
         self, part: splits.Part, signals: Sequence[Array] | None, space: PixelSpace
     ) -> HeldMap:
-        sky = replace(self.method.binned_data.sky, find_bright=False)
+        sky = replace(self.estimator.binned_data.sky, find_bright=False)
         sky = sky if self._differs(sky) else replace(sky, space=space)
         if signals is not None:
             spans = zip(signals, map(part.span, self.streams), strict=True)
             signals = [signal[span.start : span.stop] for signal, span in spans if span]
         try:
-            method = _METHODS[self.options.method](
-                part.restrict(self.streams), sky, self.options, self.context
-            )
-            if self.flattened and (destriper := _destriper_of(method)) is not None:
-                destriper.flatten()
-            (one,) = self._bin(method, method.solve(part.name, signals), signals, [], space)
+            problem = problem_of(part.restrict(self.streams), sky, self.options, self.context)
+            estimator = ESTIMATORS[self.options.method](problem)
+            (one,) = self._bin(estimator, estimator.solve(part.name, signals), signals, [], space)
         except InputError as error:
             raise InputError(f"split {part.name}: {error}") from None
-        one.maps[:] -= self._shares.levels(one)
+        self._shares.remove_modes(one)
         return one
 
 
-def cleaner(outcome: Outcome, grid: Pixelisation) -> NoiseTimestream:
+def cleaner(outcome: Outcome, sky: MapSpec) -> NoiseTimestream:
     """What to take from the samples so that they bin to the map. Collective."""
     noise = None if outcome.solution.noise is None else outcome.solution.noise()
 
     def total(block: SampleBlock) -> Array:
-        level = np.full(len(block.flags), outcome.levels[0])
-        if outcome.levels[1:].any():
-            level += (
-                np.nan_to_num(block.samples.pointing.project(grid)[1][:, 1:]) @ outcome.levels[1:]
-            )
+        pixels, weights = block.samples.pointing.project(sky.grid)
+        responses = np.nan_to_num(weights) @ sky.plain_mixing
+        if "I" in sky.stokes:
+            responses[:, 0] = 1.0
+        level = (responses * outcome.removed.at(np.maximum(pixels, 0), sky.grid)).sum(axis=1)
         return level if noise is None else noise(block) + level
 
     return total
-
-
-def _destriper_of(method: Method) -> Destriper | None:
-    if isinstance(method, Likelihood):
-        return method.destriper
-    return method if isinstance(method, Destriper) else None
 
 
 def _key(stream: Stream) -> tuple[int, int, int]:

@@ -1,36 +1,38 @@
 """What a rank's share of the data will take in memory, and refusing what cannot fit."""
 
 import os
-from collections.abc import Iterable
+import platform
+from collections import Counter
+from collections.abc import Iterable, Sequence
 
 from mpmap.errors import InputError
-from mpmap.model.functions import basis_width
-from mpmap.options import MapOptions
+from mpmap.parallel.communicator import Communicator
+from mpmap.pipeline.options import MapOptions
+from mpmap.pipeline.problem import blocks_of
 from mpmap.tod.streams import Chunk
 
 BYTES_A_PIXEL = 300
 """At the peak, for each observed pixel that a rank holds."""
-
-_CELL, _OFFSET, _A_SAMPLE = 40, 150, {"ml": 12, "filter": 56}
+_BYTES_A_CELL = 40  # for each function of time, while the cells are made
+_BYTES_AN_OFFSET = 150  # in the vectors of the solver and of its preconditioner
+_BYTES_A_SAMPLE = {"ml": 12, "filter": 56}  # of the methods that work on the samples
 
 
 def bytes_needed(chunks: Iterable[Chunk], options: MapOptions, samples_a_cell: float) -> int:
     """For streams over these chunks, without the maps and the interpreter."""
-    total = 0.0
+    blocks, slopes, total = blocks_of(options), options.subpixel == "linear", 0.0
+    higher = 0 if blocks.basis is None else blocks.basis.width
+    functions = 1 + higher + blocks.offsets.linear + slopes + len(blocks.fitted)
+    functions += bool(options.ground_bins) + 2 * len(options.hwp_harmonics) + options.airmass
+    a_sample = _BYTES_A_SAMPLE.get(options.method, 0)
+    if options.method == "ml":
+        # The responses to the slopes, and the gains and coefficients of a chunk with modes.
+        a_sample += 8 * (slopes + 2 * (options.prior == "correlated"))
     for chunk in chunks if options.method != "bin" else ():
-        offsets = chunk.samples / max(options.seconds * chunk.sample_rate, 1)
+        offsets = chunk.samples / max(blocks.offsets.seconds * chunk.sample_rate, 1)
         cells = max(chunk.samples / samples_a_cell, offsets)
-        functions = (
-            basis_width(options) + bool(options.ground_bins) + 2 * len(options.hwp_harmonics)
-        )
-        functions += options.airmass
-        functions += (options.basis == "linear") + (options.subpixel == "linear")
-        total += cells * _CELL * (1 + functions) + offsets * _OFFSET * (1 + basis_width(options))
-        total += chunk.samples * _A_SAMPLE.get(options.method, 0)
-        if options.method == "ml":
-            # Slopes, and the gains and coefficients of a chunk with modes.
-            further = (options.subpixel == "linear") + 2 * (options.prior == "correlated")
-            total += chunk.samples * 8 * further
+        total += cells * _BYTES_A_CELL * functions + offsets * _BYTES_AN_OFFSET * (1 + higher)
+        total += chunk.samples * a_sample
     return round(total)
 
 
@@ -38,16 +40,51 @@ def machine_memory() -> int:
     return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
 
 
+def neighbours(comm: Communicator) -> int:
+    """The most ranks on one machine. Collective."""
+    return max(comm.combine(Counter([platform.node()]), Counter.__add__).values())
+
+
 def check_fits(chunks: Iterable[Chunk], options: MapOptions) -> None:
     """Refuse a share that would exceed the machine's memory even if it compressed perfectly."""
     needed, present = bytes_needed(chunks, options, float("inf")), machine_memory()
     if needed > present:
-        advice = (
-            "use method 'destripe'"
-            if options.method in ("ml", "filter")
-            else "lengthen the baseline"
-        )
+        on_samples = options.method in _BYTES_A_SAMPLE
+        advice = "use method 'destripe'" if on_samples else "lengthen the baseline"
         raise InputError(
             f"a rank would need at least {needed / 1e9:.3g} GB for method '{options.method}', and "
             f"this machine has {present / 1e9:.3g} GB; use more ranks and nodes, or {advice}"
         )
+
+
+def check_choice(
+    chunks: Sequence[Chunk],
+    chosen: MapOptions,
+    cheaper: Sequence[tuple[float, MapOptions]],
+    samples_a_cell: float,
+    comm: Communicator,
+) -> None:
+    """Refuse what `auto` has `chosen` if it does not fit, and name options that do. Collective.
+
+    A run never falls back by itself, since its map would then depend on the machine. The `cheaper`
+    options each come with the noise that they leave, over the least.
+    """
+    room = comm.combine(machine_memory(), min) / neighbours(comm)
+
+    def needed(options: MapOptions) -> float:
+        return comm.combine(bytes_needed(chunks, options, samples_a_cell), max)
+
+    if (wanted := needed(chosen)) <= room:
+        return
+    advice = "use more nodes, or downsample"
+    for noise, one in sorted(cheaper, key=lambda pair: pair[0]):
+        if needed(one) <= room:
+            advice = (
+                f"use more nodes, or set method 'destripe', baseline {one.seconds:.3g} and basis "
+                f"'{one.basis}', which fit and leave {noise:.2g} times the least noise"
+            )
+            break
+    raise InputError(
+        f"these data call for method '{chosen.method}' with baselines of {chosen.seconds:.3g} s, "
+        f"which needs about {wanted / 1e9:.3g} GB on a rank that has {room / 1e9:.3g} GB; {advice}"
+    )

@@ -12,17 +12,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from mpmap.binning.data import MapSpec
-from mpmap.estimators.swamping import is_swamped
 from mpmap.io.runs.noise_file import ChunkNoise
 from mpmap.noise.fit import estimate
 from mpmap.noise.fit.estimate import Measurement
 from mpmap.noise.models import DetectorNoise
-from mpmap.options import MapOptions
 from mpmap.parallel.chunks import ChunkGroups
 from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.context import Context
 from mpmap.pipeline.choice import Choice, choose, may_correlate, plainest, with_slopes
 from mpmap.pipeline.detector_cuts import screen
+from mpmap.pipeline.options import MapOptions
 from mpmap.pipeline.rounds import Rounds
 from mpmap.pipeline.spectra import Spectra
 from mpmap.precondition.smooth_sky import SmoothSky
@@ -42,8 +41,6 @@ class Estimate:
     left_out: list[LeftOut]
     chunks: list[ChunkNoise]
     """Each stream is in one of these, on one rank."""
-    is_swamped: bool
-    """Whether the model was learned with the patch flattened, as the map must then be."""
     smooth_sky: SmoothSky | None
     """The last round's, if it will serve the map's preconditioner too."""
 
@@ -78,7 +75,7 @@ def estimate_noise(
             if free.subpixel == "linear":
                 sloped = with_slopes(sky, free)
                 spectra.begin(rounds.destriper(alive, sloped, first), "noise-sloped")
-        change, swamped, shared = math.inf, False, 0.0
+        change, shared = math.inf, 0.0
         for number in itertools.count():
             chunks, models = _fit(alive, spectra.measured, modes, context)
             alive = [replace(s, noise=model) for s, model in zip(alive, models, strict=True)]
@@ -91,13 +88,11 @@ def estimate_noise(
             solved = with_slopes(sky, choice.options, choice.curved)
             name = f"noise-round-{number + 1}"
             destriper = rounds.destriper(alive, solved, choice.options)
-            if swamped := swamped or is_swamped(destriper):
-                destriper.flatten()
             change = spectra.measure(destriper, name, rounds.scale)
             del destriper
             if not change:
                 break
-    return Estimate(alive, left_out, chunks, swamped, rounds.smooth_sky)
+    return Estimate(alive, left_out, chunks, rounds.smooth_sky)
 
 
 def _with_structure(

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mpmap.io.runs.folder import OutputFolder
 from mpmap.io.runs.noise_file import SAVED, ChunkNoise, write_noise
-from mpmap.options import MapOptions, OutputOptions
+from mpmap.options import OutputOptions
 from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.context import Context
 from mpmap.parallel.progress import Progress
@@ -16,6 +16,7 @@ from mpmap.pipeline.gains import calibrate
 from mpmap.pipeline.loading import Loaded, Request, load
 from mpmap.pipeline.mapper import skies
 from mpmap.pipeline.noise import Estimate, estimate_noise
+from mpmap.pipeline.options import MapOptions
 
 
 def learn_noise(loaded: Loaded, options: MapOptions, context: Context) -> Estimate:

@@ -7,10 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpmap.options import MapOptions, OutputOptions
+from mpmap.options import OutputOptions
 from mpmap.parallel.communicator import Communicator
 from mpmap.pipeline import memory
 from mpmap.pipeline.loading import Request, load
+from mpmap.pipeline.options import MapOptions
 from mpmap.pipeline.writing import check_space
 from mpmap.tod import distribution
 from mpmap.tod.dataset import Dataset

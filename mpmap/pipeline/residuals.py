@@ -15,9 +15,9 @@ import numpy as np
 
 from mpmap._core.arrays import Array
 from mpmap.binning.data import BinnedData
-from mpmap.estimators.solution import Solution
+from mpmap.estimators.estimator import Solution
 from mpmap.noise.models import DetectorNoise, Spectrum, mean_excess
-from mpmap.options import MapOptions
+from mpmap.pipeline.options import MapOptions
 from mpmap.tod.faults.series import Series
 from mpmap.tod.streams import NoiseTimestream, SampleBlock, Stream, chunk_rows
 
@@ -52,8 +52,10 @@ def check_residuals(
     """Warn of the streams that do not fit, and list the worst for the record. Collective."""
     context, streams = binned_data.context, binned_data.streams
     # Offsets would take noise out with them, so they are left in unless templates come with them.
-    pickup = solution.noise() if options.has_templates and solution.noise else None
-    with_prior = options.method != "bin" and options.prior != "none" and pickup is None
+    pickup = solution.noise() if solution.templates and solution.noise else None
+    with_prior = (
+        options.method not in ("bin", "filterbin") and options.prior != "none" and pickup is None
+    )
     wanted = {"louder", "quieter"}
     # Deconvolving raises the noise between samples. An estimate may overstate drifts on purpose.
     wanted |= set() if options.time_constant or options.time_constants else {"sharper"}
@@ -108,7 +110,7 @@ def _ratios(
 ) -> tuple[Array, Array, Array] | None:
     """By scale: the residuals' bends and the data's, over the model's; and the points in each."""
     stream, length = binned_data.streams[block.stream], len(block.samples.signal)
-    signal, residual, leverage, good = binned_data.explain(block, maps)
+    signal, residual, leverage, good = binned_data.residuals(block, maps)
     index = np.flatnonzero(good & (leverage < 0.5))
     if len(index) < _FEWEST_SAMPLES:
         return None

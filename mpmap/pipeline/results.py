@@ -1,7 +1,7 @@
 """From maps as the methods hold them to a rank's share of a result: the pixels that it owns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,19 +9,18 @@ import numpy as np
 from mpmap._core.arrays import Array
 from mpmap._core.deferred import Deferred
 from mpmap.binning.data import PixelSums
-from mpmap.options import MapOptions
+from mpmap.estimators.deprojection import Polynomials
 from mpmap.parallel.communicator import Communicator
+from mpmap.pipeline.options import MapOptions
+from mpmap.pixels.protocol import Pixelisation
 from mpmap.result import MapResult
 from mpmap.solvers.driver import Convergence
 from mpmap.tod.dataset import Dataset
 
-_TRIANGLE = {"IQU": [0, 1, 2, 3, 4, 5], "I": [0], "QU": [3, 4, 5]}
-_SIGNS = {"COSMO": np.array([1.0, 1.0, 1.0]), "IAU": np.array([1.0, 1.0, -1.0])}
-
 
 @dataclass(frozen=True)
 class HeldMap:
-    """On the pixels of `pixel_sums`, as (pixels, 3) in the COSMO convention."""
+    """On the pixels of `pixel_sums`, as (pixels, stokes) in the COSMO convention."""
 
     pixel_sums: PixelSums
     maps: Array
@@ -37,6 +36,25 @@ class HeldMap:
 
 
 @dataclass(frozen=True)
+class Removed:
+    """The modes that are taken out of a solved map, and so belong to the solution's noise."""
+
+    means: Array
+    """Of each Stokes parameter."""
+    polynomials: Polynomials | None = None
+    amplitudes: Array = field(default_factory=lambda: np.empty(0))
+    """Of those polynomials of I."""
+
+    def at(self, pixels: Array, grid: Pixelisation) -> Array:
+        """(pixels, stokes)."""
+        values = np.broadcast_to(self.means, (len(pixels), len(self.means)))
+        if self.polynomials is not None:
+            values = values.copy()
+            values[:, 0] += self.amplitudes @ self.polynomials.at(grid.centres(pixels))
+        return values
+
+
+@dataclass(frozen=True)
 class ResultBuilder:
     dataset: Dataset
     options: MapOptions
@@ -45,17 +63,31 @@ class ResultBuilder:
     flattened: bool
     comm: Communicator
 
-    def levels(self, one: HeldMap, rows: Array | None = None) -> Array:
-        """What to take from I, Q and U: means over the solved pixels or `rows`. Collective."""
+    def remove_modes(self, one: HeldMap) -> Removed:
+        """Take out of a map its undetermined means, and flatten it if that is due. Collective."""
+        sums, grid, removed = one.pixel_sums, self.dataset.grid, Removed(self._means(one))
+        if self.flattened and (polynomials := Polynomials.across(sums, grid, self.comm)):
+            removed = Removed(
+                0 * removed.means, polynomials, polynomials.amplitudes(one.maps[:, 0])
+            )
+            flat = replace(one, maps=one.maps - removed.at(sums.space.pixels, grid))
+            removed = replace(removed, means=self._means(flat))
+        one.maps[:] -= removed.at(sums.space.pixels, grid)
+        return removed
+
+    def _means(self, one: HeldMap, rows: Array | None = None) -> Array:
+        """Those to be removed, over the solved pixels or over `rows`."""
         rows = one.pixel_sums.space.owned & (one.pixel_sums.solved if rows is None else rows)
         totals = one.maps.sum(axis=0, where=rows[:, None])
         *totals, count = self.comm.sum(np.array([*totals, np.count_nonzero(rows)]))
-        return np.array(totals) / max(count, 1) * [name in self.zero_mean for name in "IQU"]
+        wanted = [name in self.zero_mean for name in self.dataset.stokes]
+        return np.array(totals) / max(count, 1) * wanted
 
     def of(self, one: HeldMap, rows: Array | None = None, deferred: bool = False) -> MapResult:
         """If `deferred`, it is fit only for writing or gathering, and takes next to no memory."""
         pixel_sums, stokes = one.pixel_sums, self.dataset.stokes
-        space, signs = pixel_sums.space, _SIGNS[self.options.polconv]
+        space, is_iau = pixel_sums.space, self.options.polconv == "IAU"
+        signs = np.array([-1.0 if name == "U" and is_iau else 1.0 for name in stokes])
         solved = space.owned & (pixel_sums.solved if rows is None else rows)
         hit = space.owned & (pixel_sums.hits > 0)
         index = np.arange(len(solved), dtype=np.uint32)[solved]
@@ -69,19 +101,20 @@ class ResultBuilder:
             return make(index)
 
         def columns(maps: Array) -> Array:
-            wanted = list(map("IQU".index, stokes))
-            return made(len(wanted), lambda at: np.array([signs[c] * maps[at, c] for c in wanted]))
+            return made(
+                len(signs), lambda at: np.array([s * maps[at, c] for c, s in enumerate(signs)])
+            )
 
         def covariance(at: Array) -> Array:
             triangle = pixel_sums.covariance.upper_triangle(at)
-            triangle *= np.outer(signs, signs)[np.triu_indices(3)][:, None]
-            return triangle if stokes == "IQU" else triangle[_TRIANGLE[stokes]]
+            triangle *= np.outer(signs, signs)[np.triu_indices(len(signs))][:, None]
+            return triangle
 
         return MapResult(
             pixels=chosen(space.pixels, solved),
             maps=columns(one.maps),
             binned=None if one.binned is None else columns(one.binned),
-            covariance=made(len(_TRIANGLE[stokes]), covariance),
+            covariance=made(len(signs) * (len(signs) + 1) // 2, covariance),
             observed=chosen(space.pixels, hit),
             hits=chosen(self._hits(pixel_sums), hit),
             rcond=chosen(pixel_sums.covariance.rcond, hit),
@@ -109,7 +142,7 @@ class ResultBuilder:
         one, two = first.pixel_sums, second.pixel_sums
         both = one.solved & two.solved
         difference = replace(first, maps=(first.maps - second.maps) / 2, binned=None)
-        difference.maps[:] -= self.levels(difference, both)
+        difference.maps[:] -= self._means(difference, both)
         null, other, rows = self.of(difference, both), self.of(second, both), both & one.space.owned
         return replace(
             null,

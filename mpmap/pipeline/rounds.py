@@ -6,8 +6,9 @@ from dataclasses import replace
 
 from mpmap.binning.data import BinnedData, MapSpec
 from mpmap.estimators.destripe import Destriper
-from mpmap.options import MapOptions
 from mpmap.parallel.context import Context
+from mpmap.pipeline.options import MapOptions
+from mpmap.pipeline.problem import problem_of
 from mpmap.precondition.smooth_sky import SmoothSky
 from mpmap.tod.streams import Stream
 
@@ -26,7 +27,7 @@ class Rounds:
 
     def destriper(self, streams: Sequence[Stream], sky: MapSpec, options: MapOptions) -> Destriper:
         """The data are not read again if the white levels keep their ratios. Collective."""
-        comm, shape = self._context.comm, (sky.grid, sky.components, options.seconds, options.basis)
+        comm, shape = self._context.comm, (sky.grid, sky.order, options.seconds, options.basis)
         # Under other white levels, many modes would not be orthogonal, and cost their square.
         many = comm.total(any(stream.model.has_many_modes for stream in streams))
         if self._data is not None and shape == self._shape and not many:
@@ -37,9 +38,11 @@ class Rounds:
             if high < low * (1 + _MOST_CHANGE) ** 2:
                 self.scale = math.sqrt(low * high)
                 data = self._data.under(list(map(self._with_white, streams, ratios)))
-                return Destriper(data.streams, sky, options, self._context, binned_data=data)
+                return Destriper(problem_of(data.streams, sky, options, self._context), None, data)
         self.scale, self._data = 1.0, None  # before the next cells take their memory
-        destriper = Destriper(streams, sky, options, self._context, smooth_sky=self.smooth_sky)
+        destriper = Destriper(
+            problem_of(streams, sky, options, self._context), smooth_sky=self.smooth_sky
+        )
         self._shape, self._data = shape, destriper.binned_data
         is_kept = many and destriper.baselines.linear
         self.smooth_sky = destriper.preconditioner.smooth_sky if is_kept else None

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from mpmap._core.arrays import Array
+from mpmap._core.fitted import in_time_order
 from mpmap.io.runs import record
 from mpmap.parallel.context import Context
 from mpmap.parallel.progress import Progress, peak_memory
@@ -17,7 +18,9 @@ from mpmap.pipeline.mapper import Mapper, Outcome
 from mpmap.pipeline.residuals import OVERSTATED, check_residuals
 from mpmap.pipeline.writing import Products
 
-_MOST_WARNINGS, _MOST_MISFIT = 5, 30
+_MOST_WARNINGS = 5  # that each name a detector; the rest are counted
+_MOST_MISFIT = 30  # of the scatter over a table's white level, which a wrong unit far exceeds
+_FLATTENED = "the atmosphere hides the patch's gradient and curvature, so they are set to zero"
 _CHOSEN = ("method", "prior", "baseline", "basis", "subpixel")
 
 
@@ -54,11 +57,15 @@ class Run:
         is_wanted = mapper.options.transfer and signals is None
         is_flipped = mapper.options.noise_flips and signals is None
         outcome = mapper.solve(signals, deferred and not (is_wanted or is_flipped))
+        chosen = self._chosen
+        if outcome.result.flattened and mapper.options.flatten == "auto":
+            progress.say(_FLATTENED)
+            chosen = chosen | {"why": f"{chosen['why']}; {_FLATTENED}"}
         transfer = mapper.measure_transfer(outcome.result) if is_wanted else None
         spectrum = mapper.measure_noise(outcome) if is_flipped else None
         misfits = []
         if mapper.options.clean and signals is None and outcome.result.converged:
-            data, solution = mapper.method.binned_data, outcome.solution
+            data, solution = mapper.estimator.binned_data, outcome.solution
             misfits = check_residuals(data, solution, mapper.options, mapper.estimated)
         # A model that overstates the noise distorts the map, which then looks like unequal gains.
         if signals is None and not any(one["cause"] in OVERSTATED for one in misfits):
@@ -67,7 +74,7 @@ class Run:
         _warn(about, mapper.options.tol, mapper.options.max_iterations, progress)
         about |= {
             "settings": self._settings | {name: self._chosen[name] for name in _CHOSEN},
-            "chosen": self._chosen,
+            "chosen": chosen,
             "zero_mean": outcome.result.zero_mean,
             "flattened": outcome.result.flattened,
             "noise": "estimated" if mapper.estimated else "given",
@@ -84,25 +91,24 @@ class Run:
         noise = (mapper.fits, mapper.left_out) if mapper.estimated else None
         result = replace(
             outcome.result,
-            chosen=self._chosen,
+            chosen=chosen,
             warnings=tuple(about["warnings"]),
             transfer=transfer,
             noise_spectrum=spectrum,
             gains=self._gains or (),
+            fitted=in_time_order([*outcome.result.fitted, *gains.as_fitted(self._gains, comm)]),
         )
-        products = Products(about, mapper.options, noise, self._inputs, comm)
+        products = Products(about, mapper.options.portable(), noise, self._inputs, comm)
         return replace(outcome, result=result), products
 
 
 def _announce(mapper: Mapper) -> dict[str, Any]:
     """Say in one line what was chosen and why, and return that for the record."""
-    why, bright = str(mapper.choice), mapper.method.binned_data.sky.bright
+    why, bright = str(mapper.choice), mapper.estimator.binned_data.sky.bright
     if bright is not None:
         why += f"; the noise is solved without {len(bright):,} bright pixels"
     if "Q" in mapper.zero_mean:
         why += "; the data hardly tell the means of Q and U, so they are set to zero"
-    if mapper.flattened:
-        why += "; the atmosphere hides the patch's gradient and curvature, so they are set to zero"
     mapper.context.progress.say(why)
     for line in mapper.choice.warnings:
         mapper.context.progress.warn(line)

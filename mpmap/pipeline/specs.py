@@ -1,6 +1,6 @@
 """From the options of a run to the settings that the layers below the pipeline take."""
 
-from mpmap.options import MapOptions
+from mpmap.pipeline.options import MapOptions
 from mpmap.tod.dataset import DatasetSpec
 from mpmap.tod.distribution import ChunkSpec
 from mpmap.tod.preprocess.given_noise import GivenNoise

@@ -12,7 +12,7 @@ import numpy as np
 from mpmap._core.arrays import Array
 from mpmap._core.seeds import generator
 from mpmap.binning.data import PixelSums
-from mpmap.binning.samples import Explained
+from mpmap.binning.samples import Residuals
 from mpmap.estimators.destripe import Destriper
 from mpmap.noise.fit import estimate
 from mpmap.noise.fit.bands import Bands
@@ -167,7 +167,7 @@ def _without_echo(destriper: Destriper, amplitudes: Array) -> Array:
     if not destriper.preconditioner.is_spectral:  # a gentle spectrum has no dips to deepen
         return amplitudes
     layout, weights = destriper.baselines.layout, destriper.binned_data.baseline_weights
-    white, amplitudes = offset_inverse.white_weights(destriper.baselines), amplitudes.copy()
+    white, amplitudes = destriper.baselines.white_weights, amplitudes.copy()
     members = dict(layout.chunks)
     if destriper.groups is None:
         members = {s: range(s, s + 1) for s in range(len(white))}
@@ -209,18 +209,20 @@ def _each_stream(
     use: Callable[[int, Stream, _Parts], None],
 ) -> None:
     """Read the data, and `use` each stream in turn, taken apart. Collective."""
-    data, held = destriper.binned_data, Explained.empty(0, 0)
+    data, held = destriper.binned_data, Residuals.empty(0, 0)
+    model = destriper.model
+    templates = model.timestream_of(amplitudes, model.blocks.further)
     with data.context.comm.together():
         for chunk in by_chunk(data.streams):
             samples = data.streams[chunk.start].chunk.samples
             step = min(max(_HELD_SAMPLES // samples, 1), len(chunk))
-            held = held if held.good.shape == (step, samples) else Explained.empty(step, samples)
+            held = held if held.good.shape == (step, samples) else Residuals.empty(step, samples)
             for rows in (chunk[i : i + step] for i in range(0, len(chunk), step)):
                 for block in read_blocks(data.streams, rows):
                     at = block.stream - rows.start, block.span
-                    signal, white, *_ = data.explain(block, maps, held.part(at))
-                    if destriper.templates.families:
-                        signal -= (pickup := destriper.templates.evaluate(amplitudes, block))
+                    signal, white, *_ = data.residuals(block, maps, held.part(at))
+                    if model.blocks.further:
+                        signal -= (pickup := templates(block))
                         white -= pickup
                 for s in rows:
                     signal, white, leverage, good = held.part(s - rows.start)

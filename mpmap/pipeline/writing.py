@@ -8,26 +8,28 @@ from typing import Any
 
 from mpmap.io.maps import products
 from mpmap.io.maps.write import check_size
-from mpmap.io.runs import flags_file, gains_file, record, stream_files
+from mpmap.io.runs import fitted_file, flags_file, gains_file, record, stream_files
 from mpmap.io.runs.covariance_file import COVARIANCE
 from mpmap.io.runs.folder import OutputFolder
 from mpmap.io.runs.noise_file import ESTIMATED, ChunkNoise, write_noise
 from mpmap.io.runs.noise_spectrum_file import NOISE_SPECTRUM, write_noise_spectrum
 from mpmap.io.runs.transfer_file import TRANSFER, write_transfer
-from mpmap.options import MapOptions, OutputOptions
+from mpmap.options import OutputOptions
 from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.progress import Progress
 from mpmap.pipeline.gathering import emptied, reordered
 from mpmap.pipeline.mapper import Mapper, Outcome, cleaner
+from mpmap.pipeline.options import MapOptions
 from mpmap.pixels.fits import Layout
 from mpmap.pixels.protocol import Pixelisation
 from mpmap.result import MapResult
 from mpmap.tod.selection import LeftOut
 
 OFFSETS, CLEANED, FLAGS, GAINS = "offsets.h5", "cleaned.h5", flags_file.NAME, gains_file.NAME
+FITTED = fitted_file.NAME
 # A report of the earlier maps goes with them, since it would pass for one of the new.
 _OPTIONAL = OFFSETS, CLEANED, FLAGS, ESTIMATED, GAINS, TRANSFER, NOISE_SPECTRUM, COVARIANCE
-PATTERNS = (*products.PATTERNS, record.NAME, *_OPTIONAL, record.REPORT)
+PATTERNS = (*products.PATTERNS, record.NAME, *_OPTIONAL, FITTED, record.REPORT)
 
 
 def check_space(
@@ -95,6 +97,8 @@ class Products:
                     comm.on_first(lambda: write_noise_spectrum(staging / NOISE_SPECTRUM, spectrum))
                 if self.options.gains == "fit":
                     gains_file.write_gains(staging / GAINS, share.gains, comm)
+                if share.fitted:
+                    comm.on_first(lambda: fitted_file.write_fitted(staging / FITTED, share.fitted))
                 if further is not None:
                     further(staging)
             about = self.about | {
@@ -114,13 +118,12 @@ def write_streams(mapper: Mapper, outcome: Outcome, output: OutputOptions, folde
     comm, options = mapper.context.comm, mapper.options
     attributes = {"unit": mapper.dataset.unit, "converged": outcome.result.converged}
     if output.save_offsets and (amplitudes := outcome.solution.amplitudes):
-        records = stream_files.amplitude_records(mapper.streams, amplitudes, outcome.levels[0])
+        monopole = outcome.removed.means[0] * ("I" in mapper.dataset.stokes)
+        records = stream_files.amplitude_records(mapper.streams, amplitudes, monopole)
         described = attributes | {"baseline": options.baseline, "basis": options.basis}
         stream_files.write_records(folder / OFFSETS, "offsets", described, records, comm)
     if output.save_cleaned:
-        records = stream_files.cleaned_records(
-            mapper.streams, cleaner(outcome, mapper.dataset.grid)
-        )
+        records = stream_files.cleaned_records(mapper.streams, cleaner(outcome, mapper.sky))
         stream_files.write_records(folder / CLEANED, "cleaned", attributes, records, comm)
     if output.save_flags:
         flags_file.write_flags(folder / FLAGS, mapper.streams, comm)

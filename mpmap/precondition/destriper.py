@@ -7,18 +7,16 @@ import numpy as np
 from mpmap._core.arrays import Array
 from mpmap.binning.data import BinnedData
 from mpmap.model.baselines import Baselines
-from mpmap.model.compressed import Templates
-from mpmap.model.prior import Operator
+from mpmap.model.linear_model import LinearModel
 from mpmap.noise.bases import BasisPrior
 from mpmap.noise.models import OneOverF, Spectrum, mean_excess
 from mpmap.noise.sampling import AtBaselines
-from mpmap.options import MapOptions
 from mpmap.parallel.chunks import ChunkGroups
 from mpmap.precondition import offset_inverse
 from mpmap.precondition.coarse import CoarseSky
 from mpmap.precondition.smooth_sky import SmoothSky
 from mpmap.precondition.spectral import SpectralPreconditioner
-from mpmap.precondition.template_block import TemplateBlock
+from mpmap.precondition.templates import TemplateInverse
 
 _STEEPEST, _MOST_BUMP = 2.5, 5.0
 
@@ -28,34 +26,30 @@ class Preconditioner:
 
     def __init__(
         self,
-        binned_data: BinnedData,
-        baselines: Baselines,
-        templates: Templates,
+        model: LinearModel,
         groups: ChunkGroups | None,
         bases: Sequence[BasisPrior],
-        options: MapOptions,
+        with_sky: bool = True,
         sky: SmoothSky | None = None,
     ) -> None:
-        self._offsets = baselines.layout.size
-        self.is_spectral = options.prior != "none" and not _is_gentle(binned_data, baselines)
+        """Unless it is `with_sky`, it approximates K^-1, the inverse if the sky were known."""
+        data, baselines, self._offsets = model.data, model.baselines, model.start
+        with_sky &= "I" in data.sky.stokes
+        self.is_spectral = baselines.offsets.prior != "none" and not _is_gentle(data, baselines)
         self._first: SpectralPreconditioner | _BandedPreconditioner
         if self.is_spectral:
-            self._first = SpectralPreconditioner(binned_data, baselines, groups, sky)
+            self._first = SpectralPreconditioner(data, baselines, groups, with_sky, sky)
         else:
-            self._first = _BandedPreconditioner(binned_data, baselines, groups, options.prior)
-        self._templates = None
-        if templates.families:
-            separate = _diagonal(binned_data.baseline_weights)
-            if options.prior != "none":
-                own = groups is not None
-                separate = offset_inverse.independent(binned_data, baselines, own).apply
-            self._templates = TemplateBlock(templates, separate, binned_data, baselines, bases)
+            self._first = _BandedPreconditioner(data, baselines, groups, with_sky)
+        self.templates = None
+        if model.blocks.further:
+            self.templates = TemplateInverse(model, groups is not None, bases)
 
     @property
     def smooth_sky(self) -> SmoothSky | None:
         return self._first.sky if isinstance(self._first, SpectralPreconditioner) else None
 
-    def without_sky(self, sums: Array) -> Array | None:
+    def offsets_without_sky(self, sums: Array) -> Array | None:
         """Offsets that take all the data for noise, if the noise is steep enough to start there."""
         return (
             self._first.without_sky(sums)
@@ -65,27 +59,25 @@ class Preconditioner:
 
     def apply(self, residual: Array, out: Array) -> None:
         self._first.apply(residual[: self._offsets], out[: self._offsets])
-        if self._templates is not None:
-            self._templates.add_to(residual, out)
+        if self.templates is not None:
+            self.templates.add_to(residual, out)
 
 
 class _BandedPreconditioner:
     """K^-1 + K^-1 Gc' S^-1 Gc K^-1 with a banded K: the cheaper one, for gentle spectra."""
 
     def __init__(
-        self, data: BinnedData, baselines: Baselines, groups: ChunkGroups | None, prior: str
+        self, data: BinnedData, baselines: Baselines, groups: ChunkGroups | None, with_sky: bool
     ) -> None:
         correlated = None
-        if prior == "none":
-            self._inverse = _diagonal(data.baseline_weights)
-        elif groups is None:
-            self._inverse = offset_inverse.independent(data, baselines, own=False).apply
+        if groups is None:
+            self._inverse = offset_inverse.for_independent_detectors(data, baselines, own=False)
         else:
             correlated = offset_inverse.CorrelatedOffsetInverse(data, baselines, groups)
             self._inverse = correlated.apply
         self._coarse = None
-        if "I" in data.sky.stokes:
-            self._coarse = CoarseSky(data, baselines, prior != "none", correlated)
+        if with_sky:
+            self._coarse = CoarseSky(data, baselines, baselines.offsets.prior != "none", correlated)
 
     def apply(self, residual: Array, out: Array) -> None:
         self._inverse(residual, out)
@@ -102,7 +94,7 @@ def _is_gentle(data: BinnedData, baselines: Baselines) -> bool:
         if not model.has_many_modes
         for spectrum in (model.own, *model.modes)
     }
-    rough = baselines.linear or data.sky.width > 3 or not all(_falls_gently(*s) for s in spectra)
+    rough = baselines.linear or data.sky.order or not all(_falls_gently(*s) for s in spectra)
     crowded = any(model.has_many_modes for model in baselines.layout.models)
     return not data.context.comm.total(rough or crowded)
 
@@ -119,12 +111,3 @@ def _falls_gently(spectrum: Spectrum, sampling: AtBaselines, own: bool) -> bool:
     lifted = power * edges[1:] ** _STEEPEST
     rises, plunges = power / np.minimum.accumulate(power), np.maximum.accumulate(lifted) / lifted
     return bool(max(rises.max(), plunges.max()) < _MOST_BUMP)
-
-
-def _diagonal(weights: Array) -> Operator:
-    inverse = np.divide(1.0, weights, out=np.zeros_like(weights), where=weights > 0)
-
-    def apply(x: Array, out: Array) -> None:
-        np.multiply(x, inverse, out=out)
-
-    return apply

@@ -19,7 +19,6 @@ from mpmap.noise.sampling import AtBaselines
 from mpmap.parallel.chunks import ChunkGroups
 from mpmap.parallel.threads import Threads
 from mpmap.precondition.banded import FIT_CYCLES, BandedInverse
-from mpmap.precondition.offset_inverse import white_weights
 
 _MOST_MODES = 64
 _GAP = 200  # baselines, up to which gaps are followed closely
@@ -48,7 +47,7 @@ class GapCovariance:
 
     def __init__(self, data: BinnedData, baselines: Baselines, groups: ChunkGroups | None) -> None:
         self._layout, self._groups = baselines.layout, groups
-        layout, white = baselines.layout, white_weights(baselines)
+        layout, white = baselines.layout, baselines.white_weights
         present = {
             c: layout.rows(data.baseline_weights, s) / white[s, None]
             for c, s in layout.chunks.items()

@@ -19,6 +19,7 @@ import numpy as np
 from mpmap._core.arrays import Array
 from mpmap.binning.data import BinnedData
 from mpmap.model.baselines import Baselines
+from mpmap.model.prior import Operator
 from mpmap.noise.fourier import FourierTransform, slot_frequencies
 from mpmap.noise.models import DetectorNoise, Spectrum
 from mpmap.noise.sampling import Sampling
@@ -48,18 +49,26 @@ def priors_at(baselines: Baselines, cycles: Array, own: bool) -> Callable[[int],
     return of_stream
 
 
-def white_weights(baselines: Baselines) -> Array:
-    """Of an unflagged baseline of each stream."""
-    return np.array([s.weight for s in baselines.streams]) * baselines.lengths
-
-
 def independent(binned_data: BinnedData, baselines: Baselines, own: bool) -> BandedInverse:
     prior = priors_at(baselines, FIT_CYCLES, own)
     priors = [prior(s) for s in range(len(binned_data.streams))]
-    bounds, white = baselines.layout.bounds, white_weights(baselines).tolist()
+    bounds, white = baselines.layout.bounds, baselines.white_weights.tolist()
     return BandedInverse(
         bounds, binned_data.baseline_weights, priors, white, binned_data.context.threads
     )
+
+
+def for_independent_detectors(data: BinnedData, baselines: Baselines, own: bool) -> Operator:
+    """K^-1, which is diagonal if the offsets have no prior."""
+    if baselines.offsets.prior != "none":
+        return independent(data, baselines, own).apply
+    weights = data.baseline_weights
+    inverse = np.divide(1.0, weights, out=np.zeros_like(weights), where=weights > 0)
+
+    def apply(x: Array, out: Array) -> None:
+        np.multiply(x, inverse, out=out)
+
+    return apply
 
 
 @dataclass(frozen=True)
@@ -106,7 +115,7 @@ class CorrelatedOffsetInverse:
         self._layout, self.groups = baselines.layout, groups
         self._weights = binned_data.baseline_weights
         self.own = independent(binned_data, baselines, own=True)
-        self._white = white_weights(baselines)
+        self._white = baselines.white_weights
         chunks = {
             binned_data.streams[rows[0]].chunk.index: rows for rows in by_chunk(binned_data.streams)
         }

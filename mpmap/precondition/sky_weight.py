@@ -91,7 +91,7 @@ class Scanned:
 
     def dense(self, splines: Splines) -> Array:
         """This rank's term of S."""
-        scanned = splines.at(np.hstack([np.empty((3, 0)), *map(_padded, self._tracks)]))
+        scanned = splines.at(np.hstack([np.empty((3, 0)), *map(Track.padded, self._tracks)]))
         columns, count, width = scanned.tocsc(), scanned.shape[1], 3 ** len(splines.axes)
         matrix, (column, image) = np.zeros((count, count)), np.zeros((2, self._layout.size))
         rows = scanned.indices.astype(np.uint32), scanned.data
@@ -128,7 +128,7 @@ class Scanned:
         sky = generator("probe").standard_normal(len(splines.nodes))
         for s, (name, track) in enumerate(zip(names, self._tracks, strict=True)):
             if layout.models[s].has_many_modes:
-                probe[layout.span(s)] = splines.at(_padded(track)) @ sky
+                probe[layout.span(s)] = splines.at(track.padded()) @ sky
             else:
                 generator("probe", name).standard_normal(out=probe[layout.span(s)])
         for noise in self._filters:
@@ -157,12 +157,6 @@ def _whitening(weighted: Array, white: Array) -> Array:
     noise = np.exp(np.interp(np.linspace(0, 1, 257), middles, -np.log(ratio)))
     taps = linalg.solve_toeplitz(np.fft.irfft(noise)[:TAPS], np.eye(TAPS)[0])
     return taps / np.sqrt(taps[0])
-
-
-def _padded(track: Track) -> Array:
-    """At a fast length, for which the telescope retraces its path."""
-    extra = fast_length(len(track.rows)) - len(track.rows)
-    return np.pad(track.directions, [(0, 0), (0, extra)], mode="reflect")
 
 
 @by_width

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from mpmap._core.arrays import Array, joined
-from mpmap.binning.components import shaped
+from mpmap.binning.components import mixed
 from mpmap.binning.data import BinnedData
 from mpmap.binning.tracks import Track, thinned_tracks
 from mpmap.model.baselines import Baselines
@@ -100,7 +100,9 @@ class LevelBuilder:
     def _in_pixels(self, splines: Splines) -> tuple[sparse.csr_array, Array]:
         """Z on the solved pixels, and each function's white weight."""
         data, sky = self._data, self._data.sky
-        functions = splines.in_pixels(sky.grid, data.space.pixels[self._solved], sky.components)
+        functions = splines.in_pixels(
+            sky.grid, data.space.pixels[self._solved], sky.stokes, sky.order
+        )
         owned = (data.pixel_sums.weights * data.space.owned)[self._solved]
         return functions, self._comm.sum(owned @ functions[:: sky.width])
 
@@ -125,7 +127,7 @@ class LevelBuilder:
         roots = np.repeat(np.sqrt(each), [len(track.rows) for track in tracks])[taken]
         directions = np.hstack([track.directions for track in tracks]).take(taken, axis=1)
         offsets = sky.grid.offsets(directions, data.space.pixels[rows[taken]])
-        responses = shaped(np.outer(roots, [1.0, 0.0, 0.0]), offsets, sky.components)
+        responses = mixed(np.outer(roots, [1.0, 0.0, 0.0]), sky.plain_mixing, offsets, sky.order)
         columns = sky.width * np.searchsorted(self._solved, rows[taken])[:, None] + range(sky.width)
         entries = responses.ravel(), columns.ravel(), sky.width * np.arange(len(taken) + 1)
         pointing = sparse.csr_array(entries, shape=(len(taken), functions.shape[0]))

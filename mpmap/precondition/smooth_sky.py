@@ -5,12 +5,9 @@ from scipy import sparse
 
 from mpmap._core.arrays import Array
 from mpmap.binning.data import BinnedData
-from mpmap.binning.polynomials import Polynomials
 from mpmap.model.baselines import Baselines
 from mpmap.parallel.chunks import ChunkGroups
 from mpmap.precondition.smooth_levels import LevelBuilder
-
-_RESOLVED = 1e-12  # of the largest variance of a polynomial
 
 
 class SmoothSky:
@@ -18,17 +15,16 @@ class SmoothSky:
 
     def __init__(self, data: BinnedData, baselines: Baselines, groups: ChunkGroups | None) -> None:
         self._comm, self._solved = data.context.comm, np.flatnonzero(data.pixel_sums.solved)
-        self._space, self._components = data.space, data.sky.components
+        self._space, self._order = data.space, data.sky.order
         levels = LevelBuilder(data, baselines, groups).levels()
         self._inverses = [level.inverse for level in levels if level.inverse is not None]
         self._functions = sparse.hstack([level.functions for level in levels], format="csr")
         self._edges = np.cumsum([level.functions.shape[1] for level in levels])[:-1]
-        self._held = np.empty((0, self._functions.shape[1]))
 
     def serves(self, data: BinnedData) -> bool:
         """Whether other sums of the same samples have the same pixels."""
         same = (
-            data.sky.components == self._components
+            data.sky.order == self._order
             and np.array_equal(data.space.pixels, self._space.pixels)
             and np.array_equal(np.flatnonzero(data.pixel_sums.solved), self._solved)
         )
@@ -37,33 +33,10 @@ class SmoothSky:
     def apply(self, maps: Array) -> Array:
         """From this rank's term of a weighted map, unreduced, to a map. In place."""
         term = maps[self._solved].ravel() @ self._functions
-        amplitudes = self._comm.apply_to_sum(self._solve_held, term)
+        amplitudes = self._comm.apply_to_sum(self._solve, term)
         maps.fill(0.0)
         maps[self._solved] = (self._functions @ amplitudes).reshape(-1, maps.shape[1])
         return maps
-
-    def variance(self, polynomials: Polynomials) -> float:
-        """What the noise leaves in them, roughly."""
-        seen = self._seen(polynomials)
-        return self._comm.on_first(lambda: sum(float(row @ self._solve(row)) for row in seen))
-
-    def hold(self, polynomials: Polynomials) -> None:
-        """From now on, invert S among the skies that have none of them."""
-        seen = self._seen(polynomials)
-        if self._comm.rank == 0:
-            images = np.array([self._solve(row) for row in seen])
-            values, turn = np.linalg.eigh(seen @ images.T)
-            kept = values > _RESOLVED * values[-1]
-            self._held = (turn[:, kept] / np.sqrt(values[kept])).T @ images
-
-    def _seen(self, polynomials: Polynomials) -> Array:
-        """V'Z, on rank 0."""
-        mine = (polynomials.weighted * self._space.owned)[:, self._solved]
-        seen = mine @ self._functions[:: len(self._components)]
-        return self._comm.sum_on_first(np.ascontiguousarray(seen))
-
-    def _solve_held(self, weighted: Array) -> Array:
-        return self._solve(weighted) - (self._held @ weighted) @ self._held
 
     def _solve(self, weighted: Array) -> Array:
         parts = zip(self._inverses, np.split(weighted, self._edges), strict=True)

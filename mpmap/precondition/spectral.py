@@ -20,7 +20,6 @@ from mpmap.noise.filters import inverse_noise
 from mpmap.noise.sampling import Fitted
 from mpmap.parallel.chunks import ChunkGroups
 from mpmap.precondition.gaps import GapCovariance
-from mpmap.precondition.offset_inverse import white_weights
 from mpmap.precondition.smooth_sky import SmoothSky
 from mpmap.precondition.tridiagonal import Tridiagonal
 
@@ -35,17 +34,18 @@ class SpectralPreconditioner:
         data: BinnedData,
         baselines: Baselines,
         groups: ChunkGroups | None,
+        with_sky: bool,
         sky: SmoothSky | None = None,
     ) -> None:
         layout, self._cells = baselines.layout, data.cells
         fitted = replace(layout, samplings=[Fitted(one) for one in baselines.samplings])
         self._noise = inverse_noise(fitted, groups, data.context.threads)
-        white = baselines.spread(white_weights(baselines))
+        white = baselines.spread(baselines.white_weights)
         links = baselines.spread([sampling.link for sampling in baselines.samplings])
         self._unflagged = Tridiagonal(white, links * _within_streams(white, baselines))
         self._gaps = GapCovariance(data, baselines, groups)
         self._fit, self.sky = offsets_fit(data, baselines), None
-        if "I" in data.sky.stokes:
+        if with_sky:
             usable = sky is not None and baselines.linear and sky.serves(data)
             self.sky = sky if usable else SmoothSky(data, baselines, groups)
             self._maps = data.pixel_sums.data.copy()
@@ -78,7 +78,7 @@ class SpectralPreconditioner:
 
 def offsets_fit(data: BinnedData, baselines: Baselines) -> Tridiagonal:
     """F'WF, with just enough stiffness that a fit goes straight across gaps."""
-    white = baselines.spread(white_weights(baselines))
+    white = baselines.spread(baselines.white_weights)
     links = -_BRIDGE * _within_streams(white, baselines)
     if data.baseline_links is not None:
         links += data.baseline_links

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from mpmap._core.arrays import Array, joined, sorted_lookup
 from mpmap._core.compiled import Doubles2, Longs, OutDoubles2, OutIndices, kernel
-from mpmap.binning.components import shaped
+from mpmap.binning.components import mixed, selection
 from mpmap.parallel.communicator import Communicator
 from mpmap.pixels.protocol import Pixelisation
 
@@ -76,12 +76,12 @@ class Splines:
         return sparse.csr_array(entries, shape=(n, len(self.nodes)))
 
     def in_pixels(
-        self, grid: Pixelisation, pixels: Array, components: tuple[str, ...]
+        self, grid: Pixelisation, pixels: Array, stokes: str, order: int
     ) -> sparse.csr_array:
         """(pixels x components, nodes): the map that is nearest to each function."""
-        points, weights = np.polynomial.legendre.leggauss(2 + (len(components) > 5))
+        points, weights = np.polynomial.legendre.leggauss(2 + (order > 1))
         places = np.array(list(itertools.product(points / 2, repeat=2)))
-        shapes = shaped(np.tile([1.0, 0.0, 0.0], (len(places), 1)), places, components)
+        shapes = mixed(np.tile([1.0, 0.0, 0.0], (len(places), 1)), selection(stokes), places, order)
         fit = shapes * np.outer(weights, weights).reshape(-1, 1)
         fit /= np.maximum((fit * shapes).sum(axis=0), 1e-300)
         moves = np.einsum("ka,aip->ipk", places, _sides(grid, pixels))

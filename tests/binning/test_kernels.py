@@ -16,7 +16,7 @@ def test_cells_are_the_matrix_p_w_f_and_its_adjoint(seed, length, nside):
     random, n = np.random.default_rng(seed), 120
     pixels = np.repeat(random.choice(random.integers(0, 12 * nside**2, 6), n // 4), 4)
     weights, flags = random.normal(size=(n, 3)), random.random(n) < 0.2
-    tally = Accumulator(12 * nside**2, keep_cells=True)
+    tally = Accumulator(12 * nside**2, 3, 3, keep_cells=True)
     tally.add((pixels, weights), np.ones(n), flags, 2.0, (0, length, length))
     held, offsets = np.unique(pixels), -(-n // length)
     rows = tally.rows_in(held)
@@ -49,7 +49,7 @@ def test_the_cut_follows_the_eigenvalues_at_any_scale(seed, log_ratio, log_scale
     vectors = np.linalg.qr(random.normal(size=(3, 3)))[0]
     values = 10**log_scale * 10 ** (log_ratio * np.array([0, random.choice([0, 0.5, 1]), 1]))
     matrix = (vectors * values) @ vectors.T
-    covariance = PixelCovariance(matrix[np.triu_indices(3)][None].copy(), "IQU", 0.0)
+    covariance = PixelCovariance(matrix[np.triu_indices(3)][None].copy(), 3, 0.0)
     np.testing.assert_allclose(covariance.rcond, 10**log_ratio, rtol=1e-6, atol=1e-15)
     solved = covariance.apply((matrix @ vectors[:, 0])[None].copy())
     np.testing.assert_allclose(matrix @ solved[0], values[0] * vectors[:, 0], atol=1e-9 * values[0])
@@ -59,7 +59,7 @@ def test_the_cut_follows_the_eigenvalues_at_any_scale(seed, log_ratio, log_scale
 def test_a_pixel_seen_at_fewer_than_three_angles_is_cut_whatever_the_limit(seed, angles):
     psi = np.random.default_rng(seed).uniform(0, 6, angles)
     rows = np.array([psi**0, np.cos(psi), np.sin(psi)])
-    covariance = PixelCovariance((rows @ rows.T)[np.triu_indices(3)][None].copy(), "IQU", 0.0)
+    covariance = PixelCovariance((rows @ rows.T)[np.triu_indices(3)][None].copy(), 3, 0.0)
     assert not covariance.solved[0] and not covariance.apply(np.ones((1, 3))).any()
 
 

@@ -20,6 +20,6 @@ def test_a_block_longer_than_a_page_gives_the_same_map(basis, monkeypatch):
     expected = mpmap.make_map(data, 2, **options)
     monkeypatch.setattr("mpmap.tod.streams.BLOCK", 2 * OpenPage.CAPACITY)
     maker = mpmap.MapMaker(data, 2, **options)
-    (page,) = maker._mapper.method.binned_data.cells.parts[0]
+    (page,) = maker._mapper.estimator.binned_data.cells.parts[0]
     assert len(page.pixels) >= page.ends[-1] >= n
     np.testing.assert_allclose(maker.solve().maps, expected.maps, atol=1e-9)

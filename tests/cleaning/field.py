@@ -6,13 +6,13 @@ import healpy as hp
 import numpy as np
 
 import mpmap
-from mpmap.options import MapOptions
 from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.context import Context
 from mpmap.parallel.progress import Progress
 from mpmap.parallel.threads import Threads
 from mpmap.pipeline.cleaning import clean
 from mpmap.pipeline.data import Observations
+from mpmap.pipeline.options import MapOptions
 from mpmap.pipeline.specs import dataset_spec
 from mpmap.tod.streams import read_blocks
 

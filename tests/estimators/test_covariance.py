@@ -171,7 +171,7 @@ def test_the_rows_follow_the_maps_ordering_and_sign(either_way):
 
 
 def test_means_that_the_map_sets_to_zero_are_marginalised(monkeypatch):
-    monkeypatch.setattr("mpmap.pipeline.mapper.polarisation_is_open", lambda *_: True)
+    monkeypatch.setattr("mpmap.estimators.means._mean_polarisation_is_noise", lambda *_: True)
     made, means = maker(), np.kron(np.eye(3), np.ones((len(DENSE.pixels), 1)))
     wanted = marginalised(expected_for("detector"), means[:, 1:])
     assert made.solve().zero_mean == "IQU" and error(made.inverse_covariance(), wanted) < 1e-8

@@ -88,12 +88,12 @@ def test_a_large_constant_in_any_stream_changes_nothing(method, boundary):
 
 
 def test_the_tolerance_is_on_the_true_plain_residual():
-    from mpmap.options import MapOptions
     from mpmap.parallel.communicator import Communicator
     from mpmap.parallel.context import Context
     from mpmap.parallel.progress import Progress
     from mpmap.parallel.threads import Threads
     from mpmap.pipeline.mapper import Mapper
+    from mpmap.pipeline.options import MapOptions
     from mpmap.pipeline.specs import dataset_spec
     from mpmap.tod.dataset import from_observations
 
@@ -107,7 +107,7 @@ def test_the_tolerance_is_on_the_true_plain_residual():
     for solver in ("pcg", "minres"):
         options = MapOptions(nside=NSIDE, tol=1e-4, solver=solver)
         dataset = from_observations(problem.observations(), dataset_spec(options), comm)
-        method = Mapper(dataset, options, Context(comm, Progress(comm), Threads())).method
+        method = Mapper(dataset, options, Context(comm, Progress(comm), Threads())).estimator
         a, _, _, convergence = method.solve_amplitudes("map")
         true = np.linalg.norm(b - A @ a) / np.linalg.norm(b)
         assert convergence.residuals[-1] == pytest.approx(true, rel=1e-4)

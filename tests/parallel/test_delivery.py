@@ -7,9 +7,9 @@ import numpy as np
 from launching import on_ranks
 
 from mpmap import Observation
-from mpmap.options import MapOptions
 from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.launch import wrap
+from mpmap.pipeline.options import MapOptions
 from mpmap.pipeline.specs import dataset_spec
 from mpmap.tod.array_source import ArraySource
 from mpmap.tod.dataset import from_sources

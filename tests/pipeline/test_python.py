@@ -15,7 +15,7 @@ from dense import NSIDE, tiny
 from launching import on_ranks, run
 
 import mpmap
-from mpmap.options import MapOptions
+from mpmap.pipeline.options import MapOptions
 
 OPTIONS = {"nside": 16, "nest": False, "split": ["halves"], "noise": "estimate", "tol": 1e-10}
 FLAGS = ["--nside", 16, "--no-nest", "--split", "halves", "--noise", "estimate", "--tol", 1e-10]

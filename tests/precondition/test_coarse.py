@@ -56,7 +56,7 @@ def a_wide_sky_gets_more_pixels_and_the_same_map_sooner(comm):
     for work in (1e-9, 1e3):
         with mock.patch.multiple(coarse, MOST_DENSE=100, _SPARSE_WORK=work):
             maker = mpmap.MapMaker(data, 16, comm=comm, **PLAIN)
-        level = maker._mapper.method.preconditioner._first._coarse
+        level = maker._mapper.estimator.preconditioner._first._coarse
         assert (level._inverse is np.asarray) == (rank > 0)
         found.append((level._pointing.count, maker.solve()))
     (few, slower), (many, faster) = found

@@ -36,7 +36,7 @@ def test_it_is_symmetric_and_positive(kind, prior, templates):
             for scan in PROBLEM.scans
         ]
     options = {"method": "destripe", "prior": prior, "baseline": 1.0, "clean": False}
-    destriper = mpmap.MapMaker(data, NSIDE, **options | KINDS[kind] | templates)._mapper.method
+    destriper = mpmap.MapMaker(data, NSIDE, **options | KINDS[kind] | templates)._mapper.estimator
     assert destriper.preconditioner.is_spectral == (kind != "gentle")
     size = len(destriper.solve_amplitudes("map")[0])
     inverse = matrix(destriper.preconditioner.apply, size)

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import mpmap
-from mpmap.options import MapOptions
 from mpmap.parallel.communicator import Communicator
+from mpmap.pipeline.options import MapOptions
 from mpmap.pipeline.specs import dataset_spec
 from mpmap.tod import streams as reading
 from mpmap.tod.dataset import from_observations

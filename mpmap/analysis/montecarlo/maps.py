@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 from mpmap._core.arrays import Array
 from mpmap.analysis.montecarlo.draws import NoiseDraw, SkyDraw, sky_scanner
 from mpmap.errors import InputError
-from mpmap.options import MapOptions
 from mpmap.pipeline.mapper import Mapper
+from mpmap.pipeline.options import MapOptions
 from mpmap.result import MapResult
 from mpmap.sim.config import GainErrorsConfig, SkyConfig
 from mpmap.sim.gains import draw_gain

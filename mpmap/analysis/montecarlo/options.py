@@ -6,7 +6,8 @@ from typing import Literal
 from mpmap._core.settings import setting
 from mpmap.errors import InputError
 from mpmap.io.readers.options import ReadOptions
-from mpmap.options import DataOptions, MapOptions
+from mpmap.options import DataOptions
+from mpmap.pipeline.options import MapOptions
 from mpmap.sim.config import SimulationConfig
 
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mpmap._core.arrays import Array
-from mpmap.options import MapOptions
 from mpmap.parallel.communicator import Communicator
 from mpmap.pipeline.loading import check_template_inputs
+from mpmap.pipeline.options import MapOptions
 from mpmap.pipeline.specs import dataset_spec
 from mpmap.sim.simulation import Simulation
 from mpmap.tod.array_source import ArraySource

@@ -6,14 +6,13 @@ import numpy as np
 import scipy.linalg
 from scipy import sparse
 
-from mpmap._core.arrays import Array, joined
+from mpmap._core.arrays import Array
 from mpmap._core.compiled import Doubles2, Longs, OutDoubles2, kernel
 from mpmap.binning.products import Product
 from mpmap.estimators.covariance.matrix import symmetrise
 from mpmap.estimators.covariance.rows import MatrixRows
 from mpmap.estimators.covariance.stream_inverse import BATCH, StreamInverse, missing_weight
 from mpmap.estimators.destripe import Destriper
-from mpmap.options import MapOptions
 
 MOST_FLAGGED = 4096  # offsets of a stream; the time goes as the cube
 _UNDETERMINED = 1e-12  # of the white weight of a template or a slope
@@ -21,24 +20,26 @@ _ROWS = 512
 _TILE = 128  # rows of a block that stay in the first cache
 
 
-def applies(destriper: Destriper, options: MapOptions) -> bool:
+def applies(destriper: Destriper) -> bool:
     """Collective."""
     data, baselines = destriper.binned_data, destriper.baselines
-    if destriper.groups is not None or options.is_rich:
+    blocks = destriper.model.blocks
+    shared = any(block.scope != "stream" for block in blocks.templates)
+    if destriper.groups is not None or blocks.basis is not None or shared:
         return False
-    if options.prior == "none":
-        return options.basis == "constant"
+    if blocks.offsets.prior == "none":
+        return not blocks.offsets.linear
     flagged = (len(missing_weight(data, baselines, s)[0]) for s in range(len(data.streams)))
     return not data.context.comm.total(any(count > MOST_FLAGGED for count in flagged))
 
 
 def elements(rows: MatrixRows, width: int) -> int:
     """How many numbers a rank holds at once."""
-    slopes = (width - 3) * len(rows.pixels)
+    slopes = (width - len(rows.stokes)) * len(rows.pixels)
     return (rows.size + slopes) ** 2 + (rows.size**2 + slopes**2) * bool(slopes)
 
 
-def correlated_term(destriper: Destriper, rows: MatrixRows, options: MapOptions) -> Array:
+def correlated_term(destriper: Destriper, rows: MatrixRows) -> Array:
     """This rank's term of -G K^-1 G', with any slopes marginalised. Collective.
 
     Only its symmetric part has meaning.
@@ -48,16 +49,15 @@ def correlated_term(destriper: Destriper, rows: MatrixRows, options: MapOptions)
     g_transposed, gram = _sparse_matrices(destriper)
     total = np.zeros((to_rows.shape[1],) * 2)
     for s in range(len(data.streams)):
-        offsets, *others = destriper.templates.spans(s)
+        offsets, templates = destriper.model.spans(s)
         weights = data.baseline_weights[offsets]
         if not weights.any():
             continue
-        templates = joined((np.arange(span.start, span.stop) for span in others), np.int64)
         seen = g_transposed[offsets] @ to_rows, g_transposed[templates] @ to_rows
         touched = np.flatnonzero(np.bincount(seen[0].indices))
         inverse = (
             _diagonal_inverse(weights)
-            if options.prior == "none"
+            if baselines.offsets.prior == "none"
             else StreamInverse(data, baselines, s)
         )
         columns = sparse.hstack([seen[0][:, touched], gram[offsets][:, templates]])
@@ -149,7 +149,7 @@ def _to_rows(rows: MatrixRows, shape: tuple[int, int]) -> sparse.csr_array:
 
 def _sparse_matrices(destriper: Destriper) -> tuple[sparse.csr_array, sparse.csr_array]:
     """G', and the templates' columns of F'WF, each with a row for every unknown."""
-    data, size = destriper.binned_data, destriper.templates.size
+    data, size = destriper.binned_data, destriper.model.size
     width, shape = data.sky.width, (data.pixel_sums.data.size, size)
     g, gram = sparse.csr_array(shape), sparse.csr_array((size, size))
     cells = [
@@ -161,19 +161,12 @@ def _sparse_matrices(destriper: Destriper) -> tuple[sparse.csr_array, sparse.csr
         for pages in data.cells.parts
         for page in pages
     ]
-    g += _as_sparse(Product.sum(cells, (width, 1)), shape)
-    for (left, right), product in destriper.templates.products.items():
-        if left == "sky":
-            g += _as_sparse(product, shape)
-        else:
-            block = _as_sparse(product, (size, size))
-            gram += block if left == right else block + block.T
+    model = destriper.model
+    for product in (*Product.merged(cells), *model.with_sky):
+        g += product.as_sparse(shape)
+    for product in (*model.with_offsets, *model.between):
+        gram += product.as_sparse((size, size))
+    gram += gram.T
+    for product in model.within:
+        gram += product.as_sparse((size, size))
     return sparse.csr_array(g.T), gram
-
-
-def _as_sparse(product: Product, shape: tuple[int, int]) -> sparse.csr_array:
-    height, width = (np.arange(n, dtype=np.uint32) for n in product.blocks.shape[1:])
-    i, j = np.broadcast_arrays(
-        product.rows[:, None, None] + height[:, None], product.columns[:, None, None] + width
-    )
-    return sparse.csr_array((product.blocks.ravel(), (i.ravel(), j.ravel())), shape)

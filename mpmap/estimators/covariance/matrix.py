@@ -1,5 +1,7 @@
 """From the terms of the ranks to the whole matrix."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from mpmap._core.arrays import Array
@@ -10,29 +12,36 @@ _NO_WEIGHT = 1e-9  # of the white weight
 _ROWS = 256  # at a time, so that no second matrix is made
 
 
-def complete(term: Array, rows: MatrixRows, zero_mean: str, comm: Communicator) -> Array:
-    """Add the white weight to each rank's `term`, sum them, and free the means. Collective."""
+def complete(
+    term: Array, rows: MatrixRows, removed: Mapping[str, Array], comm: Communicator
+) -> Array:
+    """Add the white weight to each rank's `term`, and sum them. Collective.
+
+    `removed` has, by Stokes parameter, the modes (any, pixels) that are taken out of the map.
+    They are marginalised.
+    """
     rows.add_white(term)
     matrix = comm.sum(term)
     symmetrise(matrix)
     white = comm.sum(np.einsum("pss,p->s", rows.weight, rows.owned.astype(float)))
     count = len(rows.pixels)
-    for c in map(rows.stokes.index, zero_mean):
-        _free_mean(matrix, slice(c * count, (c + 1) * count), white[c])
+    for name, modes in removed.items():
+        c = rows.stokes.index(name)
+        for mode in np.linalg.qr(modes.T)[0].T:
+            unit = np.zeros(len(matrix))
+            unit[c * count : (c + 1) * count] = mode
+            _marginalise(matrix, unit, white[c] / count)
     return matrix
 
 
-def _free_mean(matrix: Array, span: slice, white: float) -> None:
-    """Marginalise a constant in these rows, so that the matrix takes it to zero."""
-    level = np.zeros(len(matrix))
-    level[span] = 1.0
-    image = matrix @ level
-    if (weight := level @ image) > _NO_WEIGHT * white:
+def _marginalise(matrix: Array, unit: Array, white: float) -> None:
+    """Free the amplitude of a `unit` vector, so that the matrix takes it to zero."""
+    image = matrix @ unit
+    if (weight := unit @ image) > _NO_WEIGHT * white:
         _subtract_products(matrix, image, image / (2 * weight))
-        image = matrix @ level
+        image = matrix @ unit
     # What is left is the solver's error, which a projection removes without dividing by it.
-    unit = level / level.sum()
-    _subtract_products(matrix, unit, image - (level @ image) * unit / 2)
+    _subtract_products(matrix, unit, image - (unit @ image) * unit / 2)
 
 
 def _subtract_products(matrix: Array, left: Array, right: Array) -> None:

@@ -26,17 +26,17 @@ class MatrixRows:
         self.numbers = self.places[:, None] + len(self.pixels) * np.arange(len(sky.stokes))
         """(held, stokes): the rows of each."""
 
-        components = ["IQU".index(name) for name in sky.stokes]
-        signs = np.array([1.0, 1.0, -1.0 if polconv == "IAU" else 1.0])[components]
+        signs = np.array([-1.0 if c == "U" and polconv == "IAU" else 1.0 for c in sky.stokes])
         units = (np.tile(unit, (len(space.pixels), 1)) for unit in np.eye(sky.width))
         inverse_m = [sums.covariance.apply(unit) for unit in units]
         means = np.stack([sums.covariance.pixel_means(column) for column in inverse_m], axis=2)
         self._inverse_m = np.stack(inverse_m, axis=2)[self.held]
-        self.means = means[self.held][:, components] * signs[:, None]
+        self.means = means[self.held] * signs[:, None]
         """(held, stokes, components): H."""
-        white, (i, j) = np.empty((len(self.held), 3, 3)), np.triu_indices(3)
+        k = len(sky.stokes)
+        white, (i, j) = np.empty((len(self.held), k, k)), np.triu_indices(k)
         white[:, i, j] = white[:, j, i] = sums.covariance.upper_triangle(self.held).T
-        self.weight = np.linalg.inv(white[:, components][:, :, components] * np.outer(signs, signs))
+        self.weight = np.linalg.inv(white * np.outer(signs, signs))
         """(held, stokes, stokes): C^-1."""
         self.weighted_means = self.weight @ self.means
 
@@ -44,7 +44,8 @@ class MatrixRows:
         """(held, slopes, components): V, where V'V = M^-1 - H' C^-1 H is what the map omits."""
         omitted = self._inverse_m - self.means.swapaxes(1, 2) @ self.weighted_means
         values, vectors = np.linalg.eigh(omitted)
-        return (vectors * np.sqrt(np.maximum(values, 0.0))[:, None]).swapaxes(1, 2)[:, 3:]
+        roots = (vectors * np.sqrt(np.maximum(values, 0.0))[:, None]).swapaxes(1, 2)
+        return roots[:, len(self.stokes) :]
 
     def add_white(self, matrix: Array) -> None:
         """matrix += C^-1, in the pixels that this rank owns."""

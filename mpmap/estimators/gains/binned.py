@@ -19,7 +19,7 @@ from mpmap._core.compiled import (
     OutDoubles3,
     kernel,
 )
-from mpmap.binning.components import SLOPES, STOKES, responses
+from mpmap.binning.components import responses, selection
 from mpmap.binning.data import shown
 from mpmap.estimators.gains.wavelets import Haar
 from mpmap.parallel.chunks import ChunkGroups
@@ -196,9 +196,9 @@ class BinnedStreams:
         """The positions of a block's good samples, their pixels, and their weights."""
         samples, grid = block.samples, self._model.grid
         placed = self.streams[block.stream].source.header.nside is None
-        pixels, weights = responses(samples.pointing, grid, STOKES + SLOPES * placed)
+        pixels, weights = responses(samples.pointing, grid, selection("IQU"), int(placed))
         if self._slopes and not placed:
-            weights = np.pad(weights, [(0, 0), (0, len(SLOPES))])
+            weights = np.pad(weights, [(0, 0), (0, 2)])
         weights = weights if self._polarised else np.delete(weights, [1, 2], axis=1)
         finite = np.isfinite(samples.signal) & np.isfinite(weights @ np.ones(self.components))
         hidden = (mask := self._model.mask) is not None and mask.hides(samples.pointing)

@@ -7,7 +7,7 @@ import numpy as np
 
 from mpmap._core.arrays import Array
 from mpmap.binning.data import BinnedData
-from mpmap.binning.samples import Explained
+from mpmap.binning.samples import Residuals
 from mpmap.estimators.gains.wavelets import Haar
 from mpmap.parallel.chunks import ChunkGroups
 from mpmap.parallel.context import Context
@@ -58,10 +58,10 @@ def _read(rows: range, share: float, data: BinnedData, maps: Array) -> tuple[Arr
     length, first = max(samples // _BINS, 1), (chunk.samples - samples) // 2
     bins = samples // length
     part = chunk.part(first, first + bins * length)
-    held = Explained.empty(len(rows), bins * length)
+    held = Residuals.empty(len(rows), bins * length)
     for block in read_blocks([replace(streams[s], chunk=part) for s in rows]):
         own = replace(block, stream=rows[block.stream])
-        data.explain(own, maps, held.part((block.stream, block.span)))
+        data.residuals(own, maps, held.part((block.stream, block.span)))
     signal, residual, count = (
         one.reshape(len(rows), bins, length) @ np.ones(length)
         for one in (held.signal, held.residual, held.good)

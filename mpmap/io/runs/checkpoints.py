@@ -162,7 +162,8 @@ def saved_fingerprints(folder: Path) -> dict[Path, str | None]:
 
 
 def _map_in(x: Array, unknowns: Unknowns, space: PixelSpace) -> Array:
-    return x[: unknowns.components * len(space.pixels)].reshape(-1, unknowns.components)
+    width = len(unknowns.components)
+    return x[: width * len(space.pixels)].reshape(-1, width)
 
 
 def _members(unknowns: Unknowns, x: Array) -> Iterator[tuple[str, bytes]]:
@@ -181,7 +182,9 @@ def _members(unknowns: Unknowns, x: Array) -> Iterator[tuple[str, bytes]]:
         yield f"chunk-{chunk}", content
     if space is not None and space.owned.any():
         pixels, maps = space.pixels[space.owned], _map_in(x, unknowns, space)
-        yield f"map-{pixels[0]}-{pixels[-1]}", packed(pixels=pixels, values=maps[space.owned])
+        stored = np.zeros((len(pixels), max(3, 1 + max(unknowns.components))))
+        stored[:, unknowns.components] = maps[space.owned]
+        yield f"map-{pixels[0]}-{pixels[-1]}", packed(pixels=pixels, values=stored)
 
 
 def _read(path: Path, unknowns: Unknowns) -> tuple[Array, list[float]]:
@@ -203,7 +206,7 @@ def _read(path: Path, unknowns: Unknowns) -> tuple[Array, list[float]]:
                     saved = np.load(io.BytesIO(file.read(name)))
                     rows = sorted_lookup(space.pixels, saved["pixels"])
                     maps = _map_in(x, unknowns, space)
-                    maps[rows[rows >= 0]] = saved["values"][rows >= 0]
+                    maps[rows[rows >= 0]] = saved["values"][rows >= 0][:, unknowns.components]
         if wanted:
             raise KeyError("some streams are missing")
         return x, json.loads(file.read("about.json"))["residuals"]

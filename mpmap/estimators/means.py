@@ -1,4 +1,4 @@
-"""Which of the map's mean levels the data leave open.
+"""Which of the map's mean levels the data leave undetermined.
 
 That of I always is, since a stream's level is free. Without a half-wave plate those of Q and U
 nearly are: a constant polarisation changes only as slowly as the sky turns, as drifts do.
@@ -16,21 +16,28 @@ from mpmap.noise.sampling import Fitted
 from mpmap.precondition.spectral import offsets_fit
 
 _MOST_VARIANCE = 10.0  # of a mean level, over the white variance of one typical pixel
+_AMPLE = 0.1  # of the white weight: if free offsets leave this much, no prior can leave less
 
 
-def polarisation_is_open(data: BinnedData, baselines: Baselines) -> bool:
-    """Whether the noise of the mean of Q or of U would swamp the map. Collective."""
+def undetermined_means(data: BinnedData, baselines: Baselines) -> str:
+    """Of a map whose noise is solved for. Without a prior, Q and U keep theirs. Collective."""
+    stokes, with_prior = data.sky.stokes, baselines.offsets.prior != "none"
+    with data.context.progress.stage("set-up"):
+        is_noise = with_prior and "Q" in stokes and _mean_polarisation_is_noise(data, baselines)
+    return stokes if is_noise else "I" * ("I" in stokes)
+
+
+def _mean_polarisation_is_noise(data: BinnedData, baselines: Baselines) -> bool:
+    """Whether the noise of the mean of Q or of U would swamp the map."""
     comm, sums, layout = data.context.comm, data.pixel_sums, baselines.layout
-    if "Q" not in data.sky.stokes:
-        return False
     seen, counted = np.zeros((2, layout.size)), sums.solved & data.space.owned
-    for column, target in zip((1, 2), seen, strict=True):
+    for column, target in zip(map(data.sky.stokes.index, "QU"), seen, strict=True):
         level = np.zeros_like(sums.data)
         level[sums.solved, column] = -1.0
         data.cells.subtract_map(level, target)
-    white, pixels = comm.sum(sums.polarised_weight.copy()), comm.total(counted.sum())
+    white, pixels = comm.sum(sums.total_weight[-2:, -2:].copy()), comm.total(counted.sum())
     per_weight = seen / np.where(data.baseline_weights > 0, data.baseline_weights, 1.0)
-    if _least(white - comm.sum(per_weight @ seen.T), white) > 0.1:
+    if _least(white - comm.sum(per_weight @ seen.T), white) > _AMPLE:
         return False
     fit = offsets_fit(data, baselines)
     offsets = np.array([fit.solve(row.copy()) for row in seen])

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpmap._core.arrays import Array
-from mpmap.model.baselines import baseline_length
 from mpmap.noise.forecast import Forecast, frequency_edges
 from mpmap.noise.models import mean_excess
 from mpmap.noise.sampling import AtBaselines, AtKnots
-from mpmap.options import MapOptions
 from mpmap.parallel.communicator import Communicator
+from mpmap.pipeline.options import MapOptions
+from mpmap.pipeline.problem import offsets_of
 from mpmap.pixels.protocol import Pixelisation
 from mpmap.tod.scan import scan_of
 from mpmap.tod.streams import Stream, chunk_rows
@@ -44,7 +44,7 @@ class _Spectra:
         return cls(chunk.sample_rate, edges, len(models), own, power * np.sum(alike, 0)[:, None])
 
 
-class Outlook:
+class MapForecast:
     """The same on every rank, with no `forecasts` if nothing moves. Making it is collective."""
 
     def __init__(self, streams: Sequence[Stream], grid: Pixelisation, comm: Communicator) -> None:
@@ -65,6 +65,7 @@ class Outlook:
             geometry = scan.speed, self.resolution, self.longest
             self.forecasts.append(Forecast(first.edges, own, modes, detectors, *geometry))
             self.rates.append(first.rate)
+        self.samples_a_pixel = self.resolution * min(self.rates, default=1) / (scan.speed or 1)
         tables = {
             (f.edges.tobytes(), f.own.tobytes(), f.modes.tobytes(), f.detectors)
             for f in self.forecasts
@@ -75,7 +76,7 @@ class Outlook:
     def offsets(self, options: MapOptions) -> Iterator[tuple[Forecast, AtBaselines | None]]:
         kind = AtBaselines if options.basis == "constant" else AtKnots
         for forecast, rate in zip(self.forecasts, self.rates, strict=True):
-            length = baseline_length(options, rate, 10**9)
+            length = offsets_of(options).length(rate, 10**9)
             yield forecast, None if options.method == "ml" else kind(rate, length)
 
     def noise(self, options: MapOptions, best: MapOptions) -> float:

@@ -1,0 +1,108 @@
+"""The gradient and the curvature of I across a patch, and whether an atmosphere has swamped them.
+
+To every scan of a small patch, an atmosphere that hardly moves looks like such a sky. The map is
+then solved as usual, and these five modes are taken out of it afterwards.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpmap._core.arrays import Array, boundaries
+from mpmap.binning.data import BinnedData, PixelSums
+from mpmap.binning.tracks import thinned_tracks
+from mpmap.model.baselines import Prior
+from mpmap.model.prior import chunk_groups
+from mpmap.noise.filters import inverse_noise
+from mpmap.noise.fourier import fast_length
+from mpmap.noise.sampling import AtSamples, Segments
+from mpmap.parallel.communicator import Communicator
+from mpmap.pixels.protocol import Pixelisation
+from mpmap.tod.streams import chunk_rows
+
+_POWERS = ((1, 0), (0, 1), (2, 0), (1, 1), (0, 2))  # of x and of y
+_PATCH = 0.6  # the cosine of the largest radius that one tangent plane describes well
+_DISTINCT = 1e-9  # of the largest, the least variance of a polynomial that the pixels tell apart
+_SWAMPED = 25.0  # times the variance of the rest of the map
+_UNSURE = 100.0  # times the white variance of one pixel
+_TRACK_RATE = 4.0  # Hz: no telescope crosses its whole patch more often than once a second
+
+
+@dataclass(frozen=True)
+class Polynomials:
+    """Of orders 1 and 2, orthonormal under a map's white weights. All but `at` is collective."""
+
+    plane: Array
+    """(2, 3): from a direction to x and y."""
+    means: Array
+    mixing: Array
+    """(polynomials, 5): from the monomials less their `means`."""
+    shares: Array
+    """(pixels): of the white weight, and 0 where another rank counts the pixel."""
+    centres: Array
+    comm: Communicator
+
+    @classmethod
+    def across(
+        cls, sums: PixelSums, grid: Pixelisation, comm: Communicator
+    ) -> "Polynomials | None":
+        """None unless the solved pixels are a patch."""
+        shares, centres = sums.weights * sums.space.owned, grid.centres(sums.space.pixels)
+        shares /= comm.total(shares.sum())
+        frame = np.linalg.svd((middle := comm.sum(centres @ shares))[None])[2]
+        far = middle @ centres < _PATCH * np.linalg.norm(middle)
+        if comm.total(bool(far[shares > 0].any())):
+            return None
+        radius = max(comm.total(((frame[1:] @ centres) ** 2).sum(axis=0) @ shares), 1e-30) ** 0.5
+        terms = _monomials(frame[1:] / radius, centres)
+        terms -= (means := comm.sum(terms @ shares))[:, None]
+        values, turn = np.linalg.eigh(comm.sum(terms * shares @ terms.T))
+        kept = values > _DISTINCT * max(values[-1], 1.0)
+        mixing = (turn[:, kept] / np.sqrt(values[kept])).T
+        return cls(frame[1:] / radius, means, mixing, shares, centres, comm)
+
+    def at(self, directions: Array) -> Array:
+        """(polynomials, n), at unit vectors (3, n)."""
+        return self.mixing @ (_monomials(self.plane, directions) - self.means[:, None])
+
+    def amplitudes(self, intensity: Array) -> Array:
+        """The rms of each, in the weighted fit to a map of I."""
+        return self.comm.sum(self.at(self.centres) @ (self.shares * intensity))
+
+    def dominate(self, intensity: Array) -> bool:
+        """Whether they hold far more of a map's variance than all else does."""
+        theirs = float(np.sum(self.amplitudes(intensity) ** 2))
+        centred = intensity - self.comm.total(float(self.shares @ intensity))
+        return theirs > _SWAMPED * (self.comm.total(float(self.shares @ centred**2)) - theirs)
+
+    def are_poorly_constrained(self, data: BinnedData, prior: Prior) -> bool:
+        """Whether the noise model says that they are mostly noise. It reads the pointing again.
+
+        With Y the polynomials along each track, their covariance is (Y' N^-1 Y)^-1.
+        """
+        streams, members = data.streams, chunk_rows(data.streams)
+        steps = [max(int(stream.chunk.sample_rate / _TRACK_RATE), 1) for stream in streams]
+        tracks = thinned_tracks(data, steps, [stream.chunk.samples for stream in streams])
+        layout = Segments(
+            [s.model.scaled(step**-0.5) for s, step in zip(streams, steps, strict=True)],
+            members,
+            boundaries(fast_length(len(track.rows)) for track in tracks),
+            [AtSamples(s.chunk.sample_rate / step) for s, step in zip(streams, steps, strict=True)],
+            periodic=False,
+        )
+        noise = inverse_noise(
+            layout, chunk_groups(streams, prior, data.context), data.context.threads
+        )
+        scanned = self.at(np.hstack([np.empty((3, 0)), *(track.padded() for track in tracks)]))
+        weighted = np.empty_like(scanned)
+        for row, target in zip(scanned, weighted, strict=True):
+            noise.apply(row, target)
+        weights = np.linalg.eigvalsh(self.comm.sum(scanned @ weighted.T))
+        own = data.pixel_sums.weights * data.space.owned
+        squares, total = self.comm.sum(np.array([own @ own, own.sum()]))
+        return bool(np.sum(1 / np.maximum(weights, 1e-300)) * squares / total > _UNSURE)
+
+
+def _monomials(plane: Array, directions: Array) -> Array:
+    x, y = plane @ directions
+    return np.array([x**i * y**j for i, j in _POWERS])

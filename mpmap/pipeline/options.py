@@ -1,0 +1,245 @@
+"""The options of map-making. Each is a keyword of `make_map`, a flag and a TOML key."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, Literal
+
+from mpmap._core.gains import plain_gains
+from mpmap._core.geometry import plain_geometry
+from mpmap._core.settings import setting
+from mpmap.errors import InputError
+from mpmap.options import MAX_NSIDE, OutputOptions
+
+
+@dataclass(frozen=True)
+class MapOptions:
+    nside: int | None = setting(None, "HEALPix resolution", "N", at_least=1, at_most=MAX_NSIDE)
+    _: KW_ONLY
+    geometry: Any = setting(
+        None, "in place of nside: a CAR map to copy, or in Python pixell's (shape, wcs)", "FILE"
+    )
+    car: float | None = setting(
+        None, "in place of nside: CAR pixels around the data", "ARCMIN", at_least=0.1, at_most=5400
+    )
+    nest: bool = setting(True, "NESTED pixel ordering, or else RING")
+    stokes: Literal["IQU", "I", "QU"] | None = setting(
+        None, "what to map; by default all that the data can give"
+    )
+    coord: Literal["C", "E", "G"] | None = setting(None, "the map's frame; by default the data's")
+    polconv: Literal["COSMO", "IAU"] = setting("COSMO", "the map's sign of U")
+    rcond: float = setting(
+        1e-3, "cut pixels below this smallest / largest eigenvalue", "R", at_least=0, below=1
+    )
+
+    method: Literal["auto", "bin", "destripe", "ml", "filter", "filterbin"] = setting(
+        "auto", "the estimator"
+    )
+    baseline: float | Literal["auto"] = setting(
+        "auto", "length of an offset", "SECONDS", above=0, at_most=1e12
+    )
+    prior: Literal["auto", "none", "detector", "correlated"] = setting(
+        "auto", "no noise model, one for each detector, or one with modes that they share"
+    )
+    subpixel: Literal["auto", "none", "linear"] = setting(
+        "auto", "whether I has slopes within each pixel while the noise is solved for"
+    )
+    boundary: Literal["open", "periodic"] = setting("open", "whether the noise wraps around")
+    basis: Literal["auto", "constant", "linear", "legendre", "fourier"] = setting(
+        "auto", "offset functions: steps, joined straight lines, or several in each baseline"
+    )
+    order: int | None = setting(
+        None, "highest degree or harmonic of the basis; by default 1", "N", at_least=0, at_most=16
+    )
+    ground_bins: int = setting(
+        0, "solve for ground pickup in this many bins of azimuth", "N", at_least=0, at_most=1000
+    )
+    hwp_harmonics: Sequence[int] = setting(
+        (), "solve for these harmonics of the half-wave plate's angle", "N", at_least=1, at_most=64
+    )
+    airmass: int = setting(
+        0, "solve for a polynomial of this degree in airmass", "N", at_least=0, at_most=8
+    )
+    templates: Sequence[Any] = setting(
+        (),
+        "solve for these too: fields of aux, each with the scope stream, observation, detector or "
+        "run; or in Python, Template objects",
+        "NAME[:SCOPE]",
+    )
+    flatten: bool | Literal["auto"] = setting(
+        "auto", "remove the gradient and curvature of I from a patch; auto: if they are atmosphere"
+    )
+    destripe_nside: int | None = setting(
+        None, "resolution at which offsets are solved", "N", at_least=1, at_most=MAX_NSIDE
+    )
+    gap_fill: Literal["mean", "noise"] = setting(
+        "mean", "fill gaps, for the filter method, with the expected noise or a realisation of it"
+    )
+    seed: int = setting(0, "of that realisation", "N", at_least=0, below=2**63)
+    modes: int | None = setting(
+        None, "shared modes to estimate; by default chosen from the data", "K", at_least=0
+    )
+
+    gains: Any = setting(
+        "none",
+        "none; fit, to measure each detector's gain in each chunk; or a table to divide by, which "
+        "in Python may also be a dictionary by detector or a result's gains",
+        "SOURCE",
+    )
+
+    solver: Literal["pcg", "minres"] = setting("pcg", "the iterative solver")
+    tol: float = setting(1e-6, "stop at this |b - A x| / |b|", "T", above=0, below=1)
+    max_iterations: int = setting(1000, "give up after this many", "N", at_least=1)
+    threads: int = setting(1, "threads in each rank", "N", at_least=1, at_most=1024)
+
+    clean: bool = setting(True, "bridge short gaps, and take out glitches, steps and bad detectors")
+    time_constant: float = setting(
+        0.0, "deconvolve this lag from the detectors", "SECONDS", at_least=0, at_most=1e6
+    )
+    time_constants: Sequence[str] = setting(
+        (), "other lags for some detectors; * and ? are wildcards", "NAME=SECONDS"
+    )
+    downsample: int = setting(
+        1, "average this many samples into one", "N", at_least=1, at_most=1024
+    )
+
+    chunk: float | None = setting(
+        None, "cut observations into equal pieces no longer than this", "SECONDS", above=0
+    )
+    detectors: Sequence[str] = setting((), "use only these; * and ? are wildcards", "NAME")
+    exclude: Sequence[str] = setting((), "leave these detectors out", "NAME")
+    start: float | None = setting(None, "use samples from this time on", "SECONDS")
+    stop: float | None = setting(None, "use samples before this time", "SECONDS")
+    pair_difference: bool = setting(False, "map Q and U from the differences of detector pairs")
+    split: Sequence[Literal["halves", "odd-even", "detectors"]] = setting(
+        (), "also map these parts of the data, for null tests"
+    )
+    split_solve: Literal["joint", "independent"] = setting(
+        "joint", "bin each part from the whole solution, or solve it on its own"
+    )
+    detector_sets: Sequence[str] = setting(
+        (), "the parts of the detectors split, each as names joined by commas", "NAMES"
+    )
+    transfer: bool = setting(False, "also map a smooth test sky, to measure what is lost of it")
+    transfer_skies: int = setting(1, "how many test skies to average", "N", at_least=1, at_most=1e4)
+    noise_flips: int = setting(
+        0, "measure the map's real noise from this many sign flips", "N", at_least=0, at_most=1e4
+    )
+
+    def __post_init__(self) -> None:
+        given = [name for name in ("nside", "geometry", "car") if getattr(self, name) is not None]
+        if not given:
+            raise InputError("option 'nside' is required, or else 'geometry' or 'car'")
+        if len(given) > 1:
+            raise InputError(f"give {given[0]} or {given[1]}, not both")
+        object.__setattr__(self, "gains", plain_gains(self.gains))
+        if self.geometry is not None:
+            object.__setattr__(self, "geometry", plain_geometry(self.geometry))
+        for item in self.templates:
+            if not (isinstance(item, str) or hasattr(item, "fingerprint")):
+                raise InputError(
+                    f"option 'templates' takes Template objects or names, not {item!r}"
+                )
+        for name in ("nside", "destripe_nside"):
+            if (value := getattr(self, name)) and value & (value - 1):
+                raise InputError(f"option '{name}' must be a power of 2, not {value}")
+        for wrong, message in self._conflicts():
+            if wrong:
+                raise InputError(message)
+
+    @property
+    def nested(self) -> bool:
+        """Whether results keep mpmap's own numbers of the pixels, and do not count along rows."""
+        return self.nest and self.nside is not None
+
+    @property
+    def has_templates(self) -> bool:
+        return bool(self.ground_bins or self.hwp_harmonics or self.airmass or self.templates)
+
+    @property
+    def solves_for_noise(self) -> bool:
+        """Whether the method solves for the noise together with the sky."""
+        return self.method in ("auto", "destripe", "ml")
+
+    def check_output(self, output: OutputOptions) -> None:
+        if output.save_offsets and self.method not in ("auto", "destripe"):
+            raise InputError(f"save_offsets needs method 'destripe', not '{self.method}'")
+
+    def portable(self) -> "MapOptions":
+        """With a text in place of each template, so that it can be compared, sent and recorded."""
+        texts = (t if isinstance(t, str) else t.fingerprint() for t in self.templates)
+        return replace(self, templates=tuple(texts))
+
+    @property
+    def has_higher_order(self) -> bool:
+        """Whether each baseline has several functions."""
+        return self.basis in ("legendre", "fourier")
+
+    @property
+    def seconds(self) -> float:
+        """`baseline`, or what stands for it until it is chosen."""
+        return 1.0 if self.baseline == "auto" else self.baseline
+
+    def _conflicts(self) -> list[tuple[bool, str]]:
+        """Combinations in which an option would otherwise be ignored."""
+        method, start, stop = self.method, self.start, self.stop
+        shaped = self.has_higher_order or (self.basis == "linear" and method != "ml")
+        return [
+            (
+                method not in ("auto", "destripe") and shaped,
+                f"basis '{self.basis}' needs method 'destripe', not '{method}'",
+            ),
+            (
+                method not in ("auto", "destripe", "filterbin") and self.has_templates,
+                "templates, ground_bins, hwp_harmonics and airmass need method 'destripe' or "
+                f"'filterbin', not '{method}'",
+            ),
+            (
+                self.flatten is True and (self.stokes == "QU" or self.pair_difference),
+                "option 'flatten' needs a map of I",
+            ),
+            (
+                not self.solves_for_noise and self.destripe_nside is not None,
+                f"destripe_nside needs method 'destripe' or 'ml', not '{method}'",
+            ),
+            (
+                self.subpixel == "linear" and (not self.solves_for_noise or self.stokes == "QU"),
+                "subpixel 'linear' needs a map of I, and method 'destripe' or 'ml'",
+            ),
+            (
+                method in ("ml", "filter") and self.prior == "none",
+                f"method '{method}' needs a noise model, so prior cannot be 'none'",
+            ),
+            (
+                not self.solves_for_noise and self.prior == "correlated",
+                f"prior 'correlated' needs method 'destripe' or 'ml', not '{method}'",
+            ),
+            (
+                self.has_higher_order and self.prior == "correlated",
+                f"prior 'correlated' needs basis 'constant' or 'linear', not '{self.basis}'",
+            ),
+            (
+                not self.has_higher_order and bool(self.order),
+                "option 'order' needs basis 'legendre' or 'fourier'",
+            ),
+            (
+                self.modes is not None and self.prior not in ("auto", "correlated"),
+                "option 'modes' needs prior 'correlated'",
+            ),
+            (
+                self.gap_fill == "noise" and method != "filter",
+                "option 'gap_fill' needs method 'filter'; the others do not fill gaps",
+            ),
+            (
+                self.pair_difference and self.stokes not in (None, "QU"),
+                f"pair differences hold no I, so stokes cannot be '{self.stokes}'",
+            ),
+            (
+                start is not None and stop is not None and start >= stop,
+                f"start ({start}) must come before stop ({stop})",
+            ),
+            (
+                bool(self.detector_sets)
+                and ("detectors" not in self.split or len(self.detector_sets) < 2),
+                "option 'detector_sets' needs two or more sets, and split 'detectors'",
+            ),
+        ]

@@ -1,0 +1,76 @@
+"""From the options to a problem in the estimators' terms, and to the estimator that solves it."""
+
+from collections.abc import Callable, Sequence
+
+from mpmap.binning.data import MapSpec
+from mpmap.errors import InputError
+from mpmap.estimators.bin import Binner
+from mpmap.estimators.destripe import Destriper
+from mpmap.estimators.estimator import Estimator, Problem, Solver
+from mpmap.estimators.filter import Filter
+from mpmap.estimators.filterbin import FilterBin
+from mpmap.estimators.ml import Likelihood
+from mpmap.model.airmass import airmass
+from mpmap.model.baselines import Offsets
+from mpmap.model.basis import Basis
+from mpmap.model.ground import ground
+from mpmap.model.hwp import hwp_signal
+from mpmap.model.linear_model import Blocks
+from mpmap.model.template import Template, from_aux
+from mpmap.parallel.context import Context
+from mpmap.pipeline.options import MapOptions
+from mpmap.tod.streams import Stream
+
+ESTIMATORS: dict[str, Callable[[Problem], Estimator]] = {
+    "bin": Binner,
+    "destripe": Destriper,
+    "ml": Likelihood,
+    "filter": Filter,
+    "filterbin": FilterBin,
+}
+_WHOLE_STREAM = 1e12  # seconds
+_RESERVED = ("offsets", "basis", "ground", "hwp", "airmass", "gain")
+
+
+def problem_of(
+    streams: Sequence[Stream], sky: MapSpec, options: MapOptions, context: Context
+) -> Problem:
+    """For `options` that leave nothing to `auto`."""
+    solver = Solver(options.solver, options.tol, options.max_iterations)
+    seed = options.seed if options.gap_fill == "noise" else None
+    return Problem(streams, sky, blocks_of(options), solver, context, seed)
+
+
+def offsets_of(options: MapOptions) -> Offsets:
+    if options.method == "filterbin":
+        return Offsets(_WHOLE_STREAM, prior="none")
+    prior = "detector" if options.prior == "auto" else options.prior
+    return Offsets(
+        options.seconds, options.basis == "linear", prior, options.boundary == "periodic"
+    )
+
+
+def blocks_of(options: MapOptions) -> Blocks:
+    offsets, basis, nuisance = offsets_of(options), None, []
+    if options.basis in ("legendre", "fourier") and options.order != 0:
+        basis = Basis(offsets, options.basis, options.order or 1)
+    if options.ground_bins:
+        nuisance.append(ground(options.ground_bins))
+    if options.hwp_harmonics:
+        nuisance.append(hwp_signal(options.hwp_harmonics))
+    if options.airmass:
+        nuisance.append(airmass(options.airmass))
+    return Blocks(offsets, basis, tuple(nuisance), checked_templates(options.templates))
+
+
+def checked_templates(given: Sequence[Template | str]) -> tuple[Template, ...]:
+    """From Templates, and from names of fields of `aux`."""
+    found: dict[str, Template] = {}
+    for item in given:
+        template = from_aux(item) if isinstance(item, str) else item
+        if template.name in _RESERVED:
+            raise InputError(f"mpmap has a template '{template.name}' of its own; rename yours")
+        if template.name in found:
+            raise InputError(f"two templates are named '{template.name}'")
+        found[template.name] = template
+    return tuple(found.values())
