@@ -4,13 +4,14 @@ To every scan of a small patch, an atmosphere that hardly moves looks like such 
 then solved as usual, and these five modes are taken out of it afterwards.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mpmap._core.arrays import Array, boundaries
 from mpmap.binning.data import BinnedData, PixelSums
 from mpmap.binning.tracks import thinned_tracks
+from mpmap.estimators.estimator import Solution
 from mpmap.model.baselines import Prior
 from mpmap.model.prior import chunk_groups
 from mpmap.noise.filters import inverse_noise
@@ -18,9 +19,8 @@ from mpmap.noise.fourier import fast_length
 from mpmap.noise.sampling import AtSamples, Segments
 from mpmap.parallel.communicator import Communicator
 from mpmap.pixels.protocol import Pixelisation
-from mpmap.tod.streams import chunk_rows
+from mpmap.tod.streams import NoiseTimestream, SampleBlock, chunk_rows, read_blocks
 
-_POWERS = ((1, 0), (0, 1), (2, 0), (1, 1), (0, 2))  # of x and of y
 _PATCH = 0.6  # the cosine of the largest radius that one tangent plane describes well
 _DISTINCT = 1e-9  # of the largest, the least variance of a polynomial that the pixels tell apart
 _SWAMPED = 25.0  # times the variance of the rest of the map
@@ -103,6 +103,53 @@ class Polynomials:
         return bool(np.sum(1 / np.maximum(weights, 1e-300)) * squares / total > _UNSURE)
 
 
+class Flattening:
+    """Moves the polynomials from the map of a solution to its noise. Everything is collective.
+
+    They are taken out of the samples, and not of the pixels. An atmosphere's gradient can be
+    thousands of times the map's noise, so it matters where in a pixel the samples lie.
+    """
+
+    def __init__(self, polynomials: Polynomials, data: BinnedData) -> None:
+        """It reads the data, to bin each polynomial."""
+        self._polynomials, self._data, sums = polynomials, data, data.pixel_sums
+        self._maps = np.zeros((len(polynomials.mixing), *sums.data.shape))
+        with data.context.comm.together():
+            for block in read_blocks(data.streams):
+                located = data.locate(block)
+                responses = np.where(located.good[:, None], located.responses, 0.0)
+                pointing = located._replace(responses=responses).pointing
+                weights = data.streams[block.stream].weight * responses[:, 0]
+                for values, target in zip(self._along(block), self._maps, strict=True):
+                    if len(target):
+                        pointing.add_transposed(weights * values, target.reshape(-1))
+        self._inverse = np.linalg.inv([self._fit(sums.weigh(one)) for one in self._maps])
+
+    def __call__(self, solution: Solution) -> Solution:
+        amplitudes, grid = self._fit(solution.maps) @ self._inverse, self._data.sky.grid
+
+        def noise() -> NoiseTimestream:
+            before = solution.noise() if solution.noise else lambda block: 0.0
+
+            def total(block: SampleBlock) -> Array:
+                response = np.nan_to_num(block.samples.pointing.project(grid)[1][:, 0])
+                return before(block) + response * (amplitudes @ self._along(block))
+
+            return total
+
+        maps = solution.maps - np.tensordot(amplitudes, self._maps, 1)
+        return replace(solution, maps=maps, noise=noise)
+
+    def _along(self, block: SampleBlock) -> Array:
+        directions = block.samples.pointing.directions(self._data.sky.grid.frame)
+        return self._polynomials.at(np.nan_to_num(directions))
+
+    def _fit(self, maps: Array) -> Array:
+        return self._polynomials.amplitudes(
+            self._data.pixel_sums.covariance.pixel_means(maps)[:, 0]
+        )
+
+
 def _monomials(plane: Array, directions: Array) -> Array:
     x, y = plane @ directions
-    return np.array([x**i * y**j for i, j in _POWERS])
+    return np.array([x, y, x * x, x * y, y * y])

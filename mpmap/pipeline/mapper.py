@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,9 @@ import numpy as np
 from mpmap._core.arrays import Array
 from mpmap._core.fitted import Fitted
 from mpmap._core.settings import build
-from mpmap.binning.data import MapSpec, View, bin_views, require_pixels
+from mpmap.binning.data import BinnedData, MapSpec, View, bin_views, require_pixels
 from mpmap.errors import InputError
-from mpmap.estimators.deprojection import Polynomials
+from mpmap.estimators.deprojection import Flattening, Polynomials
 from mpmap.estimators.destripe import Destriper
 from mpmap.estimators.estimator import Estimator, Solution
 from mpmap.io.runs.noise_file import ChunkNoise
@@ -24,7 +24,7 @@ from mpmap.pipeline.flips import measure_noise
 from mpmap.pipeline.noise import estimate_noise
 from mpmap.pipeline.options import MapOptions
 from mpmap.pipeline.problem import ESTIMATORS, checked_templates, offsets_of, problem_of
-from mpmap.pipeline.results import HeldMap, Removed, ResultBuilder
+from mpmap.pipeline.results import HeldMap, ResultBuilder
 from mpmap.pipeline.transfer import measure_transfer
 from mpmap.pixels.healpix.grid import Healpix
 from mpmap.pixels.noise_spectrum import NoiseSpectrum
@@ -45,7 +45,8 @@ class Outcome:
     result: MapResult
     """This rank's share: the NESTED pixels that it owns, and the detectors that it left out."""
     solution: Solution
-    removed: Removed
+    means: Array
+    """What was taken from each Stokes parameter, and so belongs to the solution's noise."""
 
 
 def skies(
@@ -125,7 +126,7 @@ class Mapper:
         self.estimator.check()
         self.zero_mean = self.estimator.undetermined_means()
         self._flattened = None if options.flatten == "auto" else options.flatten
-        if self._flattened and self._polynomials() is None:
+        if self._flattened and _polynomials(self.estimator.binned_data) is None:
             raise InputError(
                 "option 'flatten' needs a map of I on a patch, of radius 53 degrees at most"
             )
@@ -151,7 +152,7 @@ class Mapper:
             modes = self.context.comm.total(any(stream.model.modes for stream in self.streams))
             possible = modes and options.solves_for_noise and options.prior != "none"
             with self.context.progress.stage("set-up"):
-                polynomials = self._polynomials() if possible else None
+                polynomials = _polynomials(self.estimator.binned_data) if possible else None
                 self._flattened = polynomials is not None and self._are_noise(polynomials, own)
         return self._flattened
 
@@ -167,11 +168,12 @@ class Mapper:
             )
         return dominate(own) and polynomials.are_poorly_constrained(data, prior)
 
-    def _polynomials(self) -> Polynomials | None:
-        data = self.estimator.binned_data
-        if "I" not in data.sky.stokes:
-            return None
-        return Polynomials.across(data.pixel_sums, data.sky.grid, self.context.comm)
+    @cached_property
+    def _flattening(self) -> Flattening:
+        polynomials = _polynomials(data := self.estimator.binned_data)
+        assert polynomials is not None
+        with self.context.progress.stage("set-up"):
+            return Flattening(polynomials, data)
 
     @property
     def _shares(self) -> ResultBuilder:
@@ -204,12 +206,13 @@ class Mapper:
         `deferred` is as in `ResultBuilder.of`.
         """
         solution = self.estimator.solve("map", signals)
-        self.is_flattened(solution if signals is None else None)
+        if self.is_flattened(solution if signals is None else None):
+            solution = self._flattening(solution)
         joint = self._parts if self.options.split_solve == "joint" else []
         whole, *others = self._bin(self.estimator, solution, signals, joint, None)
-        removed = self._shares.remove_modes(whole)
-        for one in others:
-            one.maps[:] -= removed.at(one.pixel_sums.space.pixels, self._sky.grid)
+        means = self._shares.means(whole)
+        for one in (whole, *others):
+            one.maps[:] -= means
         if not joint:
             others = [
                 self._solve_part(part, signals, whole.pixel_sums.space) for part in self._parts
@@ -226,7 +229,7 @@ class Mapper:
             splits=shares,
             stages=self.context.progress.summary(),
         )
-        return Outcome(result, solution, removed)
+        return Outcome(result, solution, means)
 
     def test_for(self, templates: Any) -> tuple[Fitted, ...]:
         """How much of each of these further templates the residuals hold."""
@@ -254,9 +257,8 @@ class Mapper:
 
     def _solve_whole(self, name: str, signals: Sequence[Array]) -> tuple[Solution, MapResult]:
         solution = self.estimator.solve(name, signals)
+        solution = self._flattening(solution) if self.is_flattened() else solution
         (one,) = self._bin(self.estimator, solution, signals, [], None)
-        if self.is_flattened():
-            self._shares.remove_modes(one)
         return solution, self._shares.of(one)
 
     def _bin(
@@ -310,26 +312,36 @@ class Mapper:
         try:
             problem = problem_of(part.restrict(self.streams), sky, self.options, self.context)
             estimator = ESTIMATORS[self.options.method](problem)
-            (one,) = self._bin(estimator, estimator.solve(part.name, signals), signals, [], space)
+            solution = estimator.solve(part.name, signals)
+            if self.is_flattened() and (polynomials := _polynomials(estimator.binned_data)):
+                solution = Flattening(polynomials, estimator.binned_data)(solution)
+            (one,) = self._bin(estimator, solution, signals, [], space)
         except InputError as error:
             raise InputError(f"split {part.name}: {error}") from None
-        self._shares.remove_modes(one)
+        one.maps[:] -= self._shares.means(one)
         return one
 
 
 def cleaner(outcome: Outcome, sky: MapSpec) -> NoiseTimestream:
     """What to take from the samples so that they bin to the map. Collective."""
     noise = None if outcome.solution.noise is None else outcome.solution.noise()
+    means = sky.plain_mixing @ outcome.means
 
     def total(block: SampleBlock) -> Array:
-        pixels, weights = block.samples.pointing.project(sky.grid)
-        responses = np.nan_to_num(weights) @ sky.plain_mixing
-        if "I" in sky.stokes:
-            responses[:, 0] = 1.0
-        level = (responses * outcome.removed.at(np.maximum(pixels, 0), sky.grid)).sum(axis=1)
+        level = np.full(len(block.flags), means[0])
+        if means[1:].any():
+            weights = block.samples.pointing.project(sky.grid)[1]
+            level += np.nan_to_num(weights[:, 1:]) @ means[1:]
         return level if noise is None else noise(block) + level
 
     return total
+
+
+def _polynomials(data: BinnedData) -> Polynomials | None:
+    """None unless there is a map of I, on a patch."""
+    if "I" not in data.sky.stokes:
+        return None
+    return Polynomials.across(data.pixel_sums, data.sky.grid, data.context.comm)
 
 
 def _key(stream: Stream) -> tuple[int, int, int]:

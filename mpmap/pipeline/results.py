@@ -1,7 +1,7 @@
 """From maps as the methods hold them to a rank's share of a result: the pixels that it owns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,8 @@ import numpy as np
 from mpmap._core.arrays import Array
 from mpmap._core.deferred import Deferred
 from mpmap.binning.data import PixelSums
-from mpmap.estimators.deprojection import Polynomials
 from mpmap.parallel.communicator import Communicator
 from mpmap.pipeline.options import MapOptions
-from mpmap.pixels.protocol import Pixelisation
 from mpmap.result import MapResult
 from mpmap.solvers.driver import Convergence
 from mpmap.tod.dataset import Dataset
@@ -36,25 +34,6 @@ class HeldMap:
 
 
 @dataclass(frozen=True)
-class Removed:
-    """The modes that are taken out of a solved map, and so belong to the solution's noise."""
-
-    means: Array
-    """Of each Stokes parameter."""
-    polynomials: Polynomials | None = None
-    amplitudes: Array = field(default_factory=lambda: np.empty(0))
-    """Of those polynomials of I."""
-
-    def at(self, pixels: Array, grid: Pixelisation) -> Array:
-        """(pixels, stokes)."""
-        values = np.broadcast_to(self.means, (len(pixels), len(self.means)))
-        if self.polynomials is not None:
-            values = values.copy()
-            values[:, 0] += self.amplitudes @ self.polynomials.at(grid.centres(pixels))
-        return values
-
-
-@dataclass(frozen=True)
 class ResultBuilder:
     dataset: Dataset
     options: MapOptions
@@ -63,20 +42,8 @@ class ResultBuilder:
     flattened: bool
     comm: Communicator
 
-    def remove_modes(self, one: HeldMap) -> Removed:
-        """Take out of a map its undetermined means, and flatten it if that is due. Collective."""
-        sums, grid, removed = one.pixel_sums, self.dataset.grid, Removed(self._means(one))
-        if self.flattened and (polynomials := Polynomials.across(sums, grid, self.comm)):
-            removed = Removed(
-                0 * removed.means, polynomials, polynomials.amplitudes(one.maps[:, 0])
-            )
-            flat = replace(one, maps=one.maps - removed.at(sums.space.pixels, grid))
-            removed = replace(removed, means=self._means(flat))
-        one.maps[:] -= removed.at(sums.space.pixels, grid)
-        return removed
-
-    def _means(self, one: HeldMap, rows: Array | None = None) -> Array:
-        """Those to be removed, over the solved pixels or over `rows`."""
+    def means(self, one: HeldMap, rows: Array | None = None) -> Array:
+        """What to take from each Stokes parameter, over the solved pixels or `rows`. Collective."""
         rows = one.pixel_sums.space.owned & (one.pixel_sums.solved if rows is None else rows)
         totals = one.maps.sum(axis=0, where=rows[:, None])
         *totals, count = self.comm.sum(np.array([*totals, np.count_nonzero(rows)]))
@@ -142,7 +109,7 @@ class ResultBuilder:
         one, two = first.pixel_sums, second.pixel_sums
         both = one.solved & two.solved
         difference = replace(first, maps=(first.maps - second.maps) / 2, binned=None)
-        difference.maps[:] -= self._means(difference, both)
+        difference.maps[:] -= self.means(difference, both)
         null, other, rows = self.of(difference, both), self.of(second, both), both & one.space.owned
         return replace(
             null,

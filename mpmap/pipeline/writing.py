@@ -118,7 +118,7 @@ def write_streams(mapper: Mapper, outcome: Outcome, output: OutputOptions, folde
     comm, options = mapper.context.comm, mapper.options
     attributes = {"unit": mapper.dataset.unit, "converged": outcome.result.converged}
     if output.save_offsets and (amplitudes := outcome.solution.amplitudes):
-        monopole = outcome.removed.means[0] * ("I" in mapper.dataset.stokes)
+        monopole = outcome.means[0] * ("I" in mapper.dataset.stokes)
         records = stream_files.amplitude_records(mapper.streams, amplitudes, monopole)
         described = attributes | {"baseline": options.baseline, "basis": options.basis}
         stream_files.write_records(folder / OFFSETS, "offsets", described, records, comm)
