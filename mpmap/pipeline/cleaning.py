@@ -10,12 +10,12 @@ from mpmap.parallel.context import Context
 from mpmap.pipeline import cleaning_record, memory
 from mpmap.pipeline.options import MapOptions
 from mpmap.pixels.protocol import Pixelisation
+from mpmap.tod.cuts.detectors import bad_streams
+from mpmap.tod.cuts.duplicates import repeated_samples
+from mpmap.tod.cuts.inspection import Notes, Suspect, survey
+from mpmap.tod.cuts.source_veto import not_sky
 from mpmap.tod.dataset import Dataset
-from mpmap.tod.faults.copies import repeated_samples
-from mpmap.tod.faults.detectors import bad_streams
-from mpmap.tod.faults.survey import Notes, Suspect, survey
-from mpmap.tod.faults.witnesses import not_sky
-from mpmap.tod.preprocess.mended import Mended, Repairs
+from mpmap.tod.preprocess.apply_cuts import Mended, Repairs
 from mpmap.tod.preprocess.pairs import PairSource
 from mpmap.tod.selection import LeftOut
 from mpmap.tod.streams import Stream

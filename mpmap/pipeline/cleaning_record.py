@@ -8,8 +8,8 @@ import numpy as np
 from mpmap._core.arrays import Array
 from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.progress import Progress
+from mpmap.tod.preprocess.apply_cuts import CAUSES, Mended, Repairs
 from mpmap.tod.preprocess.gaps import Bridged
-from mpmap.tod.preprocess.mended import CAUSES, Mended, Repairs
 from mpmap.tod.preprocess.stage import Stage
 from mpmap.tod.selection import LeftOut
 from mpmap.tod.streams import Stream, read_blocks

@@ -18,7 +18,7 @@ from mpmap.binning.data import BinnedData
 from mpmap.estimators.estimator import Solution
 from mpmap.noise.models import DetectorNoise, Spectrum, mean_excess
 from mpmap.pipeline.options import MapOptions
-from mpmap.tod.faults.series import Series
+from mpmap.tod.cuts.series import Series
 from mpmap.tod.streams import NoiseTimestream, SampleBlock, Stream, chunk_rows
 
 _SIZES = 4 ** np.arange(6)

@@ -14,7 +14,7 @@ from scipy.spatial.transform import Rotation
 import mpmap
 from mpmap.sim.config import configure
 from mpmap.sim.simulation import Simulation
-from mpmap.tod.faults import pieces
+from mpmap.tod.cuts import pieces
 
 pytestmark = pytest.mark.filterwarnings("ignore::mpmap.errors.MapWarning")
 GOOD = scans()

@@ -7,7 +7,7 @@ import numpy as np
 
 from mpmap.io.runs.stream_files import Record, write_records
 from mpmap.parallel.communicator import Communicator
-from mpmap.tod.preprocess.mended import CAUSES, before_repairs
+from mpmap.tod.preprocess.apply_cuts import CAUSES, before_repairs
 from mpmap.tod.preprocess.stage import source_samples
 from mpmap.tod.streams import Stream, read_blocks
 

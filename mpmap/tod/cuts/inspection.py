@@ -9,12 +9,12 @@ import numpy as np
 from mpmap._core.arrays import Array
 from mpmap.pixels.healpix.grid import Healpix
 from mpmap.pixels.protocol import Pixelisation
-from mpmap.tod.faults.degrees import in_degrees
-from mpmap.tod.faults.events import Event, find_events
-from mpmap.tod.faults.excuses import Excuses
-from mpmap.tod.faults.passes import PACE
-from mpmap.tod.faults.pieces import Piece, read_pieces, thinned
-from mpmap.tod.faults.series import Series
+from mpmap.tod.cuts.degrees import in_degrees
+from mpmap.tod.cuts.events import Event, find_events
+from mpmap.tod.cuts.passes import PACE
+from mpmap.tod.cuts.pieces import Piece, read_pieces, thinned
+from mpmap.tod.cuts.pointing_veto import Excuses
+from mpmap.tod.cuts.series import Series
 from mpmap.tod.streams import Stream
 
 _MOST_CONTRASTS = 1024  # of a stream

@@ -12,10 +12,10 @@ import numpy as np
 from mpmap._core.arrays import Array, boundaries
 from mpmap.parallel.context import Context
 from mpmap.pixels.protocol import Pixelisation
-from mpmap.tod.faults import passes
-from mpmap.tod.faults.passes import CHANCE, DISTANCE, MOMENT, PASS, SHOWN, SIGN
-from mpmap.tod.faults.pieces import read_pieces
-from mpmap.tod.faults.survey import Suspect, series_of
+from mpmap.tod.cuts import passes
+from mpmap.tod.cuts.inspection import Suspect, series_of
+from mpmap.tod.cuts.passes import CHANCE, DISTANCE, MOMENT, PASS, SHOWN, SIGN
+from mpmap.tod.cuts.pieces import read_pieces
 from mpmap.tod.streams import Stream
 
 _KEPT = 12  # nearest passes

@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpmap._core.arrays import Array
-from mpmap.tod.faults.levels import LONGEST_EXCURSION, Levels, Stretch
-from mpmap.tod.faults.series import LEVELS, Series
+from mpmap.tod.cuts.jumps import LONGEST_EXCURSION, Levels, Stretch
+from mpmap.tod.cuts.series import LEVELS, Series
 
 _GOING_ON = 0.55  # of the limit; what follows an event and bends this much is part of it
 _STEP_SIGMAS = 6

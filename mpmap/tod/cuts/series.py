@@ -13,7 +13,7 @@ import numpy as np
 
 from mpmap._core.arrays import Array, doubles
 from mpmap._core.compiled import Doubles, Longs, OutDoubles, OutLongs, kernel
-from mpmap.tod.faults.fill import fill_values
+from mpmap.tod.cuts.fill import fill_values
 from mpmap.tod.source import Samples
 
 LEVELS = 5

@@ -12,7 +12,7 @@ import numpy as np
 
 from mpmap._core.arrays import Array, joined
 from mpmap.parallel.communicator import Communicator
-from mpmap.tod.faults.survey import CONTRAST_SIZE
+from mpmap.tod.cuts.inspection import CONTRAST_SIZE
 from mpmap.tod.streams import Stream
 
 _FEWEST_CELLS = 20

@@ -6,7 +6,7 @@ import numpy as np
 
 from mpmap._core.arrays import Array, doubles
 from mpmap.pointing.representations import Directions
-from mpmap.tod.faults.pieces import thinned
+from mpmap.tod.cuts.pieces import thinned
 from mpmap.tod.source import Samples
 
 _PROBED = 4096

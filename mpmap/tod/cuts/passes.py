@@ -11,8 +11,8 @@ import numpy as np
 
 from mpmap._core.arrays import Array, boundaries, doubles, joined
 from mpmap._core.compiled import Doubles, Doubles2, Longs, OutDoubles2, OutDoubles3, inline, kernel
-from mpmap.tod.faults.pieces import Piece
-from mpmap.tod.faults.series import LEVELS, Series
+from mpmap.tod.cuts.pieces import Piece
+from mpmap.tod.cuts.series import LEVELS, Series
 
 X, Y, Z, SPEED, RADIUS, LEVEL, SIGN, WIDTH, LIMIT, START, STOP, PLACE = range(12)
 """LIMIT is that of the event's own stream. START and STOP are the moments of the event itself."""

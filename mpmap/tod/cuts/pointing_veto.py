@@ -4,9 +4,9 @@ import numpy as np
 
 from mpmap.pixels.healpix.grid import Healpix
 from mpmap.pixels.protocol import Pixelisation
-from mpmap.tod.faults.events import Event
-from mpmap.tod.faults.pieces import thinned
-from mpmap.tod.faults.series import Series
+from mpmap.tod.cuts.events import Event
+from mpmap.tod.cuts.pieces import thinned
+from mpmap.tod.cuts.series import Series
 from mpmap.tod.source import Samples
 
 _AROUND = 16  # samples

@@ -10,8 +10,8 @@ import numpy as np
 from mpmap._core.arrays import Array
 from mpmap.parallel.chunks import ChunkGroups
 from mpmap.parallel.communicator import Communicator
-from mpmap.tod.faults import response
-from mpmap.tod.faults.survey import Notes
+from mpmap.tod.cuts import relative_gains
+from mpmap.tod.cuts.inspection import Notes
 from mpmap.tod.streams import Stream, chunk_rows
 
 _FEWEST_SAMPLES, _FEWEST_PEERS = 256, 3
@@ -75,8 +75,8 @@ def bad_streams(
             contrasts[s][0] /= weight
         else:
             contrasts[s] = contrasts[s][:, :0]
-    response.tame(contrasts, comm)
-    sky = response.on_the_sky(contrasts, comm)
+    relative_gains.tame(contrasts, comm)
+    sky = relative_gains.on_the_sky(contrasts, comm)
     sees = sky.values > np.fmax(_SURE * sky.errors, 0.5)
     for s in np.flatnonzero(suspect & (excess < 1)).tolist():
         causes[s] = _describe(scatter[s], excess[s])
@@ -86,7 +86,7 @@ def bad_streams(
     # A model with modes may couple a detector to them in any way.
     modelled = np.array([bool(s.noise and s.noise.modes) for s in streams], bool)
     doubtful = ~(sky.values > 3 * sky.errors) & ~modelled
-    shared = response.in_time(streams, contrasts, comm)
+    shared = relative_gains.in_time(streams, contrasts, comm)
     in_time = _unresponsive(streams, shared, "signal that the others share", comm)
     return {s: cause for s, cause in in_time.items() if doubtful[s]} | on_the_sky | causes
 
@@ -130,7 +130,7 @@ def _describe(scatter: float, excess: float) -> str:
 
 
 def _unresponsive(
-    streams: Sequence[Stream], gains: response.Gains, seen: str, comm: Communicator
+    streams: Sequence[Stream], gains: relative_gains.Gains, seen: str, comm: Communicator
 ) -> dict[int, str]:
     values, errors, on_sky = gains.values, gains.errors, seen == "sky"
     # A bad stream raises the gains of the others on the sky, which must not widen their spread.
