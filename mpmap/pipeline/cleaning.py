@@ -1,4 +1,4 @@
-"""Cleaning a data set: find its faults, mend them in a stage, and account for what was done."""
+"""Cleaning a data set: find the cuts, apply them in a stage, and record what was done."""
 
 import itertools
 from collections.abc import Sequence
@@ -12,21 +12,23 @@ from mpmap.pipeline.options import MapOptions
 from mpmap.pixels.protocol import Pixelisation
 from mpmap.tod.cuts.detectors import bad_streams
 from mpmap.tod.cuts.duplicates import repeated_samples
-from mpmap.tod.cuts.inspection import Notes, Suspect, survey
-from mpmap.tod.cuts.source_veto import not_sky
+from mpmap.tod.cuts.inspection import Candidate, StreamSummary, inspect_streams
+from mpmap.tod.cuts.source_veto import confirmed_faults
 from mpmap.tod.dataset import Dataset
-from mpmap.tod.preprocess.apply_cuts import Mended, Repairs
+from mpmap.tod.preprocess.apply_cuts import ApplyCuts, StreamCuts
 from mpmap.tod.preprocess.pairs import PairSource
 from mpmap.tod.selection import LeftOut
 from mpmap.tod.streams import Stream
 
+# In a run of more samples, the sky itself passes the threshold now and then. A marginal glitch
+# hardly changes so deep a map, and is not worth the source veto's reading of all the pointing.
 _MANY_SAMPLES = 1 << 23
 
 
 def clean(
     dataset: Dataset, options: MapOptions, context: Context
 ) -> tuple[Dataset, dict[str, Any] | None]:
-    """`dataset` without its bad streams and with the rest mended, and the record. Collective."""
+    """`dataset` with its cuts applied, and the record of them for run.json. Collective."""
     if not options.clean:
         return dataset, None
     comm, streams = context.comm, dataset.streams
@@ -41,71 +43,80 @@ def clean(
         }
         positions = [s for s in range(len(streams)) if s not in causes]
         distinct = [streams[s] for s in positions]
-        notes = _survey(distinct, dataset.grid, context)
-        _warn_of_degrees(distinct, notes, context)
-        bad = bad_streams(distinct, notes, comm)
+        summaries = _inspect(distinct, dataset.grid, context)
+        _warn_of_degrees(distinct, summaries, context)
+        bad = bad_streams(distinct, summaries, comm)
         if options.pair_difference:
-            bad |= _with_bad_members(distinct, dataset.grid, context)
+            bad |= _bad_pairs(distinct, dataset.grid, context)
         causes |= {positions[s]: cause for s, cause in bad.items()}
         good = [s for s in range(len(distinct)) if s not in bad]
-        kept, notes = [distinct[s] for s in good], [notes[s] for s in good]
+        kept, summaries = [distinct[s] for s in good], [summaries[s] for s in good]
         if not comm.total(len(kept)):
             cause = next(c for found in comm.allgather(list(causes.values())[:1]) for c in found)
             raise InputError(f"nothing is left to map: every detector is {cause.rstrip(',')}")
-        faults = not_sky(kept, [note.suspects for note in notes], dataset.grid, context)
+        faults = confirmed_faults(
+            kept, [summary.candidates for summary in summaries], dataset.grid, context
+        )
         counts = [repeats.get(positions[s], (0,))[0] for s in good]
-        repairs = list(map(_repairs, kept, notes, faults, counts))
+        cuts = list(map(_stream_cuts, kept, summaries, faults, counts))
         left_out = [LeftOut.of(streams[s], causes[s]) for s in sorted(causes)]
-        about = cleaning_record.describe(kept, repairs, left_out, comm)
+        about = cleaning_record.describe(kept, cuts, left_out, comm)
     cleaning_record.announce(about, context.progress)
-    if any(len(one.cuts) for one in repairs):
-        kept = Mended.wrap(kept, repairs)
+    if any(len(one.ranges) for one in cuts):
+        kept = ApplyCuts.wrap(kept, cuts)
     return replace(dataset, streams=kept, left_out=[*dataset.left_out, *left_out]), about
 
 
-def _survey(streams: Sequence[Stream], grid: Pixelisation, context: Context) -> list[Notes]:
+def _inspect(
+    streams: Sequence[Stream], grid: Pixelisation, context: Context
+) -> list[StreamSummary]:
     parts = context.threads.divide([stream.chunk.samples for stream in streams])
-    # Among this many samples the sky itself reaches the limit now and then, and each one counts
-    # for little.
     lenient = context.comm.total(sum(stream.chunk.samples for stream in streams)) > _MANY_SAMPLES
     with context.comm.together():
-        found = context.threads.map(lambda part: survey(streams, part, grid, lenient), parts)
+        found = context.threads.map(
+            lambda part: inspect_streams(streams, part, grid, lenient), parts
+        )
     return list(itertools.chain(*found))
 
 
-def _with_bad_members(
-    pairs: Sequence[Stream], grid: Pixelisation, context: Context
-) -> dict[int, str]:
-    """A difference holds no intensity, so it takes its two detectors to see that one is blind."""
+def _bad_pairs(pairs: Sequence[Stream], grid: Pixelisation, context: Context) -> dict[int, str]:
+    """The pairs that have a bad detector. A difference has no intensity to show a blind one."""
     members = []
     for pair in pairs:
         assert isinstance(pair.source, PairSource)
         source = pair.source.source
         rows = pair.source.members(pair.row)
         members += [Stream(source, row, pair.chunk, source.header.noise[row]) for row in rows]
-    bad = bad_streams(members, _survey(members, grid, context), context.comm)
+    bad = bad_streams(members, _inspect(members, grid, context), context.comm)
     return {m // 2: f"its detector {members[m].detector} is {cause}" for m, cause in bad.items()}
 
 
-def _warn_of_degrees(streams: Sequence[Stream], notes: Sequence[Notes], context: Context) -> None:
+def _warn_of_degrees(
+    streams: Sequence[Stream], summaries: Sequence[StreamSummary], context: Context
+) -> None:
     found: dict[str, str] = {}
-    for stream, note in zip(streams, notes, strict=True):
-        for name in note.in_degrees:
+    for stream, summary in zip(streams, summaries, strict=True):
+        for name in summary.in_degrees:
             found.setdefault(name, stream.source.header.origin)
     everywhere = context.comm.combine(found, lambda earlier, later: later | earlier)
     for name, origin in sorted(everywhere.items()):
         context.progress.warn(f"{origin}: {name} seems to be in degrees, but is read as radians")
 
 
-def _repairs(stream: Stream, notes: Notes, faults: Sequence[Suspect], repeated: int) -> Repairs:
+def _stream_cuts(
+    stream: Stream, summary: StreamSummary, faults: Sequence[Candidate], repeated: int
+) -> StreamCuts:
+    """`repeated` counts the stream's first samples that an earlier observation holds too."""
     cuts = [(0, repeated, "repeat")]
-    cuts += [(*span, "fill value") for span in notes.fill + notes.flat * (notes.scatter > 0)]
-    steps, reached, piece = [], 0, 0
+    cuts += [(*span, "fill value") for span in summary.fill]
+    if summary.scatter > 0:  # a constant piece of a stream that varies elsewhere is a held reading
+        cuts += [(*span, "fill value") for span in summary.flat]
+    jumps, reached, piece = [], 0, 0
     for fault in sorted(faults, key=lambda fault: (fault.event.start, fault.event.stop)):
         event = fault.event
         cuts.append((event.start, event.stop, event.cause))
-        # Neighbouring pieces overlap, and may both have found a step.
-        if event.step and not (event.start < reached and fault.piece != piece):
-            steps.append((event.stop, event.step))
+        # Neighbouring pieces overlap, and may both have found the same jump.
+        if event.jump and not (event.start < reached and fault.piece != piece):
+            jumps.append((event.stop, event.jump))
             reached, piece = event.stop, fault.piece
-    return Repairs.of(cuts, steps, stream.chunk.samples)
+    return StreamCuts.of(cuts, jumps, stream.chunk.samples)

@@ -1,4 +1,4 @@
-"""The account of cleaning: counts by cause, the streams that lost most, and the line that tells."""
+"""The record of cleaning: counts by cause, the streams that lost most, and the warning."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,39 +8,42 @@ import numpy as np
 from mpmap._core.arrays import Array
 from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.progress import Progress
-from mpmap.tod.preprocess.apply_cuts import CAUSES, Mended, Repairs
+from mpmap.tod.preprocess.apply_cuts import CAUSES, ApplyCuts, StreamCuts
 from mpmap.tod.preprocess.gaps import Bridged
 from mpmap.tod.preprocess.stage import Stage
 from mpmap.tod.selection import LeftOut
 from mpmap.tod.streams import Stream, read_blocks
 
-_MOST_STREAMS, _MOST_EVENTS = 100, 20
-_DRAWN, _COLUMNS = 4, 200
+_MOST_STREAMS = 100  # are listed, so that run.json stays small for any number of detectors
+_MOST_EVENTS = 20  # cuts, and as many jumps, are listed for each; flags.h5 has all the cuts
+_DRAWN = 4  # streams get an outline, which the report draws before and after cleaning
+_COLUMNS = 200  # of an outline, about as many as its plot can show
+_JUMPS_PER_STREAM = 100  # rank as high as the loss of a whole stream
 _PLURALS = {"glitch": "glitches"}
 
 
 def describe(
     streams: Sequence[Stream],
-    repairs: Sequence[Repairs],
+    cuts: Sequence[StreamCuts],
     left_out: Sequence[LeftOut],
     comm: Communicator,
 ) -> dict[str, Any]:
     """The entry "cleaning" of run.json, the same on every rank. Collective."""
     with comm.together():
-        counts = list(map(_counts, streams, repairs))
+        counts = list(map(_counts, streams, cuts))
     totals = sum(counts, np.zeros((len(CAUSES), 2), np.int64))
-    times = sum(map(_in_times, streams), np.zeros(2, np.int64))
+    times = sum(map(_bridged_and_dropped, streams), np.zeros(2, np.int64))
     rest = [*times, len(left_out), sum(stream.chunk.samples for stream in streams)]
     totals, (bridged, dropped, lost, samples) = comm.sum(totals), comm.sum(np.array(rest)).tolist()
     totals[CAUSES.index("repeat"), 1] += dropped
     changed = (s for s, count in enumerate(counts) if count.any())
-    ranked = ((*_rank(streams[s], counts[s]), comm.rank, s) for s in changed)
+    ranked = ((*_severity(streams[s], counts[s]), comm.rank, s) for s in changed)
     worst = comm.lowest(ranked, _MOST_STREAMS)
     entries = {}
     with comm.together():
         for place, (*_, rank, s) in enumerate(worst):
             if rank == comm.rank:
-                entries[place] = _entry(streams[s], repairs[s], counts[s], drawn=place < _DRAWN)
+                entries[place] = _entry(streams[s], cuts[s], counts[s], drawn=place < _DRAWN)
     entries = comm.combine(entries, lambda some, others: some | others)
     return {
         "samples": samples,
@@ -57,14 +60,14 @@ def summary(about: dict[str, Any]) -> str:
     for cause, count in about["causes"].items():
         events, samples = count["events"], count["samples"]
         if cause in ("fill value", "repeat"):
-            parts.append(_some(samples, {"repeat": "repeated sample"}.get(cause, cause)))
+            parts.append(_counted(samples, {"repeat": "repeated sample"}.get(cause, cause)))
         else:
-            parts.append(f"{_some(events, cause)} ({_some(samples, 'sample')})")
+            parts.append(f"{_counted(events, cause)} ({_counted(samples, 'sample')})")
     if lost := about["streams_left_out"]:
-        parts.append(_some(lost, "whole stream"))
+        parts.append(_counted(lost, "whole stream"))
     line = ["took out " + ", ".join(parts)] * bool(parts)
     if bridged := about["bridged_samples"]:
-        line.append(f"bridged gaps in time with {_some(bridged, 'flagged sample')}")
+        line.append(f"bridged gaps in time with {_counted(bridged, 'flagged sample')}")
     return "cleaning " + ", and ".join(line) if line else ""
 
 
@@ -76,19 +79,19 @@ def announce(about: dict[str, Any], progress: Progress) -> None:
         progress.say(summary(about))
 
 
-def _some(count: int, noun: str) -> str:
+def _counted(count: int, noun: str) -> str:
     return f"{count:,} {noun if count == 1 else _PLURALS.get(noun, noun + 's')}"
 
 
-def _counts(stream: Stream, repairs: Repairs) -> Array:
+def _counts(stream: Stream, cuts: StreamCuts) -> Array:
     """(causes, 2): the events, and the samples that were usable until they were cut."""
-    starts, stops, causes = repairs.cuts.T
+    starts, stops, causes = cuts.ranges.T
     lost = stops - starts
     for block in read_blocks([stream]) if len(lost) else ():
         unusable = np.flatnonzero(block.flags | ~np.isfinite(block.samples.signal)) + block.start
         lost -= np.searchsorted(unusable, stops) - np.searchsorted(unusable, starts)
     events = np.bincount(causes, lost > 0, len(CAUSES))
-    events[CAUSES.index("step")] = len(repairs.steps)
+    events[CAUSES.index("step")] = len(cuts.jumps)
     return np.array([events, np.bincount(causes, lost, len(CAUSES))], np.int64).T
 
 
@@ -97,7 +100,7 @@ def _by_cause(counts: Array) -> dict[str, dict[str, int]]:
     return {cause: {"events": events, "samples": n} for cause, (events, n) in rows if events or n}
 
 
-def _in_times(stream: Stream) -> Array:
+def _bridged_and_dropped(stream: Stream) -> Array:
     """The samples that were put into gaps, and those that a file repeated."""
     source, span = stream.source, (stream.chunk.span.start, stream.chunk.span.stop)
     while isinstance(source, Stage) and not isinstance(source, Bridged):
@@ -108,18 +111,21 @@ def _in_times(stream: Stream) -> Array:
     return np.array(found)
 
 
-def _rank(stream: Stream, counts: Array) -> tuple[float, int, str]:
-    """Streams that lost most come first; a step counts as a hundredth of its stream."""
-    lost = counts[:, 1].sum() / stream.chunk.samples + counts[CAUSES.index("step"), 0] / 100
+def _severity(stream: Stream, counts: Array) -> tuple[float, int, str]:
+    """A sort key that puts the streams that changed most first."""
+    lost = (
+        counts[:, 1].sum() / stream.chunk.samples
+        + counts[CAUSES.index("step"), 0] / _JUMPS_PER_STREAM
+    )
     return -float(lost), stream.chunk.index, stream.detector
 
 
-def _entry(stream: Stream, repairs: Repairs, counts: Array, drawn: bool) -> dict[str, Any]:
+def _entry(stream: Stream, cuts: StreamCuts, counts: Array, drawn: bool) -> dict[str, Any]:
     chunk = stream.chunk
     longest = np.sort(
-        np.argsort(repairs.cuts[:, 0] - repairs.cuts[:, 1], kind="stable")[:_MOST_EVENTS]
+        np.argsort(cuts.ranges[:, 0] - cuts.ranges[:, 1], kind="stable")[:_MOST_EVENTS]
     )
-    steps = zip(repairs.steps.tolist(), np.diff(repairs.levels).tolist(), strict=True)
+    steps = zip(cuts.jumps.tolist(), np.diff(cuts.levels).tolist(), strict=True)
     entry = {
         "observation": chunk.observation,
         "detector": stream.detector,
@@ -128,11 +134,11 @@ def _entry(stream: Stream, repairs: Repairs, counts: Array, drawn: bool) -> dict
         "sample_rate": chunk.sample_rate,
         "samples": chunk.samples,
         "causes": _by_cause(counts),
-        "cuts": [[start, stop, CAUSES[c]] for start, stop, c in repairs.cuts[longest].tolist()],
+        "cuts": [[start, stop, CAUSES[c]] for start, stop, c in cuts.ranges[longest].tolist()],
         "steps": [list(step) for step in steps][:_MOST_EVENTS],
     }
     if drawn:
-        entry |= {"before": _outline(stream), "after": _outline(*Mended.wrap([stream], [repairs]))}
+        entry |= {"before": _outline(stream), "after": _outline(*ApplyCuts.wrap([stream], [cuts]))}
     return entry
 
 

@@ -17,11 +17,16 @@ from mpmap.pointing.representations import QuaternionPointing
 from mpmap.tod.selection import LeftOut
 from mpmap.tod.streams import BLOCK, SampleBlock, Stream, by_chunk, read_blocks
 
-FEWEST_SAMPLES = 16
-_STUCK = 0.9  # share of the samples that have one value
-_FEW_BLOCKS, _PLAIN = 3, 0.5  # of a long stream; and the same share in those, if it is alive
-_QUIET = 100  # times below the chunk's median scatter
-_LEVELS = np.logspace(-90, 90, 721)
+FEWEST_SAMPLES = 16  # fewer give no estimate of the noise
+_STUCK = 0.9  # a stream is constant if this share of its samples have one value
+_FEW_BLOCKS = 3  # of a long stream are read first, which mostly shows that it is alive
+_MAYBE_STUCK = 0.5  # if this share of those samples have one value, the whole stream is read
+_QUIET = 100  # times below the chunk's median scatter, which no working detector is
+_SCATTER_BINS = np.logspace(-90, 90, 721)  # for the median over the ranks, in any unit
+_GUESSED_KNEE = 0.1  # over the baseline length: the first guess lets offsets drift slowly
+_GUESSED_SLOPE = 1.5  # between that of 1/f noise and of a random walk
+_PROBED_STREAMS = 8  # are enough to show a noise model in the wrong unit
+_PROBED_VALUES = 64  # of a block; their median is the stuck value, if there is one
 
 
 def screen(
@@ -29,10 +34,11 @@ def screen(
 ) -> tuple[list[Stream], list[LeftOut]]:
     """The streams that are alive, with a first guess at their noise; and the rest. Collective.
 
-    A dead one's tiny scatter would give it all the weight.
+    This runs before the noise is estimated, even without cleaning, because a dead detector's tiny
+    scatter would give it all the weight.
     """
     counts, stuck, scatter = _statistics(streams, grid, context)
-    varying = (counts >= FEWEST_SAMPLES) & (stuck < _STUCK * counts) & (scatter > _LEVELS[0])
+    varying = (counts >= FEWEST_SAMPLES) & (stuck < _STUCK * counts) & (scatter > _SCATTER_BINS[0])
     typical = _medians(streams, np.where(varying, scatter, np.nan), context)
     alive, left_out = [], []
     for s, stream in enumerate(streams):
@@ -40,11 +46,11 @@ def screen(
             left_out.append(LeftOut.of(stream, "dead, with too few usable samples"))
         elif not varying[s]:
             left_out.append(LeftOut.of(stream, "constant"))
-        elif not typical[s] / _QUIET < scatter[s] < _LEVELS[-1]:
+        elif not typical[s] / _QUIET < scatter[s] < _SCATTER_BINS[-1]:
             cause = f"dead, with a scatter of {scatter[s]:.2g} where others have {typical[s]:.2g},"
             left_out.append(LeftOut.of(stream, cause))
         else:
-            guess = OneOverF(scatter[s], f_knee=0.1 / baseline, alpha=1.5)
+            guess = OneOverF(scatter[s], f_knee=_GUESSED_KNEE / baseline, alpha=_GUESSED_SLOPE)
             alive.append(replace(stream, noise=DetectorNoise(guess)))
     if not context.comm.total(len(alive)):
         raise InputError(
@@ -55,9 +61,9 @@ def screen(
 
 
 def scatter_over_model(streams: Sequence[Stream]) -> float:
-    """Roughly, from the start of a few streams; 1 if they say nothing."""
+    """The rough ratio of the data's scatter to the model's white noise; 1 if it is unknown."""
     ratios = []
-    for s in range(0, len(streams), len(streams) // 8 + 1):
+    for s in range(0, len(streams), len(streams) // _PROBED_STREAMS + 1):
         block = next(read_blocks(streams, [s]))
         signal = doubles(block.samples.signal)
         values = signal[np.isfinite(signal) & ~block.flags]
@@ -77,7 +83,9 @@ def _statistics(
             sums[:, block.stream] += _sums(block, grid)
         # Only those that are not plainly alive are judged by all their samples.
         long = np.array([stream.chunk.samples > _FEW_BLOCKS * BLOCK for stream in streams], bool)
-        doubted = np.flatnonzero(long & ((counts < BLOCK) | (stuck > _PLAIN * counts))).tolist()
+        doubted = np.flatnonzero(
+            long & ((counts < BLOCK) | (stuck > _MAYBE_STUCK * counts))
+        ).tolist()
         sums[:, doubted] = 0.0
         for block in read_blocks(streams, doubted):
             sums[:, block.stream] += _sums(block, grid)
@@ -87,13 +95,13 @@ def _statistics(
 def _sums(block: SampleBlock, grid: Pixelisation) -> tuple[int, int, float]:
     values, pointing = doubles(block.samples.signal), block.samples.pointing
     usable = np.isfinite(values) & ~block.flags
-    # No quaternion misses the whole sphere, and projecting takes most of the time.
+    # Samples off the map do not count. Projecting is slow, and quaternions cannot miss HEALPix.
     if not (isinstance(grid, Healpix) and isinstance(pointing, QuaternionPointing)):
         usable &= pointing.project(grid)[0] >= 0
     values = values if usable.all() else values[usable]
     if not len(values):
         return 0, 0, 0.0
-    some, changes = np.sort(values[:: len(values) // 64 + 1]), np.diff(values)
+    some, changes = np.sort(values[:: len(values) // _PROBED_VALUES + 1]), np.diff(values)
     usual = int(np.count_nonzero(values == some[len(some) // 2]))
     return len(values), usual, float(changes @ changes)
 
@@ -102,11 +110,11 @@ def _medians(streams: Sequence[Stream], scatter: Array, context: Context) -> Arr
     """For each stream, roughly the lower median of `scatter` over its chunk on all ranks."""
     chunks = {streams[rows[0]].chunk.index: rows for rows in by_chunk(streams)}
     counts = {
-        c: np.histogram(scatter[rows], _LEVELS)[0].astype(float) for c, rows in chunks.items()
+        c: np.histogram(scatter[rows], _SCATTER_BINS)[0].astype(float) for c, rows in chunks.items()
     }
     ChunkGroups(list(chunks), context.comm).sum(counts)
     medians = np.full(len(streams), math.nan)
     for chunk, rows in chunks.items():
         below = np.cumsum(counts[chunk])
-        medians[rows] = _LEVELS[np.searchsorted(below, below[-1] / 2)]
+        medians[rows] = _SCATTER_BINS[np.searchsorted(below, below[-1] / 2)]
     return medians

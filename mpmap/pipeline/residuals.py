@@ -131,7 +131,7 @@ def _typical_bends(series: Series, levels: int) -> Array:
     """As an rms. A few bright sources must not count, so it comes from a quantile."""
     found = []
     for level in range(levels):
-        bends = series.bends(level)[1:-1]
+        bends = series.second_differences(level)[1:-1]
         rank = 2 * len(bends) // 3
         found.append(np.partition(bends, rank)[rank] / 0.967)
     return np.array(found)

@@ -106,7 +106,7 @@ def same_findings(comm, tod, out):
     reasons = sorted(text for some in comm.allgather(found.left_out) for text in some.values())
     assert found.about == record["cleaning"]
     assert reasons == sorted(item["reason"] for item in record["left_out"])
-    source_veto._SMALL = 0  # so that the streams are looked at in rounds
+    source_veto._SMALL_RUN = 0  # so that the streams are looked at in rounds
     assert Cleaned(data, comm=wrap(comm)).about == record["cleaning"]
     mine = scans()[: 2 * (comm.rank == 1)]
     for scan in mine:

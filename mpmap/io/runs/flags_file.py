@@ -1,4 +1,4 @@
-"""Why each sample was left out, filed like the cleaned streams. docs/cleaning.md has the layout."""
+"""flags.h5, which says why each sample was left out. docs/cleaning.md has the layout."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -7,7 +7,7 @@ import numpy as np
 
 from mpmap.io.runs.stream_files import Record, write_records
 from mpmap.parallel.communicator import Communicator
-from mpmap.tod.preprocess.apply_cuts import CAUSES, before_repairs
+from mpmap.tod.preprocess.apply_cuts import CAUSES, before_cuts
 from mpmap.tod.preprocess.stage import source_samples
 from mpmap.tod.streams import Stream, read_blocks
 
@@ -22,8 +22,8 @@ def write_flags(path: Path, streams: Sequence[Stream], comm: Communicator) -> No
 
 def _records(streams: Sequence[Stream]) -> Iterator[Record]:
     for stream in streams:
-        codes, (raw, repairs) = np.zeros(stream.chunk.samples, np.uint8), before_repairs(stream)
-        for start, stop, cause in repairs.cuts if repairs else ():
+        codes, (raw, cuts) = np.zeros(stream.chunk.samples, np.uint8), before_cuts(stream)
+        for start, stop, cause in cuts.ranges if cuts else ():
             codes[start:stop] = CODES.index(CAUSES[cause])
         for block in read_blocks([raw]):
             codes[block.span][~np.isfinite(block.samples.signal)] = CODES.index("not finite")

@@ -18,8 +18,11 @@ from mpmap.parallel.communicator import Communicator
 from mpmap.pixels.healpix.grid import Healpix
 from mpmap.tod.streams import Chunk, Stream
 
-_COMPARED = 128
-_DRIFT = 1e-3  # of a clock against the sample rate
+_COMPARED = 128  # samples, which noise never makes equal by chance
+_CLOCK_DRIFT = 1e-3  # by which a clock may run off the sample rate, and so misplace the copy
+_LEAST_SLACK = 2  # samples searched on each side, for rounded time stamps
+_MOST_SLACK = 4096  # samples, which bounds the size of a probe
+_SAME_POINTING = 1e-6  # allows for pointing that one file stores in single precision
 
 
 class _Probe(NamedTuple):
@@ -38,9 +41,10 @@ class _Probe(NamedTuple):
 def repeated_samples(
     streams: Sequence[Stream], overlaps: Array, comm: Communicator
 ) -> dict[int, tuple[int, str]]:
-    """By position: how many of a stream's first samples are in another, and which. Collective.
+    """The streams that begin with a copy of another's samples. Collective.
 
-    `overlaps` are the data set's.
+    Each one's position maps to the number of copied samples and the observation that has them
+    first. `overlaps` are the times at which a chunk starts while another is running.
     """
     if not len(overlaps):
         return {}
@@ -67,13 +71,14 @@ def _probes(streams: Sequence[Stream], times: Sequence[float], rank: int) -> Ite
         ends = (chunk.start_time, chunk.start_time + chunk.seconds)
         for time in times[slice(*(bisect.bisect_left(times, end) for end in ends))]:
             at = chunk.sample_at(time)
-            slack = min(2 + int(_DRIFT * at), 4096) if at else 0
+            slack = min(_LEAST_SLACK + int(_CLOCK_DRIFT * at), _MOST_SLACK) if at else 0
             first, stop = max(at - slack, 0), min(at + slack + _COMPARED, chunk.samples)
             read = source.read(
                 [streams[s].row for s in members], [(chunk.first + first, chunk.first + stop)]
             )
             for s, samples in zip(members, read, strict=True):
                 weights = samples.pointing.project(Healpix(1))[1]
+                # Any fixed mixture of x, y and z tells two tracks apart.
                 where = [1.0, 2.0, 4.0] @ samples.pointing.directions(None)
                 values = np.column_stack([doubles(samples.signal), where, weights[:, 1]])
                 yield _Probe(streams[s].detector, time, chunk, first, values, (rank, s))
@@ -84,20 +89,24 @@ def _matches(group: Sequence[_Probe]) -> Iterator[tuple[_Probe, int, Chunk]]:
     seen: dict[bytes, list[tuple[_Probe, int]]] = defaultdict(list)
     for probe in sorted(group, key=lambda probe: (probe.chunk.index, probe.holder)):
         starts = probe.chunk.start_time == probe.time
-        for earlier, at in seen[_mark(probe.values[0])] if starts else ():
+        for earlier, at in seen[_signal_key(probe.values[0])] if starts else ():
             common = min(len(earlier.values) - at, len(probe.values))
             ours, theirs = probe.values[:common], earlier.values[at : at + common]
             same = np.array_equal(ours[:, 0], theirs[:, 0], equal_nan=True)
             signal = ours[np.isfinite(ours[:, 0]), 0]
-            telling = len(signal) and (
+            # Constant signals, such as the zeros of a simulation's input, are equal but no copies.
+            distinctive = len(signal) and (
                 signal.min() < signal.max() or (common == 1 and signal[0] != 0)
             )
-            if same and telling and np.allclose(ours[:, 1:], theirs[:, 1:], 0, 1e-6, True):
+            same_pointing = np.allclose(
+                ours[:, 1:], theirs[:, 1:], rtol=0, atol=_SAME_POINTING, equal_nan=True
+            )
+            if same and distinctive and same_pointing:
                 left = earlier.chunk.samples - earlier.first - at
                 yield probe, min(left, probe.chunk.samples), earlier.chunk
         for at in range(1 if starts else len(probe.values)):
-            seen[_mark(probe.values[at])].append((probe, at))
+            seen[_signal_key(probe.values[at])].append((probe, at))
 
 
-def _mark(values: Array) -> bytes:
+def _signal_key(values: Array) -> bytes:
     return values[0].tobytes()

@@ -1,4 +1,4 @@
-"""The one pass over all samples, which notes what the later decisions need of each stream."""
+"""The one reading of all samples, which gathers what the later decisions need of each stream."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -11,153 +11,163 @@ from mpmap.pixels.healpix.grid import Healpix
 from mpmap.pixels.protocol import Pixelisation
 from mpmap.tod.cuts.degrees import in_degrees
 from mpmap.tod.cuts.events import Event, find_events
-from mpmap.tod.cuts.passes import PACE
-from mpmap.tod.cuts.pieces import Piece, read_pieces, thinned
-from mpmap.tod.cuts.pointing_veto import Excuses
+from mpmap.tod.cuts.passes import SPEED_SAMPLES
+from mpmap.tod.cuts.pieces import Piece, pointing_at, read_pieces
+from mpmap.tod.cuts.pointing_veto import PointingVeto
+from mpmap.tod.cuts.relative_gains import CONTRAST_ROWS, CONTRAST_SAMPLES, CONTRAST_SCALE
 from mpmap.tod.cuts.series import Series
 from mpmap.tod.streams import Stream
 
-_MOST_CONTRASTS = 1024  # of a stream
-CONTRAST_SIZE = 16
+_MEAN_DIFFERENCE = 0.977  # the mean second difference of unit white noise: sqrt(1.5 * 2 / pi)
+_SCATTER_POINTS = 8192  # of a piece, which give its scatter to 1%
+_WEIGHT_SAMPLES = 16  # are enough for the weight for I, which hardly changes along a stream
+_MOST_CONTRASTS = 1024  # of a stream, which bounds the memory for the relative gains
+_CONTRAST_THROW = 3  # means between a contrast's centre and its references; slower drifts cancel
+_LONGEST_CONTRAST = 4 * _CONTRAST_THROW * CONTRAST_SAMPLES  # twice its time without gaps
 
 
 @dataclass(frozen=True)
-class Suspect:
-    """An event, with its samples counted from the start of the stream."""
+class Candidate:
+    """An event and its place on the sky. Its samples count from the start of the stream."""
 
     event: Event
     directions: Array
     """(places, 3)."""
     speeds: Array
     """(places) in radians a sample."""
-    limit: float
-    """Of its stream, on its level."""
+    threshold: float
+    """That of its stream, on its scale."""
     piece: int
     """The start of the piece in which it was found."""
 
 
 @dataclass
-class Notes:
-    """On one stream."""
-
+class StreamSummary:
     usable: int = 0
     intensity: float | None = None
     """Its weight for I, which is 0 for a difference or a demodulated Q; None without pointing."""
-    bends: list[tuple[int, float]] = field(default_factory=list)
-    """For each piece, its usable samples and their mean bend."""
+    differences: list[tuple[int, float]] = field(default_factory=list)
+    """For each piece, its usable samples and their mean second difference."""
     fill: list[tuple[int, int]] = field(default_factory=list)
+    """The start and stop of each run of fill values."""
     flat: list[tuple[int, int]] = field(default_factory=list)
-    """The pieces in which the signal never changes."""
-    suspects: list[Suspect] = field(default_factory=list)
+    """The start and stop of each piece in which the signal never changes."""
+    candidates: list[Candidate] = field(default_factory=list)
     contrasts: list[Array] = field(default_factory=list)
-    """Each (6, n): a short mean less its surroundings, its sample, speed and direction."""
+    """For each piece, as `relative_gains` describes them."""
     in_degrees: set[str] = field(default_factory=set)
 
     @property
     def scatter(self) -> float:
-        """The white noise that would bend as much; NaN if that is unknown."""
-        counts, bends = np.reshape(self.bends, (-1, 2)).T
-        return float(counts @ bends / counts.sum()) / 0.977 if len(counts) else math.nan
+        """The rms of white noise with the same second differences; NaN if that is unknown."""
+        counts, means = np.reshape(self.differences, (-1, 2)).T
+        return float(counts @ means / counts.sum()) / _MEAN_DIFFERENCE if len(counts) else math.nan
 
 
-def survey(
+def inspect_streams(
     streams: Sequence[Stream], chosen: Iterable[int], grid: Pixelisation, lenient: bool
-) -> list[Notes]:
-    """The notes on the `chosen` streams. `lenient` is as in `find_events`."""
-    notes = {s: Notes() for s in chosen}
-    for piece in read_pieces(streams, notes):
-        stream, note = streams[piece.stream], notes[piece.stream]
+) -> list[StreamSummary]:
+    """The summaries of the `chosen` streams. `lenient` is as in `find_events`."""
+    summaries = {s: StreamSummary() for s in chosen}
+    for piece in read_pieces(streams, summaries):
+        stream, summary, core = streams[piece.stream], summaries[piece.stream], piece.core
         series, fill = series_of(piece, stream)
-        note.fill += runs_of(
-            fill[(fill >= piece.core.start) & (fill < piece.core.stop)], piece.start
-        )
+        summary.fill += _runs(fill[(fill >= core.start) & (fill < core.stop)] + piece.start)
         if not piece.start:
-            note.in_degrees = in_degrees(piece.samples)
-        if len(series.values):
-            _note(piece, stream, series, find_events(series, lenient), grid, note)
-    return list(notes.values())
+            summary.in_degrees = in_degrees(piece.samples)
+        if not len(series.values):
+            continue
+        summary.usable += len(series.values) * len(core) // series.length
+        events, corrected = find_events(series, lenient)
+        veto = PointingVeto(piece.samples, series, grid, stream.source.header.nside)
+        for event in events:
+            in_core = event.start < core.stop and event.stop > core.start
+            if in_core and not veto.explains(event, corrected):
+                summary.candidates.append(_candidate(event, piece, series, grid.frame))
+        count, mean = _mean_second_difference(corrected)
+        if count:
+            summary.differences.append((count, mean))
+            if not mean and not np.ptp(series.values):
+                summary.flat.append((piece.start + core.start, piece.start + core.stop))
+        wanted = -(-_MOST_CONTRASTS * len(core) // stream.chunk.samples)
+        summary.contrasts.append(_contrasts(piece, corrected, wanted, grid.frame))
+        if summary.intensity is None:
+            summary.intensity = _intensity_weight(piece, series, grid.frame)
+    return list(summaries.values())
 
 
 def series_of(piece: Piece, stream: Stream) -> tuple[Series, Array]:
     return Series.of(piece.samples, stream.noise.sigma if stream.noise else 0.0)
 
 
-def runs_of(samples: Array, offset: int = 0) -> list[tuple[int, int]]:
+def _runs(samples: Array) -> list[tuple[int, int]]:
     """The start and stop of each run in ascending `samples`."""
     if not len(samples):
         return []
     breaks = np.flatnonzero(np.diff(samples) > 1)
     starts, lasts = samples[np.append(0, breaks + 1)], samples[np.append(breaks, -1)]
-    return list(zip((starts + offset).tolist(), (lasts + offset + 1).tolist(), strict=True))
+    return list(zip(starts.tolist(), (lasts + 1).tolist(), strict=True))
 
 
-def _note(
-    piece: Piece,
-    stream: Stream,
-    series: Series,
-    found: tuple[list[Event], Series],
-    grid: Pixelisation,
-    note: Notes,
-) -> None:
-    core, start, frame = piece.core, piece.start, grid.frame
-    events, mended = found
-    note.usable += len(series.values) * len(core) // series.length
-    bends, stride = mended.bends(0)[1:-1], len(mended.values) // 8192 + 1
-    bends = (
-        bends[::stride][mended.stretches(0)[::stride] == 1] if mended.has_gaps else bends[::stride]
+def _candidate(event: Event, piece: Piece, series: Series, frame: str | None) -> Candidate:
+    places, offset = np.array(event.places), piece.start
+    directions, speeds = _directions_and_speeds(piece, series, places, frame)
+    moved = replace(
+        event,
+        start=offset + event.start,
+        stop=offset + event.stop,
+        places=tuple((offset + places).tolist()),
     )
-    if len(bends):
-        note.bends.append((len(bends) * stride, float(bends.mean())))
-        if not note.bends[-1][1] and not np.ptp(series.values):
-            note.flat.append((start + core.start, start + core.stop))
-    excuses = Excuses(piece.samples, series, grid, stream.source.header.nside)
-    for event in events:
-        if event.start < core.stop and event.stop > core.start and not excuses.cover(event, mended):
-            places = np.array(event.places)
-            directions, speeds = _look(piece, series, places, frame)
-            moved = replace(
-                event,
-                start=start + event.start,
-                stop=start + event.stop,
-                places=tuple((start + places).tolist()),
-            )
-            note.suspects.append(
-                Suspect(moved, directions.T, speeds, series.limit(event.level), start)
-            )
-    wanted = -(-_MOST_CONTRASTS * len(core) // stream.chunk.samples)
-    note.contrasts.append(_contrasts(piece, mended, wanted, frame))
-    if note.intensity is None:
-        some = series.samples_at(np.arange(0, len(series.values), len(series.values) // 16 + 1))
-        note.intensity = _intensity(piece, some, frame)
-    if note.intensity is None:
-        note.intensity = _intensity(piece, series.index, frame)
+    return Candidate(moved, directions.T, speeds, series.threshold(event.scale), offset)
 
 
-def _intensity(piece: Piece, samples: Array, frame: str | None) -> float | None:
-    pixels, weights = thinned(piece.samples.pointing, samples).project(Healpix(1, frame))
-    weights = weights[(pixels >= 0) & np.isfinite(weights).all(axis=1)]
-    return float(weights[:, 0].mean()) if len(weights) else None
+def _mean_second_difference(series: Series) -> tuple[int, float]:
+    """How many samples it stands for, and the mean over those that have both neighbours."""
+    stride = len(series.values) // _SCATTER_POINTS + 1
+    differences = series.second_differences(0)[1:-1][::stride]
+    if series.has_gaps:
+        differences = differences[series.spans(0)[::stride] == 1]
+    return (len(differences) * stride, float(differences.mean())) if len(differences) else (0, 0.0)
 
 
-def _look(piece: Piece, series: Series, samples: Array, frame: str | None) -> tuple[Array, Array]:
-    """The directions (3, n) at usable `samples`, and the scan's speed there."""
+def _intensity_weight(piece: Piece, series: Series, frame: str | None) -> float | None:
+    """The mean weight for I of a few samples, or of all if those lack pointing; None if all do."""
+    count = len(series.values)
+    for stride in (count // _WEIGHT_SAMPLES + 1, 1):
+        samples = series.samples_at(np.arange(0, count, stride))
+        pixels, weights = pointing_at(piece.samples.pointing, samples).project(Healpix(1, frame))
+        weights = weights[(pixels >= 0) & np.isfinite(weights).all(axis=1)]
+        if len(weights):
+            return float(weights[:, 0].mean())
+    return None
+
+
+def _directions_and_speeds(
+    piece: Piece, series: Series, samples: Array, frame: str | None
+) -> tuple[Array, Array]:
+    """The directions (3, n) at usable `samples`, and the scan's speed (n) in radians a sample."""
     at = np.searchsorted(series.index, samples) if series.has_gaps else samples
-    around = series.samples_at(np.clip([at, at - PACE, at + PACE], 0, len(series.values) - 1))
-    found = thinned(piece.samples.pointing, around.ravel()).directions(frame)
+    positions = np.clip([at, at - SPEED_SAMPLES, at + SPEED_SAMPLES], 0, len(series.values) - 1)
+    around = series.samples_at(positions)
+    found = pointing_at(piece.samples.pointing, around.ravel()).directions(frame)
     found = found.reshape(3, 3, -1)
     moved = np.sqrt(np.sum((found[:, 1:] - found[:, :1]) ** 2, axis=0))
     return found[:, 0], np.fmax(*(moved / np.maximum(np.abs(around[1:] - around[0]), 1)))
 
 
 def _contrasts(piece: Piece, series: Series, wanted: int, frame: str | None) -> Array:
-    size, means = CONTRAST_SIZE, series.means(2)
-    points = np.arange(3, len(means) - 3, len(piece.core) // (size * wanted) + 1)
-    first, middle, last = (series.samples_at((points + k) * size + size // 2) for k in (-3, 0, 3))
-    kept = (last - first < 12 * size) & (middle >= piece.core.start) & (middle < piece.core.stop)
+    """About `wanted` contrasts, evenly spread over the piece."""
+    size, throw, means = CONTRAST_SAMPLES, _CONTRAST_THROW, series.means(CONTRAST_SCALE)
+    core = piece.core
+    points = np.arange(throw, len(means) - throw, len(core) // (size * wanted) + 1)
+    first, middle, last = (
+        series.samples_at((points + shift) * size + size // 2) for shift in (-throw, 0, throw)
+    )
+    kept = (last - first < _LONGEST_CONTRAST) & (middle >= core.start) & (middle < core.stop)
     points, middle = points[kept], middle[kept]
     if not len(points):
-        return np.empty((6, 0))
-    directions, speeds = _look(piece, series, middle, frame)
-    contrasts = means[points] - (means[points - 3] + means[points + 3]) / 2
+        return np.empty((CONTRAST_ROWS, 0))
+    directions, speeds = _directions_and_speeds(piece, series, middle, frame)
+    contrasts = means[points] - (means[points - throw] + means[points + throw]) / 2
     found = np.vstack([contrasts, middle + piece.start, speeds, directions])
     return found[:, np.isfinite(found).all(axis=0)]

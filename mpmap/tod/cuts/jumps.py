@@ -1,8 +1,11 @@
-"""How a stream's level changes across a stretch of time, and whether it comes back.
+"""How a stream's level changes across an event, and whether it comes back.
 
-Each change is judged against the same measurement made just before and after it, so no noise model
-is needed. `sums` is (2, n + 1): the running sums of the usable values and of their times. `rank[t]`
-counts the usable samples before t.
+The change is the mean of some samples after the event less the mean of as many before it. Its error
+is the scatter of the same measurement at nearby times, so no noise model is needed. A level that
+comes back makes the event a glitch with a tail; one that settles elsewhere makes it a jump.
+
+In the kernels, `sums` is (2, n + 1): the running sums of the usable values and of their times.
+`rank[t]` counts the usable samples before sample t.
 """
 
 import math
@@ -14,13 +17,35 @@ import numpy as np
 from mpmap._core.arrays import Array
 from mpmap._core.compiled import Doubles, Doubles2, Longs, OutDoubles2, OutLongs, inline, kernel
 
-_SHIFTS, _FEWEST_SHIFTS = 20, 6
-LONGEST_EXCURSION = 2048  # samples; a level that stays away for longer has made a step
+LONGEST_EXCURSION = 2048  # samples; a level that stays away for longer has jumped
+
+# The error of a change.
+_SHIFTS = 20  # measurements on each side of the event, which give the error to about 20%
+_FEWEST_SHIFTS = 6  # with fewer, the error counts as unknown
+_UPPER_QUARTILE = 1.15  # of |x| for a unit Gaussian; a quartile ignores other events nearby
+_SLOPE_GAIN = 0.7  # removing the local slope must cut the error to this share, and not by chance
+
+# Following a tail. Shares are of the first change, just after the event.
+_CHANGE_SIGMAS = 3  # a smaller change means that the event has no tail
+_BACK_SIGMAS = 2  # a level this close to the old one is back
+_BACK_SHARE = 0.5  # but only if it has come at least half way, however large the error
+_EARLY = 4  # averaging lengths; most tails end within these, so larger errors are accepted there
+_LATE_ERROR = 1 / 8  # a later return must be measured this well, since a drift could mimic it
+_LATE_ERROR_GROWTH = 6  # times the first error is accepted too, or weak tails could not be followed
+_LARGEST_LATE_ERROR = 1 / 4  # the most that this growth may lead to
+_HELD_SHARE = 0.7  # under a strong drift, a jump must keep this much for one averaging length
+_HELD_SIGMAS = 3.5  # and must still be this significant there
+
+# Measuring a jump.
+_SETTLED_AFTER = 3  # later measurements, which reach about three times as far from the event
+_SETTLED_SIGMAS = 4  # a level that moves by less until then has settled
+_STILL_DECAYING = 1 / 5  # of the jump; a larger loss by the last measurement shows a slow tail
+_AVERAGING = (0.5, 1, 2, 4, 16)  # lengths to try: short ones suit drifts, and long ones white noise
 
 
 @kernel
 def _accumulate(values: Doubles, index: Longs, sums: OutDoubles2, rank: OutLongs) -> None:
-    # The level is taken out to keep the precision of the sums.
+    # A typical value is subtracted to keep the precision of the sums.
     level, total, time, t = values[len(values) // 2] if len(values) else 0.0, 0.0, 0.0, 0
     for i in range(len(values)):
         total, time = total + (values[i] - level), time + index[i]
@@ -32,50 +57,64 @@ def _accumulate(values: Doubles, index: Longs, sums: OutDoubles2, rank: OutLongs
 
 
 @inline
-def _across(sums: Doubles2, i: int, j: int, h: int) -> tuple[float, float]:
-    """The mean of `h` values from `j` less that of `h` before `i`; plain, and less the slope."""
-    if i < h or j + h >= sums.shape[1]:
+def _across(sums: Doubles2, i: int, j: int, n: int) -> tuple[float, float]:
+    """The mean of `n` values from `j` less that of `n` before `i`: as it is, and less the slope.
+
+    The slope comes from `n` more values on each side. Either result is NaN if values are lacking.
+    """
+    if i < n or j + n >= sums.shape[1]:
         return math.nan, math.nan
     x, t = sums[0], sums[1]
-    before, after = x[i] - x[i - h], x[j + h] - x[j]
-    if i < 2 * h or j + 2 * h >= len(x):
-        return (after - before) / h, math.nan
-    early, late = t[i] - t[i - h], t[j + h] - t[j]
-    rise = before - (x[i - h] - x[i - 2 * h]) + (x[j + 2 * h] - x[j + h]) - after
-    run = early - (t[i - h] - t[i - 2 * h]) + (t[j + 2 * h] - t[j + h]) - late
-    return (after - before) / h, (after - before - rise / run * (late - early)) / h
+    before, after = x[i] - x[i - n], x[j + n] - x[j]
+    if i < 2 * n or j + 2 * n >= len(x):
+        return (after - before) / n, math.nan
+    early, late = t[i] - t[i - n], t[j + n] - t[j]
+    rise = before - (x[i - n] - x[i - 2 * n]) + (x[j + 2 * n] - x[j + n]) - after
+    run = early - (t[i - n] - t[i - 2 * n]) + (t[j + 2 * n] - t[j + n]) - late
+    return (after - before) / n, (after - before - rise / run * (late - early)) / n
 
 
 @kernel
-def _change(sums: Doubles2, rank: Longs, start: int, stop: int, h: int) -> tuple[float, float]:
-    """The change from before `start` to after `stop`, and its error; infinite if unknown."""
+def _change(sums: Doubles2, rank: Longs, start: int, stop: int, n: int) -> tuple[float, float]:
     if start < 0 or stop >= len(rank):
         return 0.0, math.inf
+    # Repeat both kinds of measurement at times before and after the event, which do not touch it.
     found, counts = np.empty((2, 2 * _SHIFTS)), np.zeros(2, np.int64)
     length = stop - start
     for k in range(2 * _SHIFTS):
-        shift = (length + 2 * h + k // 2 * max(2 * h, length // 2)) * (1 if k % 2 else -1)
+        shift = (length + 2 * n + k // 2 * max(2 * n, length // 2)) * (1 if k % 2 else -1)
         if start + shift >= 0 and stop + shift < len(rank):
-            for kind, value in enumerate(_across(sums, rank[start + shift], rank[stop + shift], h)):
-                if value == value:
+            for kind, value in enumerate(_across(sums, rank[start + shift], rank[stop + shift], n)):
+                if not math.isnan(value):
                     found[kind, counts[kind]] = abs(value)
                     counts[kind] += 1
     best, error = 0.0, math.inf
-    for kind, value in enumerate(_across(sums, rank[start], rank[stop], h)):
-        if value == value and counts[kind] >= _FEWEST_SHIFTS:
-            scatter = np.sort(found[kind, : counts[kind]])[counts[kind] * 3 // 4] / 1.15
-            if scatter < 0.7 * error:
+    for kind, value in enumerate(_across(sums, rank[start], rank[stop], n)):
+        if not math.isnan(value) and counts[kind] >= _FEWEST_SHIFTS:
+            scatter = np.sort(found[kind, : counts[kind]])[counts[kind] * 3 // 4] / _UPPER_QUARTILE
+            if scatter < _SLOPE_GAIN * error:
                 best, error = value, scatter
     return best, error
 
 
-class Stretch(NamedTuple):
+class Extent(NamedTuple):
+    """The samples that an event covers, and what it leaves behind."""
+
     start: int
     stop: int
-    step: float = 0.0
-    """By how much the level is higher after it; 0 if it is back."""
+    jump: float = 0.0
+    """By how much the level is higher after it; 0 if the level is back."""
     error: float = math.inf
-    at_rest: bool = True
+    settled: bool = True
+    """False if the level was still moving where it could be followed no further."""
+
+
+class _Measurement(NamedTuple):
+    """The change of level from before an event to the samples from `stop` on."""
+
+    stop: int
+    change: float
+    error: float
 
 
 class Levels:
@@ -85,64 +124,90 @@ class Levels:
         self._sums, self._rank = np.zeros((2, len(values) + 1)), np.zeros(length + 1, np.int64)
         _accumulate(values, index, self._sums, self._rank)
 
-    def change(self, start: int, stop: int, h: int) -> tuple[float, float]:
-        return _change(self._sums, self._rank, start, stop, h)
+    def change(self, start: int, stop: int, n: int) -> tuple[float, float]:
+        """The change between `n` samples before `start` and `n` from `stop`, and its error.
 
-    def follow(self, start: int, stop: int, h: int, room: tuple[int, int]) -> Stretch:
-        """Widen a stretch until the level is back or at rest, within the samples of `room`.
-
-        `h` is the fewest samples to average.
+        The error is infinite if it is unknown.
         """
-        first, error = self.change(start, stop, h)
-        if abs(first) <= 3 * error:
-            return Stretch(start, stop)
-        # Tails are mostly short. A later return must be beyond doubt, since drifts could bring it.
-        path, late = [(stop, first, error)], min(max(abs(first) / 8, 6 * error), abs(first) / 4)
-        for reach in _reaches(h):
-            width, soon = max(h, reach // 2), reach <= 4 * h
-            ahead, behind = room[1] - stop - reach, start - reach - room[0]
-            earlier, error = self._within(start - reach, stop, width, room)
-            if behind >= h and error < late and _is_back(first, earlier, error):
-                return Stretch(start - reach, stop)
-            if ahead < h:
-                break
-            later, error = self._within(start, stop + reach, width, room)
-            if error > (abs(first) / 2 if soon else late):  # from here on, drifts would decide
-                if soon and not _holds(path, h):
-                    return Stretch(start, stop + reach)
-                break
-            if _is_back(first, later, error):
-                return Stretch(start, stop + reach)
-            path.append((stop + reach, later, error))
-        # It is at rest once it stays so for several times as long as it took.
-        checks = zip(path, path[3:] or path[-1:], strict=False)
-        rests = [end for (end, now, _), (_, then, error) in checks if abs(now - then) <= 4 * error]
-        stop = rests[0] if rests else path[-1][0]
-        sizes = [(*self._within(start, stop, n * h // 2, room), n) for n in (1, 2, 4, 8, 32)]
-        # A longer mean must be much better, since the errors are themselves uncertain.
-        step, error, _ = min(sizes, key=lambda size: size[1] * size[2] ** 0.15)
-        sinks = (step - path[-1][1]) * np.sign(step) > max(4 * path[-1][2], abs(step) / 5)
-        return Stretch(start, stop, step, error, at_rest=bool(rests) and not sinks)
+        return _change(self._sums, self._rank, start, stop, n)
 
-    def _within(self, start: int, stop: int, h: int, room: tuple[int, int]) -> tuple[float, float]:
+    def follow(self, start: int, stop: int, n: int, room: tuple[int, int]) -> Extent:
+        """Widen an event until the level is back or has settled, within the samples of `room`.
+
+        `n` is the averaging length next to the event. It grows with the distance.
+        """
+        first, error = self.change(start, stop, n)
+        size = abs(first)
+        if size <= _CHANGE_SIGMAS * error:
+            return Extent(start, stop)
+        path = [_Measurement(stop, first, error)]
+        late_error = min(
+            max(_LATE_ERROR * size, _LATE_ERROR_GROWTH * error), _LARGEST_LATE_ERROR * size
+        )
+        for reach in _reaches(n):
+            width, early = max(n, reach // 2), reach <= _EARLY * n
+            # The level may have left before the event began, as on the flank of a source.
+            change, error = self._change_within(start - reach, stop, width, room)
+            if (
+                start - reach - room[0] >= n
+                and error < late_error
+                and _is_back(first, change, error)
+            ):
+                return Extent(start - reach, stop)
+            if room[1] - stop - reach < n:
+                break
+            change, error = self._change_within(start, stop + reach, width, room)
+            if error > (_BACK_SHARE * size if early else late_error):
+                # From here on, drifts hide whether the level returns.
+                if early and not _has_held(path, n):
+                    return Extent(start, stop + reach)
+                break
+            if _is_back(first, change, error):
+                return Extent(start, stop + reach)
+            path.append(_Measurement(stop + reach, change, error))
+        return self._jump(start, path, n, room)
+
+    def _jump(self, start: int, path: list[_Measurement], n: int, room: tuple[int, int]) -> Extent:
+        """Measure a level that has not come back, at the first point of `path` where it settles."""
+        last = path[-1]
+        settled = [
+            now.stop
+            for now, later in zip(path, path[_SETTLED_AFTER:] or [last], strict=False)
+            if abs(now.change - later.change) <= _SETTLED_SIGMAS * later.error
+        ]
+        stop = settled[0] if settled else last.stop
+        trials = (self._change_within(start, stop, int(factor * n), room) for factor in _AVERAGING)
+        jump, error = min(trials, key=lambda trial: trial[1])
+        lost = (jump - last.change) * np.sign(jump)
+        decaying = lost > max(_SETTLED_SIGMAS * last.error, _STILL_DECAYING * abs(jump))
+        return Extent(start, stop, jump, error, settled=bool(settled) and not decaying)
+
+    def _change_within(
+        self, start: int, stop: int, n: int, room: tuple[int, int]
+    ) -> tuple[float, float]:
         """`change`, with means so short that they and their slopes stay in `room`."""
         space = min(start - room[0], room[1] - stop)
-        return self.change(start, stop, max(min(h, space // 2), 1))
+        return self.change(start, stop, max(min(n, space // 2), 1))
 
 
 def _is_back(first: float, now: float, error: float) -> bool:
-    return -0.5 < now / first < min(2 * error / abs(first), 0.5)
+    """Whether a change that was `first` has decayed into the noise, or has just crossed zero."""
+    return -_BACK_SHARE < now / first < min(_BACK_SIGMAS * error / abs(first), _BACK_SHARE)
 
 
-def _holds(path: list[tuple[int, float, float]], h: int) -> bool:
-    """Whether a change is still plain `h` samples on, where drifts hide what comes after."""
-    stop, first, _ = path[0]
-    later = [(now, error) for end, now, error in path if end >= stop + h]
-    return bool(later) and later[0][0] / first > max(0.7, 3.5 * later[0][1] / abs(first))
+def _has_held(path: list[_Measurement], n: int) -> bool:
+    """Whether the change was still clear `n` samples after the event."""
+    first = path[0]
+    later = next((point for point in path if point.stop >= first.stop + n), None)
+    if later is None:
+        return False
+    least = max(_HELD_SHARE, _HELD_SIGMAS * later.error / abs(first.change))
+    return later.change / first.change > least
 
 
-def _reaches(least: int) -> Iterator[int]:
-    reach = least // 2
+def _reaches(n: int) -> Iterator[int]:
+    """The distances from an event at which its level is measured, each 1.5 times the last."""
+    reach = n // 2
     while reach <= LONGEST_EXCURSION:
         yield reach
         reach += reach // 2

@@ -1,4 +1,4 @@
-"""Streams in overlapping pieces of a fixed length, so that findings do not depend on the blocks."""
+"""Streams in overlapping pieces of a fixed length, so that cuts do not depend on the block size."""
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
@@ -12,7 +12,8 @@ from mpmap.tod.preprocess.stage import PickedPointing
 from mpmap.tod.source import Samples
 from mpmap.tod.streams import Stream
 
-LENGTH, MARGIN = 1 << 17, 1 << 12
+LENGTH = 1 << 17  # samples: enough for a threshold on every scale, and little memory
+MARGIN = 1 << 12  # samples of overlap, in which a tail can be followed to its end
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,7 @@ class Piece:
     stream: int
     """Its position in the list of streams."""
     start: int
-    """Of `samples`, counted from the start of the stream."""
+    """Where `samples` begin, counted from the start of the stream."""
     core: range
     """Those of `samples` that belong to no other piece."""
     samples: Samples
@@ -43,7 +44,7 @@ def read_pieces(streams: Sequence[Stream], chosen: Iterable[int]) -> Iterator[Pi
             yield Piece(member, start, range(cores[i][0] - start, cores[i][1] - start), samples)
 
 
-def thinned(pointing: forms.Pointing, index: Array) -> forms.Pointing:
+def pointing_at(pointing: forms.Pointing, index: Array) -> forms.Pointing:
     """The pointing of a few samples, if possible without working out all the others."""
     match pointing:
         case forms.QuaternionPointing(boresight=whole):
@@ -53,7 +54,7 @@ def thinned(pointing: forms.Pointing, index: Array) -> forms.Pointing:
         case forms.Pixels(pixels, weights):
             return replace(pointing, pixels=pixels[index], weights=weights[index])
         case PickedPointing(whole, slice(start=start, step=None)):
-            return thinned(whole, index + start)
+            return pointing_at(whole, index + start)
         case PickedPointing(whole, np.ndarray() as picks):
-            return thinned(whole, picks[index])
+            return pointing_at(whole, picks[index])
     return PickedPointing(pointing, index)
