@@ -21,6 +21,7 @@ SCALES = 5  # means of 1 to 256 samples; anything slower is left to the noise mo
 _SAMPLE_SIGMAS = 7.0  # the threshold on scale 0, which Gaussian noise passes once in 4e11 samples
 _MEAN_SIGMAS = 8.0  # on the other scales, where fewer points make the rms less certain
 _NOISELESS = 1e-3  # of the model's white noise: a lower threshold means a signal-only simulation
+_ROUNDING = 1e-7  # of the signal's range: the least threshold, for such data without a model
 
 # The rms is estimated from the maxima in windows.
 _FEWEST_POINTS = 64  # fewer second differences give no threshold
@@ -195,8 +196,13 @@ class Series:
             threshold = (_MEAN_SIGMAS if scale else _SAMPLE_SIGMAS) * self._rms(scale)
             if 0 < threshold < _NOISELESS * self._sigma:
                 threshold = self._sigma
-            self._thresholds[scale] = threshold or np.inf
+            self._thresholds[scale] = max(threshold, self._rounding) if threshold else np.inf
         return self._thresholds[scale]
+
+    @cached_property
+    def _rounding(self) -> float:
+        # The range of the means of 16 samples is quicker to find than that of the samples.
+        return _ROUNDING * float(np.ptp(self.means(2)))
 
     def _narrow_maxima(self, scale: int) -> Array:
         if scale not in self._maxima:
