@@ -112,6 +112,17 @@ def test_steps_are_taken_out_whether_or_not_they_are_flagged(steps, first, flagg
     assert found.left(GOOD) < 10 and found.share_cut < flags.mean() / 2 + 1e-3
 
 
+def test_steps_in_long_gaps_of_many_streams_are_not_taken_for_sky():
+    data, random = copies(), np.random.default_rng(6)
+    flags = np.zeros((2, 4, N), bool)
+    for number, row in np.ndindex(2, 4):
+        time = random.integers(500, N - 500)
+        data[number].signal[row, time:] += 10 ** random.uniform(2, 4)
+        flags[number, row, time - 100 : time + 100] = True
+    found = Cleaned([replace(scan, flags=own) for scan, own in zip(data, flags)])
+    assert found.about["causes"]["step"]["events"] == 8 and found.left(GOOD) < 10
+
+
 def test_a_step_where_pieces_overlap_is_taken_out_once(monkeypatch):
     monkeypatch.setattr(pieces, "LENGTH", N // 2)
     data = copies()

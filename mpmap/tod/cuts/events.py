@@ -305,8 +305,7 @@ def _events_in_gaps(series: Series) -> Iterator[Event]:
         )
         extent = levels.follow(gap.start, gap.stop, _SHORTEST_MEAN, room)
         start, stop, jump = extent.start, extent.stop, extent.jump
-        # Other passes would show the sky across the gap on the scale nearest to its length.
-        scale = min(int(math.log(gap.stop - gap.start, 4) + 0.5), SCALES - 1)
+        scale = _scale_of_gap(series, gap.stop - gap.start)
         if _is_jump(extent, smallest):
             required = _MATCH * abs(jump) / 2
             yield Event(start, stop, jump, scale, (gap.start - 1, gap.stop), (required, required))
@@ -314,3 +313,15 @@ def _events_in_gaps(series: Series) -> Iterator[Event]:
             place = gap.start - 1 if start < gap.start else gap.stop
             required = _MATCH * abs(gap.jump) / 2
             yield Event(start, stop, 0.0, scale, (place,), (required,), width=stop - start)
+
+
+def _scale_of_gap(series: Series, length: int) -> int:
+    """The scale on which other passes would show the sky across a gap of `length` samples.
+
+    A short stream has no threshold on the coarsest scales. There the source veto could not tell how
+    often the jumps of other streams match by chance, and would take them for sky.
+    """
+    scale = min(int(math.log(length, 4) + 0.5), SCALES - 1)
+    while scale and math.isinf(series.threshold(scale)):
+        scale -= 1
+    return scale
