@@ -150,7 +150,8 @@ class Mapper:
         if self._flattened is None:
             options = self.options
             modes = self.context.comm.total(any(stream.model.modes for stream in self.streams))
-            possible = modes and options.solves_for_noise and options.prior != "none"
+            # With flat pixels, the steps of a gradient give it far more weight than its drift does.
+            possible = modes and options.prior != "none" and options.subpixel == "linear"
             with self.context.progress.stage("set-up"):
                 polynomials = _polynomials(self.estimator.binned_data) if possible else None
                 self._flattened = polynomials is not None and self._are_noise(polynomials, own)

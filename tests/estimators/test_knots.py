@@ -95,7 +95,6 @@ def test_any_baseline_flags_and_threads(seed, length, flagged, threads):
 def test_many_blocks_and_pages(prior, length, threads, monkeypatch):
     monkeypatch.setattr("mpmap.tod.streams.BLOCK", 16)
     monkeypatch.setattr("mpmap.binning.cells.OpenPage.CAPACITY", 40)
-    monkeypatch.setattr("mpmap.binning.shaped.ShapedPage.CAPACITY", 40)
     assert error(solve(prior, length, threads=threads).maps, expected(prior, length)) < 1e-8
 
 

@@ -36,7 +36,7 @@ def extended(problem, *lengths):
 @pytest.mark.parametrize("prior", ["detector", "correlated"])
 def test_padded_offsets_agree_with_dense_algebra(prior, monkeypatch):
     """46 and 28 baselines of 3 samples. The first become 48; the others are a fast number."""
-    monkeypatch.setattr("mpmap.model.baselines.padded.__defaults__", (10,))
+    monkeypatch.setattr("mpmap.model.baselines.Offsets.padded.__defaults__", (10,))
     padded, correlated = Dense(extended(PROBLEM, 48 * 3, 84)), prior == "correlated"
     maps = solve(PROBLEM, prior, method="destripe", baseline=3 / RATE).maps
     assert error(maps, padded.destripe(padded.offsets(3), padded.prior(3, correlated))) < 1e-8

@@ -140,7 +140,6 @@ def test_any_baseline_flags_and_threads(seed, length, flagged, threads):
 def test_many_blocks_and_pages(monkeypatch):
     monkeypatch.setattr("mpmap.tod.streams.BLOCK", 16)
     monkeypatch.setattr("mpmap.binning.cells.OpenPage.CAPACITY", 40)
-    monkeypatch.setattr("mpmap.binning.shaped.ShapedPage.CAPACITY", 40)
     assert error(solve("detector").maps, DENSE.destripe(F, DENSE.prior(10))) < 1e-8
     assert error(solve("detector", method="ml").maps, DENSE.likelihood()) < 1e-7
 
