@@ -16,6 +16,7 @@ from mpmap._core.compiled import Bools, Doubles2, Doubles3, OutDoubles, OutDoubl
 _ALL = np.empty(0, bool)
 _SINGULAR = 1e-13  # below this, an eigenvalue ratio is rounding error
 _NARROWEST = 1e-5  # least variance, in pixels squared, of the samples' places along a slope
+_SLOPES = 2
 _MOST_INFLATION = 1.0  # of the variance of I, Q or U, for which a slope is left out of the map
 
 
@@ -101,10 +102,13 @@ class PixelCovariance:
     The first six columns of `sums` are the upper triangle of a 3 x 3 matrix, whose leading block is
     M for the Stokes components. `rows` (pixels, e, stokes + e) are M's rows for the subpixel terms.
     The inverse is zero in pixels whose `rcond`, the smallest over the largest eigenvalue of the
-    Stokes block, is below `cut`.
+    Stokes block, is below `cut`. M includes a prior on any curvatures, of this share of the weight
+    that even coverage would give them.
     """
 
-    def __init__(self, sums: Array, stokes: int, cut: float, rows: Array | None = None) -> None:
+    def __init__(
+        self, sums: Array, stokes: int, cut: float, rows: Array | None = None, prior: float = 0.0
+    ) -> None:
         self.factor = np.zeros((len(sums), stokes * (stokes + 1) // 2))
         """T for the Stokes components, row by row."""
         self.rcond = np.zeros(len(sums))
@@ -113,6 +117,8 @@ class PixelCovariance:
         self.subpixel = np.empty((len(sums), 0, stokes))
         """(pixels, e, stokes + e): the rest of T."""
         if rows is not None and rows.shape[1]:
+            held = np.eye(rows.shape[2])[stokes:] * (np.arange(rows.shape[1]) >= _SLOPES)[:, None]
+            rows = rows + prior / 12 * sums[:, :1, None] * held
             self.subpixel = self._subpixel_rows(rows, sums[:, 0])
 
     @property

@@ -55,6 +55,8 @@ class MapSpec:
     """The pixels to hold, if they are known to include all that will be hit."""
     order: int = 0
     """Of the polynomial that I follows within a pixel: 1 has slopes, and 2 curvature too."""
+    curvature_prior: float = 0.0
+    """The weight that holds the curvatures at zero, over that which a pixel's samples give them."""
     mixing: Callable[[Stream], Array] | None = None
     """Each stream's mixing matrix (3, len(stokes)), unless all see the sky as it is mapped."""
     find_bright: bool = False
@@ -121,7 +123,9 @@ class PixelSums:
         # From the end, so that the sums give back their memory as fast as the rest takes it.
         for start in reversed(range(0, max(count, 1), _BLOCK)):
             block, more, span = sums[start:], subpixel[start : len(sums)], slice(start, len(sums))
-            part = PixelCovariance(block, len(sky.stokes), sky.rcond, more[:, :, :-1])
+            part = PixelCovariance(
+                block, len(sky.stokes), sky.rcond, more[:, :, :-1], sky.curvature_prior
+            )
             covariance = part.place_in(covariance, start, count)
             self._take(block, more, span, part.solved)
             if sky.find_bright:

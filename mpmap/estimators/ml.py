@@ -185,8 +185,12 @@ class Likelihood(Estimator):
         self.binned_data.pixel_sums.covariance.restrict(maps)
 
     def _apply(self, x: Array, out: Array) -> None:
-        """out = P' N^-1 P x."""
+        """out = P' N^-1 P x, with any prior on the pixels' curvatures."""
         self._weigh_and_bin(functools.partial(self._scan, x), out)
+        sums, sky = self.binned_data.pixel_sums, self.binned_data.sky
+        if sky.curvature_prior:
+            held = sky.curvature_prior / 12 * sums.weights[:, None] * self._split(x)[0][:, -3:]
+            self._split(out)[0][:, -3:] += held
 
     def _jacobi(self, residual: Array, out: Array) -> None:
         """out = M^-1 residual: the inverse if the noise were white."""

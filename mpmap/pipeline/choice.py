@@ -24,6 +24,8 @@ _LARGE_LOSS = 0.05  # with flat pixels and no prior, which draws a warning
 _STEEP_LOSS = 0.1  # with flat pixels, which marks the noise as steep
 _CURVED = 0.6  # what slopes miss is forecast at this multipole x pixel size
 _SHORTFALL = 2.0  # the measured loss with slopes, over its forecast
+_HIDDEN = 1e-3  # the measured loss with slopes under many modes, for each detector
+_KEPT_LOSS = 0.005  # that a prior on the curvatures may cost
 _LOST = "flat pixels would lose {:.0%} of a smooth sky at l = {:.0f}"
 _IF_FLAT = "if the sky is constant within pixels, set subpixel to 'none'"
 
@@ -32,8 +34,8 @@ _IF_FLAT = "if the sky is constant within pixels, set subpixel to 'none'"
 class Choice:
     options: MapOptions
     """With nothing left to `auto`."""
-    curved: bool = False
-    """Whether pixels have curvature as well as slopes."""
+    curvature_prior: float | None = None
+    """As in MapSpec, if pixels have curvature as well as slopes."""
     reasons: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
@@ -44,7 +46,7 @@ class Choice:
             parts.append(f"{o.basis} baselines of {o.seconds:.3g} s")
         if o.method in ("destripe", "ml"):
             parts += [f"prior {o.prior}", f"subpixel {o.subpixel}"]
-        if self.curved:
+        if self.curvature_prior is not None:
             parts[-1] += " with curvature"
         return ", ".join(parts) + "".join(f"; {reason}" for reason in self.reasons)
 
@@ -185,11 +187,16 @@ def _choose_pixels(
         choice = replace(choice, warnings=(*choice.warnings, f"{why}: {advice}"))
     elif options.subpixel == "none" and loss > MOST_LOSS:
         choice = replace(choice, reasons=(*choice.reasons, lost.replace("would ", "")))
-    left = forecast.loss(chosen, max(wave, _CURVED / forecast.resolution), slopes=True)
-    curved = _SHORTFALL * left > MOST_LOSS or many
-    return replace(choice, options=chosen, curved=curved and chosen.subpixel == "linear")
+    left = _SHORTFALL * forecast.loss(chosen, max(wave, _CURVED / forecast.resolution), slopes=True)
+    if many:
+        left = max(left, _HIDDEN * max(f.detectors for f in forecast.forecasts))
+    # Free curvatures would let a pixel follow each of a few tracks apart, which no longer tie their
+    # offsets together. A prior on them brings back its own share of the loss.
+    curved = (left > MOST_LOSS or many) and chosen.subpixel == "linear"
+    return replace(choice, options=chosen, curvature_prior=_KEPT_LOSS / left if curved else None)
 
 
-def with_slopes(sky: MapSpec, options: MapOptions, curved: bool = False) -> MapSpec:
+def with_slopes(sky: MapSpec, options: MapOptions, curvature_prior: float | None = None) -> MapSpec:
     """`sky` with the subpixel terms that chosen `options` call for."""
-    return replace(sky, order=(options.subpixel == "linear") + curved)
+    order = (options.subpixel == "linear") + (curvature_prior is not None)
+    return replace(sky, order=order, curvature_prior=curvature_prior or 0.0)

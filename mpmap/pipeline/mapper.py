@@ -117,8 +117,8 @@ class Mapper:
                 self.streams, self._solved_sky, options, context.comm, needs_offsets
             )
         self.options = options = self.choice.options
-        self._sky = with_slopes(self._sky, options, self.choice.curved)
-        self._solved_sky = with_slopes(self._solved_sky, options, self.choice.curved)
+        self._sky = with_slopes(self._sky, options, self.choice.curvature_prior)
+        self._solved_sky = with_slopes(self._solved_sky, options, self.choice.curvature_prior)
         make = ESTIMATORS[options.method]
         if (options.method, options.prior) == ("destripe", "correlated"):
             make = partial(Destriper, smooth_sky=self._smooth_sky)

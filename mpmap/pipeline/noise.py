@@ -85,7 +85,7 @@ def estimate_noise(
             if number + 1 >= _MOST_ROUNDS or (number > bool(shared) and settled):
                 break
             choice = _next_round(alive, sky, free, first, comm)
-            solved = with_slopes(sky, choice.options, choice.curved)
+            solved = with_slopes(sky, choice.options, choice.curvature_prior)
             name = f"noise-round-{number + 1}"
             destriper = rounds.destriper(alive, solved, choice.options)
             change = spectra.measure(destriper, name, rounds.scale)

@@ -239,9 +239,10 @@ def _residual(stream: Stream, parts: _Parts) -> Array:
         parts.white[~usable] = _white_noise(stream, np.diff(parts.white[usable]), 2, usable)
         parts.leverage[~usable] = 0.0
     absorbed = parts.leverage.sum() / max(np.count_nonzero(usable), 1)
-    residual = np.add(parts.white, parts.offsets, out=parts.white)
+    # Scaling the offsets too would give each detector a gain of its own for the shared noise.
+    residual = np.multiply(parts.white, 1 / math.sqrt(1 - absorbed), out=parts.white)
+    residual += parts.offsets
     residual -= parts.offsets.mean()
-    residual *= 1 / math.sqrt(1 - absorbed)
     return residual
 
 

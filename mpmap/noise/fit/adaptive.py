@@ -10,28 +10,20 @@ _CONFIDENCE = 1.2  # standard errors within which a wider mean must agree with t
 _LINES = {8: 9.0, 64: 3.0}  # a mean of so many coefficients, so far above its surroundings
 
 
-def adaptive_power(
-    squares: Array,
-    positions: Array,
-    narrowest: int = _NARROWEST,
-    pooled: float = 1.0,
-    start: int = 0,
-) -> tuple[Array, Array]:
-    """Some of the ascending `positions`, and the mean of the `squares` (n) around each.
+def adaptive_power(squares: Array) -> tuple[Array, Array]:
+    """Some positions among the `squares`, and their mean around each.
 
     A mean widens for as long as its confidence interval meets those of all narrower ones
-    (Goldenshluger and Nemirovski's rule), and to a quarter of its position at most. It takes at
-    least `narrowest` on either side. Each of the squares may be the mean of `pooled` ones, and
-    those before `start` do not count.
+    (Goldenshluger and Nemirovski's rule), and to a quarter of its position at most.
     """
     totals = np.concatenate([np.cumsum(squares[::-1])[::-1], [0.0]])  # the small ones first
-    at = np.r_[positions[0] : positions[-1] : 2, positions[-1]]
+    at = np.r_[0 : len(squares) - 1 : 2, len(squares) - 1]
     low, high = np.zeros(len(at)), np.full(len(at), np.inf)
-    open_, reach, reaches = np.ones(len(at), bool), narrowest, np.full(len(at), narrowest)
-    best = latest = _mean(totals, at, reach, start)[0]
+    open_, reach, reaches = np.ones(len(at), bool), _NARROWEST, np.full(len(at), _NARROWEST)
+    best = latest = _mean(totals, at, reach)[0]
     while open_.any():
-        mean, count = _mean(totals, at, reach, start)
-        margin = np.exp(_CONFIDENCE * np.sqrt(2 / (pooled * count)))
+        mean, count = _mean(totals, at, reach)
+        margin = np.exp(_CONFIDENCE * np.sqrt(2 / count))
         low, high = np.maximum(low, mean / margin), np.minimum(high, mean * margin)
         open_ &= low <= high
         # The last width that agrees has usually begun to blur what stopped the next.
@@ -44,8 +36,8 @@ def adaptive_power(
     return at[kept], np.maximum(best[kept], 1e-300)
 
 
-def _mean(totals: Array, at: Array, reach: int, start: int) -> tuple[Array, Array]:
-    first, stop = np.maximum(at - reach, start), np.minimum(at + reach + 1, len(totals) - 1)
+def _mean(totals: Array, at: Array, reach: int) -> tuple[Array, Array]:
+    first, stop = np.maximum(at - reach, 0), np.minimum(at + reach + 1, len(totals) - 1)
     return (totals[first] - totals[stop]) / (stop - first), stop - first
 
 

@@ -70,7 +70,7 @@ def measure(
     """
     (shown, power), squares, detail = powers, coefficients**2, None
     if has_lines(squares, bands, power):
-        places, resolved = adaptive_power(squares[1:], np.arange(len(squares) - 1))
+        places, resolved = adaptive_power(squares[1:])
         detail = (places + 1) * rate / (2 * len(squares)), np.maximum(resolved, floor)
     scale = float(np.sqrt(power[-1]))
     fine = (coefficients[bands.fine if for_modes else slice(0)] / scale).astype(np.float32)
