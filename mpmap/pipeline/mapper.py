@@ -15,13 +15,12 @@ from mpmap.errors import InputError
 from mpmap.estimators.deprojection import Flattening, Polynomials
 from mpmap.estimators.destripe import Destriper
 from mpmap.estimators.estimator import Estimator, Solution
-from mpmap.io.runs.noise_file import ChunkNoise
 from mpmap.parallel.context import Context
 from mpmap.parallel.pixels import PixelSpace
 from mpmap.pipeline import memory
 from mpmap.pipeline.choice import choose, with_slopes
 from mpmap.pipeline.flips import measure_noise
-from mpmap.pipeline.noise import estimate_noise
+from mpmap.pipeline.noise_source import NoiseSource
 from mpmap.pipeline.options import MapOptions
 from mpmap.pipeline.problem import ESTIMATORS, checked_templates, offsets_of, problem_of
 from mpmap.pipeline.results import HeldMap, ResultBuilder
@@ -30,7 +29,6 @@ from mpmap.pixels.healpix.grid import Healpix
 from mpmap.pixels.noise_spectrum import NoiseSpectrum
 from mpmap.pixels.transfer import TransferFunction
 from mpmap.pointing.mask import Mask
-from mpmap.precondition.smooth_sky import SmoothSky
 from mpmap.result import MapResult
 from mpmap.tod import splits
 from mpmap.tod.dataset import Dataset
@@ -87,9 +85,8 @@ def _usable_mask(mask: Mask, dataset: Dataset, context: Context) -> Mask:
 class Mapper:
     """The set-up of one data set, which serves any number of signals. Everything is collective.
 
-    Noise is estimated for the streams that have no model. It is for all of them if `estimate` is
-    True, or if it is None and a correlated prior finds no modes. `options` then become those that
-    were chosen, which include the destriper if it `needs_offsets`.
+    `estimate` is as in `NoiseSource`. `options` become those that were chosen, which include the
+    destriper if it `needs_offsets`.
     """
 
     def __init__(
@@ -108,28 +105,41 @@ class Mapper:
         self._parts = splits.parts(
             dataset, options.split, options.detector_sets, options.pair_difference, context.comm
         )
-        self.streams, self.left_out = dataset.streams, list(dataset.left_out)
-        self.fits: list[ChunkNoise] = []
-        self._smooth_sky: SmoothSky | None = None
-        self.estimated = self._choose_noise(estimate)
-        with context.progress.stage("set-up"):
-            self.choice = choose(
-                self.streams, self._solved_sky, options, context.comm, needs_offsets
-            )
-        self.options = options = self.choice.options
-        self._sky = with_slopes(self._sky, options, self.choice.curved)
-        self._solved_sky = with_slopes(self._solved_sky, options, self.choice.curved)
-        make = ESTIMATORS[options.method]
-        if (options.method, options.prior) == ("destripe", "correlated"):
-            make = partial(Destriper, smooth_sky=self._smooth_sky)
-        self.estimator = make(problem_of(self.streams, self._solved_sky, options, context))
-        self.estimator.check()
+        self.noise = NoiseSource(dataset, self._solved_sky, options, context, estimate)
+        self._set_up(options, needs_offsets)
+        self._own_solution: Solution | None = None
+        """That of the streams' own signals, if testing the stored noise has already found it."""
+        while self.noise.suspects and self._own_solution is None:
+            self._own_solution = self.estimator.solve("map")
+            if self.noise.test(self.estimator.binned_data, self._own_solution):
+                self._own_solution = None
+                del self.estimator  # before the next takes its memory
+                self.noise.learn()
+                self._set_up(options, needs_offsets)
         self.zero_mean = self.estimator.undetermined_means()
         self._flattened = None if options.flatten == "auto" else options.flatten
         if self._flattened and _polynomials(self.estimator.binned_data) is None:
             raise InputError(
                 "option 'flatten' needs a map of I on a patch, of radius 53 degrees at most"
             )
+
+    def _set_up(self, options: MapOptions, needs_offsets: bool) -> None:
+        """Choose what `options` leave to auto, and make the estimator, for the present noise."""
+        context, noise = self.context, self.noise
+        self.streams, self.left_out = noise.streams, noise.left_out
+        self.fits, self.estimated = noise.fits, noise.estimated
+        with context.progress.stage("set-up"):
+            self.choice = choose(
+                self.streams, self._solved_sky, options, context.comm, needs_offsets
+            )
+        self.options = options = self.choice.options
+        self._sky = with_slopes(self._sky, options, self.choice.curved)
+        sky = with_slopes(self._solved_sky, options, self.choice.curved)
+        make = ESTIMATORS[options.method]
+        if (options.method, options.prior) == ("destripe", "correlated"):
+            make = partial(Destriper, smooth_sky=noise.smooth_sky)
+        self.estimator = make(problem_of(self.streams, sky, options, context))
+        self.estimator.check()
 
     @property
     def sky(self) -> MapSpec:
@@ -165,7 +175,7 @@ class Mapper:
 
         if own is None:  # the cheaper question comes first
             return polynomials.are_poorly_constrained(data, prior) and dominate(
-                self.estimator.solve("map")
+                self._own_solution or self.estimator.solve("map")
             )
         return dominate(own) and polynomials.are_poorly_constrained(data, prior)
 
@@ -181,32 +191,15 @@ class Mapper:
         flattened, comm = self.is_flattened(), self.context.comm
         return ResultBuilder(self.dataset, self.options, self.zero_mean, flattened, comm)
 
-    def _choose_noise(self, estimate: bool | None) -> bool:
-        comm, correlated = self.context.comm, self.options.prior == "correlated"
-        missing = comm.total(sum(stream.noise is None for stream in self.streams))
-        if correlated and not estimate:
-            modes = comm.total(any(stream.noise and stream.noise.modes for stream in self.streams))
-            estimate = bool(missing) or (estimate is None and not modes)
-        if not (estimate or missing):
-            if self.options.modes is not None:
-                raise InputError("option 'modes' needs the noise to be estimated, but it is given")
-            return False
-        found = estimate_noise(self.streams, self._solved_sky, self.options, self.context)
-        given = {_key(stream): stream for stream in self.streams if stream.noise and not estimate}
-        chosen = {_key(stream): stream for stream in found.streams} | given
-        self.streams = [chosen[_key(stream)] for stream in self.streams if _key(stream) in chosen]
-        kept = {(stream.chunk.observation, stream.detector) for stream in given.values()}
-        self.left_out += [i for i in found.left_out if (i.observation, i.detector) not in kept]
-        self.fits = found.chunks
-        self._smooth_sky = None if comm.total(len(given)) else found.smooth_sky
-        return True
-
     def solve(self, signals: Sequence[Array] | None = None, deferred: bool = False) -> Outcome:
         """Map the streams' own signals, or other `signals`, one for each of `streams`.
 
         `deferred` is as in `ResultBuilder.of`.
         """
-        solution = self.estimator.solve("map", signals)
+        if signals is None and self._own_solution is not None:
+            solution, self._own_solution = self._own_solution, None
+        else:
+            solution = self.estimator.solve("map", signals)
         if self.is_flattened(solution if signals is None else None):
             solution = self._flattening(solution)
         joint = self._parts if self.options.split_solve == "joint" else []

@@ -1,7 +1,7 @@
 """After the solve: does the noise model describe what the map leaves of each stream?
 
-The bends of a stretch of data less sky, on scales from 1 to 1024 samples, are compared with those
-that the model predicts. Only a large factor counts, since a rough model does little harm.
+The second differences of a stretch of data less sky, on scales from 1 to 1024 samples, are compared
+with those that the model predicts. Only a large factor counts: a rough model does little harm.
 """
 
 import functools
@@ -21,15 +21,36 @@ from mpmap.pipeline.options import MapOptions
 from mpmap.tod.cuts.series import Series
 from mpmap.tod.streams import NoiseTimestream, SampleBlock, Stream, chunk_rows
 
-_SIZES = 4 ** np.arange(6)
-_LONGEST, _SHORTEST, _BUDGET = 1 << 15, 1 << 13, 1 << 20  # samples of a stream, and of all
-_MOST_STREAMS = 4096  # of more, whole chunks are passed over
-_FEWEST_SAMPLES, _FEWEST_POINTS, _ENOUGH_POINTS = 200, 6, 24
-_WHITE, _SLOW = 3.0, 5.0  # the factors in rms that count
-_NODES = 64  # of the integral over frequency
-_MOST_NAMED, _MOST_LISTED = 3, 100
+_SIZES = 4 ** np.arange(6)  # samples in a mean, on each scale
+_SHORT_SCALES = slice(0, 3)  # on which most noise is white
 
-_Bends = Callable[[tuple[Spectrum, ...], float, tuple[int, ...], tuple[float, ...]], Array]
+# How much is read, so that the check stays a small part of a run.
+_BUDGET = 1 << 20  # samples of all streams together
+_SHORTEST = 1 << 13  # samples of a stream, which just measure the longest scale
+_LONGEST = 1 << 15  # more would not sharpen a test for large factors
+_MOST_STREAMS = 4096  # of more, whole chunks are passed over
+
+# What can be measured.
+FEWEST_SAMPLES = 200  # fewer do not reach beyond the short scales
+FEWEST_POINTS = 6  # second differences on a scale, for a large excess to be no accident
+_ENOUGH_POINTS = 24  # for a deficit, which a few points show by accident much more easily
+_MOST_LEVERAGE = 0.5  # a sample that all but sets its own pixel says little about the noise
+_MOSTLY_USABLE = 0.9  # above this share of usable samples, gaps hardly lengthen a mean
+_GAUSSIAN_TWO_THIRDS = 0.967  # two thirds of Gaussian values lie within so many sigma
+
+# The factors in rms that count.
+_WHITE = 3.0  # on the short scales, where the rms is well measured
+_SLOW = 5.0  # an excess on the long ones, where a roughly true knee already gives 2 or 3
+_STEADY = 10.0  # a deficit on the long ones, where the map absorbs some of the noise too
+_NOISELESS = 0.02  # residuals below this share of the data are those of a simulation without noise
+_AVERAGING_DOWN = 1.4  # from one short scale to the next, the ratio for noise grows by less
+
+_NODES = 64  # of the integral over frequency
+_MOST_CYCLES = 4  # within a mean, beyond which its response is negligible
+_MOST_NAMED = 3  # streams in a warning, which must fit a line
+_MOST_LISTED = 100  # streams in the record, which must stay small
+
+_Variances = Callable[[tuple[Spectrum, ...], float, tuple[int, ...], tuple[float, ...]], Array]
 
 OVERSTATED = ("quieter", "steadier")
 _CAUSES = {
@@ -51,7 +72,8 @@ def check_residuals(
 ) -> list[dict[str, Any]]:
     """Warn of the streams that do not fit, and list the worst for the record. Collective."""
     context, streams = binned_data.context, binned_data.streams
-    # Offsets would take noise out with them, so they are left in unless templates come with them.
+    # Subtracting the offsets would remove the drifts that are to be tested. Templates can trade
+    # drifts with the offsets, though, so with templates both are subtracted.
     pickup = solution.noise() if solution.templates and solution.noise else None
     with_prior = (
         options.method not in ("bin", "filterbin") and options.prior != "none" and pickup is None
@@ -64,10 +86,10 @@ def check_residuals(
     length, stride = min(max(_BUDGET // count, _SHORTEST), _LONGEST), count // _MOST_STREAMS + 1
     with context.progress.stage("cleaning", whole=True), context.comm.together():
         for rows in (rows for c, rows in chunk_rows(streams).items() if c % stride == 0):
-            bends = functools.cache(_correlated_bends)  # a chunk's detectors share their modes
-            for block in _middles(streams, rows, length):
+            correlated = functools.cache(correlated_variances)  # detectors share their modes
+            for block in middles(streams, rows, length):
                 stream = streams[block.stream]
-                ratios = _ratios(binned_data, solution.maps, pickup, block, bends)
+                ratios = _ratios(binned_data, solution.maps, pickup, block, correlated)
                 if ratios is not None and (misfit := _verdict(*ratios, wanted)):
                     names = stream.chunk.index, stream.detector, stream.chunk.observation
                     found.append((-abs(math.log(misfit[1])), *names, *misfit))
@@ -88,8 +110,8 @@ def check_residuals(
     return [dict(zip(keys, row[1:], strict=True)) for row in found[:_MOST_LISTED]]
 
 
-def _middles(streams: Sequence[Stream], rows: range, length: int) -> Iterator[SampleBlock]:
-    """The middle of each stream of a chunk."""
+def middles(streams: Sequence[Stream], rows: Sequence[int], length: int) -> Iterator[SampleBlock]:
+    """The middle `length` samples of the streams at `rows`, which are of one chunk."""
     for _, group in itertools.groupby(rows, lambda s: id(streams[s].source)):
         members = list(group)
         source, chunk = streams[members[0]].source, streams[members[0]].chunk
@@ -106,55 +128,55 @@ def _ratios(
     maps: Array,
     pickup: NoiseTimestream | None,
     block: SampleBlock,
-    bends: _Bends,
+    correlated: _Variances,
 ) -> tuple[Array, Array, Array] | None:
-    """By scale: the residuals' bends and the data's, over the model's; and the points in each."""
+    """By scale: the rms of the residuals and of the data, over the model's; and the points."""
     stream, length = binned_data.streams[block.stream], len(block.samples.signal)
     signal, residual, leverage, good = binned_data.residuals(block, maps)
-    index = np.flatnonzero(good & (leverage < 0.5))
-    if len(index) < _FEWEST_SAMPLES:
+    index = np.flatnonzero(good & (leverage < _MOST_LEVERAGE))
+    if len(index) < FEWEST_SAMPLES:
         return None
     residual -= 0.0 if pickup is None else pickup(block)
     points = len(index) // _SIZES - 2
-    sizes = _SIZES[points >= _FEWEST_POINTS]
+    sizes = _SIZES[points >= FEWEST_POINTS]
     # Gaps are closed up, which is like sampling more slowly.
     stretches = np.ones(len(sizes))
-    if len(index) < 0.9 * length:
+    if len(index) < _MOSTLY_USABLE * length:
         stretches = np.array([np.median(np.diff(index[::n])) / n for n in 3 * sizes])
-    expected = _expected(stream.model, stream.chunk.sample_rate, sizes, stretches, bends)
+    expected = expected_rms(stream.model, stream.chunk.sample_rate, sizes, stretches, correlated)
     both = (Series(values[index], None, len(index), 0.0) for values in (residual, signal))
-    left, raw = (_typical_bends(series, len(sizes)) / expected for series in both)
+    left, raw = (measured_rms(series, len(sizes)) / expected for series in both)
     return left, raw, points[: len(sizes)]
 
 
-def _typical_bends(series: Series, levels: int) -> Array:
-    """As an rms. A few bright sources must not count, so it comes from a quantile."""
+def measured_rms(series: Series, levels: int) -> Array:
+    """The rms second difference by scale, from a quantile so that bright sources do not count."""
     found = []
     for level in range(levels):
-        bends = series.second_differences(level)[1:-1]
-        rank = 2 * len(bends) // 3
-        found.append(np.partition(bends, rank)[rank] / 0.967)
+        differences = series.second_differences(level)[1:-1]
+        rank = 2 * len(differences) // 3
+        found.append(np.partition(differences, rank)[rank] / _GAUSSIAN_TWO_THIRDS)
     return np.array(found)
 
 
-def _expected(
-    model: DetectorNoise, rate: float, sizes: Array, stretches: Array, bends: _Bends
+def expected_rms(
+    model: DetectorNoise, rate: float, sizes: Array, stretches: Array, correlated: _Variances
 ) -> Array:
     """The rms of a mean of each of `sizes` samples, less half of the means on either side."""
     scales = rate, tuple(sizes.tolist()), tuple(stretches.tolist())
-    variances = 1.5 * model.sigma**2 + bends((model.own,), *scales)[0]
+    variances = 1.5 * model.sigma**2 + correlated((model.own,), *scales)[0]
     if model.modes:
-        variances += np.square(model.couplings) @ bends(model.modes, *scales)
+        variances += np.square(model.couplings) @ correlated(model.modes, *scales)
     return np.sqrt(variances / sizes)
 
 
-def _correlated_bends(
+def correlated_variances(
     spectra: tuple[Spectrum, ...], rate: float, sizes: tuple[int, ...], stretches: tuple[float, ...]
 ) -> Array:
     """(spectra, sizes): what each adds to that variance, times the size."""
     size, stretch = np.array(sizes)[:, None], np.array(stretches)[:, None]
     nodes = (np.arange(_NODES) + 0.5) / _NODES
-    most = np.minimum(size / 2, 4)  # cycles within a mean
+    most = np.minimum(size / 2, _MOST_CYCLES)
     cycles, widths = most * nodes**2, most * 2 * nodes / _NODES
     response = np.sinc(cycles) / np.sinc(cycles / size) * (1 - np.cos(math.tau * cycles))
     edges = most * (np.arange(_NODES + 1).clip(0.25) / _NODES) ** 2 * rate / (size * stretch)
@@ -162,18 +184,19 @@ def _correlated_bends(
     fine = np.unique(edges)
     areas = np.array([mean_excess(one, fine) for one in spectra]) * np.diff(fine)
     above = np.cumsum(np.hstack([areas, np.zeros((len(areas), 1))])[:, ::-1], axis=1)[:, ::-1]
-    excess = -np.diff(above[:, np.searchsorted(fine, edges)]) / np.diff(edges) / stretch
-    return 2 * np.sum(excess * response**2 * widths, axis=2)
+    psd = -np.diff(above[:, np.searchsorted(fine, edges)]) / np.diff(edges) / stretch
+    return 2 * np.sum(psd * response**2 * widths, axis=2)
 
 
 def _verdict(left: Array, raw: Array, points: Array, wanted: set[str]) -> tuple[str, float] | None:
     """The key in _CAUSES, and the ratio that shows it."""
     # The map's own errors add to the residuals, and the sky adds to the data.
-    least, most, fine = np.minimum(left, raw), np.maximum(left, raw), slice(0, 3)
+    least, most, fine = np.minimum(left, raw), np.maximum(left, raw), _SHORT_SCALES
     if least[fine].min() > _WHITE and least[fine].max() < _WHITE * least[fine].min():
         return "louder", float(np.median(least[fine]))
     # What is left of data without noise is tiny, or does not average down as noise does.
-    is_noise = left[0] > 0.02 * raw[0] > 0 and (left[1:3] < 1.4 * left[:2][: len(left) - 1]).any()
+    averages_down = (left[1:3] < _AVERAGING_DOWN * left[:2][: len(left) - 1]).any()
+    is_noise = left[0] > _NOISELESS * raw[0] > 0 and averages_down
     if is_noise and left[fine].max() < 1 / _WHITE:
         return "quieter", float(left[fine].max())
     if "slower" in wanted and least[1:].max() > max(_SLOW, least[0]):
@@ -181,6 +204,6 @@ def _verdict(left: Array, raw: Array, points: Array, wanted: set[str]) -> tuple[
     if "sharper" in wanted and least[:2].min() > _WHITE:
         return "sharper", float(least[0])
     slow = most[points >= _ENOUGH_POINTS][2:]
-    if "steadier" in wanted and is_noise and slow.min(initial=1.0) < 1 / (2 * _SLOW):
+    if "steadier" in wanted and is_noise and slow.min(initial=1.0) < 1 / _STEADY:
         return "steadier", float(slow.min())
     return None

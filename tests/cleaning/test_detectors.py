@@ -113,7 +113,8 @@ def test_radians_may_wind():
 )
 def test_a_model_that_is_far_off_draws_a_warning(model, walk, said):
     data = scans(noise=MODEL)[:1] + scans(noise=model, walk=walk)[1:]
-    warnings = mpmap.make_map(data, NSIDE, method="destripe", prior="detector").warnings
+    options = {"method": "destripe", "prior": "detector", "noise": "stored"}
+    warnings = mpmap.make_map(data, NSIDE, **options).warnings
     assert len(warnings) == bool(said)
     assert all(said in text and "of scan1" in text for text in warnings)
 
