@@ -128,7 +128,7 @@ class Job:
         dataset = loaded.dataset
         writing.check_space(self._request.options, dataset.grid, dataset.stokes, output, self._comm)
         possible = {
-            ESTIMATED: loaded.estimate is not False,
+            ESTIMATED: loaded.estimate is not False or loaded.is_partial,
             writing.GAINS: self._request.options.gains == "fit",
             writing.OFFSETS: output.save_offsets,
             writing.CLEANED: output.save_cleaned,

@@ -13,7 +13,7 @@ from mpmap.errors import InputError, suggestion
 from mpmap.io.maps.read import read_map
 from mpmap.io.readers.options import ReadOptions
 from mpmap.io.runs.gains_file import gains_path
-from mpmap.io.runs.noise_file import ESTIMATED, SAVED, with_saved_noise
+from mpmap.io.runs.noise_file import ESTIMATED, SAVED, no_model_for, with_saved_noise
 from mpmap.io.text import read_spectrum_table
 from mpmap.noise.models import DetectorNoise, TabulatedSpectrum
 from mpmap.options import DataOptions
@@ -66,11 +66,13 @@ class Loaded:
     dataset: Dataset
     mask: Mask | None
     estimate: bool | None
-    """As `Mapper` takes it."""
+    """As `NoiseSource` takes it."""
     files: Sequence[str] = ()
     """Those of the data, and any others that were named as inputs."""
     noise_file: str | None = None
     gains_file: str | None = None
+    is_partial: bool = False
+    """Whether the noise file lacks some chunks, whose noise must then be estimated."""
 
 
 def load(request: Request, comm: Communicator) -> Loaded:
@@ -99,12 +101,18 @@ def load(request: Request, comm: Communicator) -> Loaded:
                 raise InputError(
                     f"{origin}: no noise model is stored for detector {stream.detector}"
                 )
+    lacking = [stream for stream in dataset.streams if stream.noise is None]
+    is_partial = noise is not None and bool(comm.total(len(lacking)))
+    if is_partial and not comm.total(len(dataset.streams) - len(lacking)):
+        with comm.together():  # a model of none of these data is surely the wrong file
+            if lacking:
+                raise InputError(f"{noise}: {no_model_for(lacking[0])}, nor for any other")
     files = []
     if isinstance(data, Files):
         files = [*dataset.origins, *(file.path for file in data.files if file.explicit)]
     gains = comm.on_first(lambda: gains_path(request.options.gains))
     files += [gains] if gains else []
-    return Loaded(dataset, mask, _ESTIMATE.get(word, False), files, noise, gains)
+    return Loaded(dataset, mask, _ESTIMATE.get(word, False), files, noise, gains, is_partial)
 
 
 def check_template_inputs(dataset: Dataset, options: MapOptions, comm: Communicator) -> None:

@@ -64,6 +64,12 @@ class NoiseSource:
         uses_drifts = options.solves_for_noise and options.prior != "none"
         if estimate is None and uses_drifts and not self._learns_all:
             self.suspects = stored_noise.suspect_chunks(streams, context)
+        if estimate is False and missing:
+            lacking = comm.combine({s.chunk.index for s in streams if not s.noise}, set.union)
+            context.progress.say(
+                f"the saved noise model lacks {len(lacking):,} of {dataset.totals.chunks:,} "
+                "chunks, so their noise is estimated"
+            )
         if self.estimated:
             self.learn()
 

@@ -118,7 +118,11 @@ def _announce(mapper: Mapper) -> dict[str, Any]:
 def _doubt_the_unit(loaded: Loaded, context: Context) -> None:
     """A spectrum table records no unit, and a wrong one would show only in the covariance."""
     if loaded.noise_file is not None:
-        ratio = context.comm.on_first(lambda: scatter_over_model(loaded.dataset.streams))
+        comm, modelled = context.comm, [s for s in loaded.dataset.streams if s.noise]
+        first = comm.combine(comm.rank if modelled else comm.size, min)
+        with comm.together():
+            ratio = scatter_over_model(modelled) if comm.rank == first else 0.0
+        ratio = comm.total(ratio) if first < comm.size else 1.0
         if not 1 / _MOST_MISFIT < ratio < _MOST_MISFIT:
             unit = loaded.dataset.unit or "the data's own unit"
             context.progress.warn(

@@ -6,6 +6,8 @@ import pytest
 from cli.scans import SIGMA, assert_refused, difference, record, small_scan, write_scan
 from matplotlib.image import imread
 
+from mpmap.io.runs.noise_file import read_fits
+
 
 @pytest.fixture(scope="module")
 def faulty(tmp_path_factory):
@@ -56,13 +58,26 @@ def test_a_model_is_kept_and_serves_only_its_data(mpmap, tod, tmp_path):
     mpmap(*words)
     assert_refused(mpmap(*words, status=2), "noise.h5", "--overwrite")
     words = ["map", tod, "--nside", 16, "--out", tmp_path, "--noise"]
-    assert_refused(
-        mpmap(*words, tmp_path, status=2), "no model for detector a of observation scan1"
-    )
+    other = mpmap("map", tod / "1.h5", *words[2:], tmp_path, status=2)
+    assert_refused(other, "no model for detector a of observation scan1")
     assert_refused(mpmap(*words, tod / "0.h5", status=2), "not a noise model")
     with h5py.File(tmp_path / "noise.h5", "r+") as file:
         file.attrs["mpmap_noise_version"] = 2
     assert_refused(mpmap(*words, tmp_path, status=2), "version is 2")
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_what_a_saved_model_lacks_is_estimated(mpmap, mpmap_command, mapped, tod, tmp_path, ranks):
+    model, out, prior = tmp_path / "model", tmp_path / "maps", ("--prior", "correlated")
+    mpmap("noise", tod / "1.h5", "--nside", 16, "--out", model)
+    words = ["map", tod, "--nside", 16, "--out", out, "--noise", model, *prior]
+    done = mpmap(*words) if ranks == 1 else mpmap_command(*words, ranks=ranks)
+    assert done.returncode == 0 and done.stderr.count("noise model lacks 2 of 3") == 1, done.stderr
+    (saved,) = read_fits(model / "noise.h5", 9)
+    used = {fit.chunk.observation: fit for fit in read_fits(out / "estimated_noise.h5", 9)}
+    assert [row.sigma for row in used["scan1"].rows] == [row.sigma for row in saved.rows]
+    again = mapped(tod, "--noise", out, *prior)
+    assert difference(again, out) < 1e-4 and not (again / "estimated_noise.h5").exists()
 
 
 def test_a_folder_of_maps_gives_its_estimated_model(mpmap, mapped, tod, tmp_path):

@@ -87,7 +87,10 @@ def read_unit(path: Path) -> str:
 
 
 def with_saved_noise(dataset: Dataset, path: Path) -> Dataset:
-    """`dataset` with each stream's model from the saved chunk that overlaps it most."""
+    """`dataset` with each stream's model from the saved chunk that overlaps it most.
+
+    The streams of a chunk that none overlaps are left without a model.
+    """
     streams: list[Stream] = []
     left_out = list(dataset.left_out)
     with hdf5.opened(path) as file:
@@ -117,12 +120,19 @@ def with_saved_noise(dataset: Dataset, path: Path) -> Dataset:
                     streams.append(replace(stream, noise=models[stream.detector]))
                 elif key in dead:
                     left_out.append(LeftOut(chunk.observation, stream.detector, dead[key]))
+                elif not models:
+                    streams.append(replace(stream, noise=None))
                 else:
-                    raise InputError(
-                        f"it has no model for detector {stream.detector} of observation "
-                        f"{chunk.observation} at {chunk.start_time:.0f} s"
-                    )
+                    raise InputError(no_model_for(stream))
     return replace(dataset, streams=streams, left_out=left_out)
+
+
+def no_model_for(stream: Stream) -> str:
+    """The complaint about a saved model that lacks this stream."""
+    return (
+        f"it has no model for detector {stream.detector} of observation "
+        f"{stream.chunk.observation} at {stream.chunk.start_time:.0f} s"
+    )
 
 
 def _chunks(file: h5py.File) -> list[Chunk]:
