@@ -34,7 +34,7 @@ class MapWarning(UserWarning):
 
 
 class Interrupted(Exception):
-    """The run was asked to stop, and the solver's state has been saved.
+    """The run was asked to stop, and its checkpoints let it be resumed.
 
     `make_map` raises it on all ranks once its `interrupt` has returned true on any.
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 import argparse
 import gc
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -90,4 +91,6 @@ def execute(chosen: MapCommand, stopping: Callable[[], bool], comm: Communicator
     if job.is_finished:
         progress.say(f"{output.out} already holds the finished maps")
         return 0
-    return 0 if has_converged(job.run(stopping)[1].about) else NOT_CONVERGED
+    with stopping.enforced(job.will_save) if isinstance(stopping, StopRequest) else nullcontext():
+        about = job.run(stopping)[1].about
+    return 0 if has_converged(about) else NOT_CONVERGED

@@ -9,9 +9,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mpmap._core.arrays import Array
-from mpmap.errors import InputError
+from mpmap.errors import InputError, Interrupted
 
 T = TypeVar("T")
+STOPPED = "stopped by a signal: any checkpoints are kept; continue with --resume"
 
 
 @dataclass
@@ -32,6 +33,8 @@ class Communicator:
 
     rank = 0
     size = 1
+    _stop_requested: Callable[[], bool] | None = None
+    _is_together = False
 
     def __init__(self) -> None:
         self.traffic = Traffic()
@@ -144,13 +147,40 @@ class Communicator:
 
         The body must not communicate: a rank that has failed would not take part.
         """
-        message = None
+        message, asked, stops = None, self._stop_requested, False
+        outer, self._is_together = self._is_together, True
         try:
             yield
         except InputError as error:
             message = str(error)
-        if self.total(message is not None):
+        except Interrupted:
+            if asked is None:
+                raise
+            stops = True
+        finally:
+            self._is_together = outer
+        stops = stops or (asked is not None and asked())
+        base = self.size + 1  # one sum counts both the stops and the failures
+        stopped, failed = divmod(self.total(base * stops + (message is not None)), base)
+        if failed:
             raise InputError(self.combine(message, lambda a, b: b if a is None else a)) from None
+        if stopped:
+            raise Interrupted(STOPPED)
+
+    @contextmanager
+    def stopping_on(self, requested: Callable[[], bool]) -> Iterator[None]:
+        """Inside, `together` raises Interrupted on every rank if `requested` is true on any."""
+        self._stop_requested = requested
+        try:
+            yield
+        finally:
+            self._stop_requested = None
+
+    def poll(self) -> None:
+        """Cut long work short on a request to stop, if the others will be told. Not collective."""
+        asked = self._stop_requested
+        if asked is not None and (self._is_together or self.size == 1) and asked():
+            raise Interrupted(STOPPED)
 
     def on_first(self, work: Callable[[], T]) -> T:
         """Have rank 0 alone do `work`, and give its result or its InputError to every rank."""

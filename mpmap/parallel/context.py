@@ -1,7 +1,9 @@
 """What every collective step is given besides its data."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Protocol
 
 from mpmap._core.arrays import Array
@@ -30,6 +32,12 @@ class Unknowns:
 class Checkpoints(Protocol):
     """Every method is collective."""
 
+    folder: Path
+    fingerprint: str
+    """Stands for the run's inputs and settings."""
+    resumed: dict[str, int]
+    """The iteration from which each solve was continued, and the round of the noise."""
+
     def load(self, unknowns: Unknowns) -> tuple[Array, Sequence[float]] | None:
         """A saved vector and its residual history."""
 
@@ -40,10 +48,20 @@ class Checkpoints(Protocol):
         """Sum a solver's inner products over the ranks, and with them the votes on any offer.
 
         Then save if it is time to, and raise Interrupted if the job has been asked to stop.
+        A solve ends with a call that has no terms.
         """
 
     def save(self, unknowns: Unknowns, x: Array, history: Sequence[float]) -> str:
         """Save now, and say what came of it."""
+
+    def saving(self) -> AbstractContextManager[None]:
+        """For writing to `folder`. A request to stop waits, and an InputError only warns."""
+
+    def load_contradicted(self) -> set[int]:
+        """The chunks whose stored noise model the run has given up."""
+
+    def save_contradicted(self, chunks: set[int]) -> None:
+        """Note those chunks, and forget the solves so far, which used their stored models."""
 
 
 @dataclass(frozen=True)

@@ -82,6 +82,10 @@ class Progress:
             self._whole = outer
             self._close_bar()
 
+    def is_in(self, name: str) -> bool:
+        """Whether that stage has begun and not ended."""
+        return name in self._stages
+
     def reassign(self, name: str, seconds: float) -> None:
         """Count some of the present stage's time for another, with which it was interleaved."""
         if self._whole:
@@ -92,7 +96,8 @@ class Progress:
         cost.peak_memory_bytes = peak_memory()
 
     def update(self, fraction: float, detail: str = "") -> None:
-        """Show that the present stage is this far along."""
+        """Show that the present stage is this far along. A run that is to stop may end here."""
+        self._comm.poll()
         if not self._show:
             return
         name, fraction = " / ".join(self._stages), min(max(fraction, 0.0), 1.0)

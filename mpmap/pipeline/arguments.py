@@ -67,7 +67,7 @@ class MakerArguments(MapOptions, _First):
 class MapArguments(OutputOptions, MakerArguments):
     interrupt: Callable[[], bool] | None = setting(
         None,
-        "asked after each iteration; if true, a checkpoint is saved and Interrupted is raised",
+        "asked between steps of the work; if true, what can be is saved and Interrupted is raised",
         as_given=True,
     )
 

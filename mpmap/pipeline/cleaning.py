@@ -74,7 +74,7 @@ def _inspect(
     lenient = context.comm.total(sum(stream.chunk.samples for stream in streams)) > _MANY_SAMPLES
     with context.comm.together():
         found = context.threads.map(
-            lambda part: inspect_streams(streams, part, grid, lenient), parts
+            lambda part: inspect_streams(streams, part, grid, lenient, context.comm.poll), parts
         )
     return list(itertools.chain(*found))
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from mpmap.errors import InputError
 from mpmap.io.runs import record
-from mpmap.io.runs.checkpoints import CheckpointFolder, saved_fingerprints
+from mpmap.io.runs.checkpoints import CheckpointFolder, checkpoint_files, saved_fingerprints
 from mpmap.io.runs.covariance_file import COVARIANCE, write_covariance
 from mpmap.io.runs.folder import OutputFolder
 from mpmap.io.runs.noise_file import ESTIMATED
@@ -44,6 +44,8 @@ class Job:
         self._folder = OutputFolder(output.folder, writing.PATTERNS, comm)
         self._checkpoints = self._folder.path / "checkpoints"
         self._earlier: dict[str, Any] = {}
+        self._saver: CheckpointFolder | None = None
+        self._is_writing = False
         with progress.stage("headers"):
             self._load(request)
             if output.resume:
@@ -63,28 +65,38 @@ class Job:
             and self._earlier.get("noise_flips", 0) >= options.noise_flips
         )
 
+    def will_save(self) -> bool:
+        """Whether `run` is about to save work, so that a signal should wait. Not collective."""
+        return self._is_writing or (self._saver is not None and self._saver.will_save)
+
     def run(self, stopping: Callable[[], bool]) -> tuple[MapResult, Products]:
         """This rank's share of the maps, deferred, once they are written."""
         output, progress, comm = self._output, self._progress, self._comm
         self._prepare_folder()
-        checkpoints = self._open_checkpoints(stopping)
+        checkpoints = self._saver = self._open_checkpoints(stopping)
         context = Context(comm, progress, Threads(self._request.options.threads), checkpoints)
-        run = Run(
-            self._request, self._loaded, context, output.save_offsets or self._with_covariance
-        )
-        plan = covariance.CovariancePlan(run.mapper) if self._with_covariance else None
-        if plan is not None:
-            plan.check_disk(self._folder.path)
-        outcome, products = run.solve(deferred=True)
-        inverse = None
-        if plan is not None:
-            inverse = plan.compute()
-            products = products.noting(
-                inverse_covariance={"rows": len(inverse.matrix), "converged": inverse.converged},
-                warnings=comm.broadcast(list(progress.warnings)),
-                seconds=products.about["seconds"] + progress.summary()["covariance"]["seconds"],
+        with comm.stopping_on(checkpoints.should_stop):
+            run = Run(
+                self._request, self._loaded, context, output.save_offsets or self._with_covariance
             )
-        stopping()  # a late signal lets the writing finish
+            plan = covariance.CovariancePlan(run.mapper) if self._with_covariance else None
+            if plan is not None:
+                plan.check_disk(self._folder.path)
+            outcome, products = run.solve(deferred=True)
+            inverse = None
+            if plan is not None:
+                inverse = plan.compute()
+                products = products.noting(
+                    inverse_covariance={
+                        "rows": len(inverse.matrix),
+                        "converged": inverse.converged,
+                    },
+                    warnings=comm.broadcast(list(progress.warnings)),
+                    seconds=products.about["seconds"] + progress.summary()["covariance"]["seconds"],
+                )
+        # From here a signal lets the writing finish, so no rank may be about to leave for one.
+        checkpoints.stop_if_asked()
+        self._is_writing = True
         products = products.noting(fingerprint=self._fingerprint, resumed_from=checkpoints.resumed)
 
         def further(folder: Path) -> None:
@@ -148,7 +160,7 @@ class Job:
             checkpoints.check()
         elif output.overwrite:
             checkpoints.clear()
-        elif comm.on_first(lambda: any(path.glob("*.zip"))):
+        elif comm.on_first(lambda: any(checkpoint_files(path))):
             raise InputError(
                 f"{path} holds an unfinished run; give --resume, or --overwrite to restart"
             )

@@ -19,8 +19,10 @@ from mpmap.noise.models import DetectorNoise
 from mpmap.parallel.chunks import ChunkGroups
 from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.context import Context
+from mpmap.pipeline import noise_checkpoint
 from mpmap.pipeline.choice import Choice, choose, may_correlate, plainest, with_slopes
 from mpmap.pipeline.detector_cuts import screen
+from mpmap.pipeline.noise_checkpoint import Fit
 from mpmap.pipeline.options import MapOptions
 from mpmap.pipeline.rounds import Rounds
 from mpmap.pipeline.spectra import Spectra
@@ -67,6 +69,9 @@ def estimate_noise(
     )
     first = plainest(replace(free, baseline=max(min(options.seconds, 1.0), shortest)))
     with context.progress.stage("noise", whole=True):
+        saved = noise_checkpoint.load(streams, context)
+        if saved and saved.final:
+            return Estimate(saved.streams, saved.left_out, saved.chunks, None)
         alive, left_out = screen(streams, sky.grid, first.seconds, context)
         spectra = Spectra(alive, modes != 0)
         rounds = Rounds(context)
@@ -76,14 +81,20 @@ def estimate_noise(
                 sloped = with_slopes(sky, free)
                 spectra.begin(rounds.destriper(alive, sloped, first), "noise-sloped")
         change, shared = math.inf, 0.0
-        for number in itertools.count():
-            chunks, models = _fit(alive, spectra.measured, modes, context)
+        for number in itertools.count(saved.number if saved else 0):
+            if saved and number == saved.number:
+                chunks, models = saved.chunks, [stream.model for stream in saved.streams]
+                change, shared, spectra._level = saved.notes["before"]
+            else:
+                chunks, models = _fit(alive, spectra.measured, modes, context)
+            notes = {"before": (change, shared, spectra._level)}
             alive = [replace(s, noise=model) for s, model in zip(alive, models, strict=True)]
             # Modes take up some of the sky that is left in, which no total power shows.
             before, shared = shared, comm.total(sum(len(model.modes) for model in models))
             settled = change < _SETTLED and shared >= _STAYING * before
             if number + 1 >= _MOST_ROUNDS or (number > bool(shared) and settled):
                 break
+            noise_checkpoint.save(Fit(alive, chunks, left_out, number, False, notes), context)
             choice = _next_round(alive, sky, free, first, comm)
             solved = with_slopes(sky, choice.options, choice.curved)
             name = f"noise-round-{number + 1}"
@@ -92,6 +103,7 @@ def estimate_noise(
             del destriper
             if not change:
                 break
+        noise_checkpoint.save(Fit(alive, chunks, left_out, number, True, notes), context)
     return Estimate(alive, left_out, chunks, rounds.smooth_sky)
 
 
@@ -133,6 +145,7 @@ def _fit(
     fits, replies = [], []
     with comm.together():
         for chunk, held in members.items():
+            comm.poll()
             ranks, detectors, measurements = zip(*held, strict=True)
             fit = estimate.fit_chunk(chunk.samples, chunk.sample_rate, measurements, modes)
             fits.append(ChunkNoise(chunk, detectors, *fit))

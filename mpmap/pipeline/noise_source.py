@@ -70,6 +70,9 @@ class NoiseSource:
                 f"the saved noise model lacks {len(lacking):,} of {dataset.totals.chunks:,} "
                 "chunks, so their noise is estimated"
             )
+        checkpoints = context.checkpoints
+        if self.suspects and checkpoints and (known := checkpoints.load_contradicted()):
+            self._give_up(known)
         if self.estimated:
             self.learn()
 
@@ -81,6 +84,8 @@ class NoiseSource:
         found = stored_noise.contradicted_chunks(data, solution, self.suspects, stored)
         if found:
             self._give_up(found)
+            if self._context.checkpoints is not None:
+                self._context.checkpoints.save_contradicted(self.contradicted)
         return bool(found)
 
     def _give_up(self, chunks: set[int]) -> None:

@@ -1,6 +1,7 @@
 """A small map-making problem, and ways to interrupt it at a known point."""
 
 import json
+import os
 import sys
 
 import numpy as np
@@ -31,9 +32,15 @@ def hooked(folder, body):
     The real solves end too soon to be hit from outside. `body` sees `self`, the checkpoint folder,
     and `history`.
     """
+    return started_with(folder, _HOOK.format(body=body.replace("\n", "\n        ")))
+
+
+def started_with(folder, code):
+    """An environment in which Python runs `code` as it starts."""
     folder.mkdir(exist_ok=True)
-    (folder / "sitecustomize.py").write_text(_HOOK.format(body=body.replace("\n", "\n        ")))
-    return {"PYTHONPATH": str(folder)}
+    (folder / "sitecustomize.py").write_text(code)
+    paths = [str(folder), *filter(None, [os.environ.get("PYTHONPATH")])]
+    return {"PYTHONPATH": os.pathsep.join(paths)}
 
 
 _HOOK = """\

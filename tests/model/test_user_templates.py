@@ -4,6 +4,7 @@ import csv
 import itertools
 import pickle
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -161,13 +162,20 @@ def test_further_signals_and_the_inverse_covariance_take_shared_amplitudes():
 
 
 def resume(comm, folder, stop):
-    """Stop after three iterations, or continue from there."""
-    asked = itertools.count()
+    """Stop after nine iterations, or continue from there."""
+    asked, first = itertools.count(), Path(folder, "checkpoints", "map.zip")
     options = NAMED | {"templates": [pickup("detector")], "out": folder, "resume": True}
     data = PROBLEM.share(comm) if comm else PROBLEM.observations()
     if stop == "stop":
         with pytest.raises(mpmap.Interrupted):
-            mpmap.make_map(data, NSIDE, comm=comm, interrupt=lambda: next(asked) > 8, **options)
+            mpmap.make_map(
+                data,
+                NSIDE,
+                comm=comm,
+                checkpoint_every=0,
+                interrupt=lambda: first.exists() and next(asked) > 6,
+                **options,
+            )
         return
     result, fresh = (
         mpmap.make_map(data, NSIDE, comm=comm, **options | more)

@@ -72,9 +72,9 @@ def test_ranks_write_their_shares(folders, tmp_path):
 @pytest.mark.parametrize("method", ["destripe", "ml"])
 def test_arrays_are_checkpointed_and_resumed(method, tmp_path):
     problem, options = tiny(), {"method": method, "tol": 1e-11, "out": tmp_path}
-    calls = iter(range(1000))
+    stop = {"checkpoint_every": 0, "interrupt": (tmp_path / "checkpoints" / "map.zip").exists}
     with pytest.raises(mpmap.Interrupted):
-        mpmap.make_map(problem.observations(), NSIDE, interrupt=lambda: next(calls) > 1, **options)
+        mpmap.make_map(problem.observations(), NSIDE, **stop, **options)
     with pytest.raises(mpmap.InputError, match="other inputs"):
         mpmap.make_map(tiny(1).observations(), NSIDE, resume=True, **options)
     result = mpmap.make_map(problem.observations(), NSIDE, resume=True, **options)

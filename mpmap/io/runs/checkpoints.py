@@ -11,23 +11,30 @@ import itertools
 import json
 import os
 import shutil
+import threading
 import time
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from mpmap._core.arrays import Array, joined, sorted_lookup
 from mpmap.errors import InputError, Interrupted
-from mpmap.io.atomic import atomic
-from mpmap.parallel.communicator import Communicator
+from mpmap.io.atomic import atomic, reason
+from mpmap.io.runs.noise_file import read_checkpoint
+from mpmap.parallel.communicator import STOPPED, Communicator
 from mpmap.parallel.context import Unknowns
 from mpmap.parallel.pixels import PixelSpace
 from mpmap.parallel.progress import Progress
 
 VERSION = 1
+LEARNED_NOISE, NOISE_VERSION = "learned-noise.checkpoint", 1
+_CONTRADICTED = "contradicted.zip"
+_ASKING_SECONDS = 0.5  # between questions whether to stop, outside a solve; an answer may be dear
+_WORTH_SAVING = 30.0  # seconds; the stages after a longer solve must not put it at risk
 _DAMAGE = (
     OSError,
     zipfile.BadZipFile,
@@ -44,7 +51,7 @@ class CheckpointFolder:
     """The checkpoints of one run, each with its predecessor in case it is damaged.
 
     `fingerprint` stands for the run's inputs and settings. A checkpoint is saved every `seconds`,
-    and as soon as `stopping` is true on any rank. Every method is collective.
+    and as soon as `stopping` is true on any rank. Every method but `should_stop` is collective.
     """
 
     def __init__(
@@ -56,24 +63,43 @@ class CheckpointFolder:
         progress: Progress,
         comm: Communicator,
     ) -> None:
-        self._folder, self._fingerprint, self._seconds = folder, fingerprint, seconds
+        self.folder, self.fingerprint, self._seconds = folder, fingerprint, seconds
         self._stopping, self._progress, self._comm = stopping, progress, comm
-        self._saved = time.monotonic()
-        self._offered: tuple[tuple[bool, bool], Callable[[], str]] | None = None
+        self._saved = self._asked = self._began = time.monotonic()
+        self._thread, self._must_stop, self._is_solving = threading.get_ident(), False, False
+        self._votes: tuple[bool, bool] | None = None
+        self._save_offered: Callable[[], str] | None = None
         self._damaged: set[Path] = set()
         self.resumed: dict[str, int] = {}
-        """The iteration from which each solve was continued."""
+        """The iteration from which each solve was continued, and the round of the noise."""
+
+    @property
+    def will_save(self) -> bool:
+        """Whether all ranks are in a solve or a save, where a request to stop loses no work."""
+        progress = self._progress
+        return progress.is_in("checkpoints") or (self._is_solving and progress.is_in("iteration"))
+
+    def should_stop(self) -> bool:
+        """Whether to drop the present work, of which nothing can be saved. Any thread may ask."""
+        if self.will_save:
+            return False
+        is_due = time.monotonic() - self._asked > _ASKING_SECONDS
+        return self._ask() if is_due and threading.get_ident() == self._thread else self._must_stop
+
+    def stop_if_asked(self) -> None:
+        if self._comm.total(self._ask()):
+            raise Interrupted(STOPPED)
 
     def check(self) -> None:
         """Refuse checkpoints of another run, or from a later mpmap, before any work is done."""
         with self._comm.together():
             # Each kill in mid-save leaves one of these, as large as a checkpoint.
-            for path in self._folder.glob(".partial-*") if self._comm.rank == 0 else ():
+            for path in self.folder.glob(".partial-*") if self._comm.rank == 0 else ():
                 with contextlib.suppress(OSError):
                     path.unlink()
-            saved = saved_fingerprints(self._folder) if self._comm.rank == 0 else {}
+            saved = saved_fingerprints(self.folder) if self._comm.rank == 0 else {}
             for path, fingerprint in saved.items():
-                if fingerprint != self._fingerprint:
+                if fingerprint != self.fingerprint:
                     raise InputError(
                         f"{path}: it was saved for other inputs or settings; restore them, or "
                         "start afresh with --overwrite in place of --resume"
@@ -81,11 +107,13 @@ class CheckpointFolder:
 
     def clear(self) -> None:
         if self._comm.rank == 0:
-            shutil.rmtree(self._folder, ignore_errors=True)
+            shutil.rmtree(self.folder, ignore_errors=True)
         self._comm.total(0)
 
     def load(self, unknowns: Unknowns) -> tuple[Array, Sequence[float]] | None:
-        self._stopping()  # from here on, a signal waits for the end of an iteration
+        self._is_solving = False  # until all ranks are here, and none has left for a signal
+        self.stop_if_asked()
+        self._is_solving, self._began = True, time.monotonic()
         for path in self._paths(unknowns):
             if not self._comm.broadcast(self._comm.rank == 0 and path.exists()):
                 continue
@@ -102,13 +130,16 @@ class CheckpointFolder:
         return None
 
     def offer(self, unknowns: Unknowns, x: Array, history: Sequence[float]) -> None:
-        votes = self._stopping(), time.monotonic() - self._saved >= self._seconds
-        self._offered = votes, functools.partial(self.save, unknowns, x, tuple(history))
+        self._votes = self._ask(), time.monotonic() - self._saved >= self._seconds
+        self._save_offered = functools.partial(self.save, unknowns, x, tuple(history))
 
     def total(self, terms: Array) -> Array:
-        if self._offered is None:
+        votes, save, self._votes = self._votes, self._save_offered, None
+        if not len(terms):  # the solve has ended
+            unsaved = time.monotonic() - max(self._saved, self._began)
+            votes, self._save_offered = votes or (self._ask(), unsaved > _WORTH_SAVING), None
+        if votes is None or save is None:
             return self._comm.sum(terms)
-        (votes, save), self._offered = self._offered, None
         terms, (stop, due) = np.split(self._comm.sum(np.append(terms, votes)), [-2])
         if stop:
             raise Interrupted(f"stopped by a signal: {save()}")
@@ -117,7 +148,7 @@ class CheckpointFolder:
         return terms
 
     def save(self, unknowns: Unknowns, x: Array, history: Sequence[float]) -> str:
-        state = f"iteration {len(history)} is saved in {self._folder}; continue with --resume"
+        state = f"iteration {len(history)} is saved in {self.folder}; continue with --resume"
         try:
             with self._progress.stage("checkpoints"):
                 self._save(unknowns, x, history)
@@ -127,16 +158,60 @@ class CheckpointFolder:
         self._saved = time.monotonic()
         return state
 
+    @contextlib.contextmanager
+    def saving(self) -> Iterator[None]:
+        # Waiting for all ranks first, since one that is late may yet leave for a signal.
+        self._comm.total(0)
+        try:
+            with self._progress.stage("checkpoints"):
+                self._comm.on_first(self._make_folder)
+                yield
+        except InputError as error:
+            self._progress.warn(f"{error}; any earlier checkpoint is kept")
+
+    def load_contradicted(self) -> set[int]:
+        def read() -> set[int]:
+            with contextlib.suppress(*_DAMAGE):  # the test is then made again
+                return set(_about(self.folder / _CONTRADICTED)["chunks"])
+            return set()
+
+        return self._comm.on_first(read)
+
+    def save_contradicted(self, chunks: set[int]) -> None:
+        about = {"version": VERSION, "fingerprint": self.fingerprint, "chunks": sorted(chunks)}
+
+        def write() -> None:
+            with atomic(self.folder / _CONTRADICTED) as temporary:
+                for path in set(self.folder.glob("*.zip")) - {self.folder / _CONTRADICTED}:
+                    path.unlink()
+                with zipfile.ZipFile(temporary, "w") as file:
+                    file.writestr("about.json", json.dumps(about))
+
+        self.resumed.pop("map", None)
+        with self.saving():
+            self._comm.on_first(write)
+
+    def _ask(self) -> bool:
+        self._must_stop = self._must_stop or bool(self._stopping())
+        self._asked = time.monotonic()
+        return self._must_stop
+
+    def _make_folder(self) -> None:
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"{self.folder}: cannot be written: {reason(error)}") from None
+
     def _paths(self, unknowns: Unknowns) -> tuple[Path, Path]:
-        return self._folder / f"{unknowns.name}.zip", self._folder / f"{unknowns.name}.previous.zip"
+        return self.folder / f"{unknowns.name}.zip", self.folder / f"{unknowns.name}.previous.zip"
 
     def _save(self, unknowns: Unknowns, x: Array, history: Sequence[float]) -> None:
         latest, previous = self._paths(unknowns)
-        about = {"version": VERSION, "fingerprint": self._fingerprint, "residuals": list(history)}
+        about = {"version": VERSION, "fingerprint": self.fingerprint, "residuals": list(history)}
         with self._comm.funnelled(_members(unknowns, x)) as members:
             if self._comm.rank == 0:
                 with atomic(latest) as temporary:
-                    self._folder.mkdir(parents=True, exist_ok=True)
+                    self.folder.mkdir(parents=True, exist_ok=True)
                     with zipfile.ZipFile(temporary, "w") as file:
                         file.writestr("about.json", json.dumps(about))
                         for number, (name, content) in enumerate(members):
@@ -146,19 +221,28 @@ class CheckpointFolder:
         self._damaged.discard(latest)
 
 
+def checkpoint_files(folder: Path) -> list[Path]:
+    return sorted([*folder.glob("[!.]*.zip"), *folder.glob(LEARNED_NOISE)])
+
+
 def saved_fingerprints(folder: Path) -> dict[Path, str | None]:
     """Of each checkpoint that can be read. One from a later mpmap is refused."""
     found = {}
-    for path in sorted(folder.glob("*.zip")):
+    for path in checkpoint_files(folder):
+        is_noise = path.name == LEARNED_NOISE
         try:
-            with zipfile.ZipFile(path) as file:
-                about = json.loads(file.read("about.json"))
+            about = read_checkpoint(path)[0] if is_noise else _about(path)
             version, found[path] = about["version"], about.get("fingerprint")
         except _DAMAGE:
             continue
-        if version != VERSION:
-            raise InputError(f"{path}: its version is {version}; this mpmap reads {VERSION}")
+        if version != (known := NOISE_VERSION if is_noise else VERSION):
+            raise InputError(f"{path}: its version is {version}; this mpmap reads {known}")
     return found
+
+
+def _about(path: Path) -> Any:
+    with zipfile.ZipFile(path) as file:
+        return json.loads(file.read("about.json"))
 
 
 def _map_in(x: Array, unknowns: Unknowns, space: PixelSpace) -> Array:

@@ -1,9 +1,11 @@
 """Saved noise models, one for each chunk. docs/formats.md gives the layout."""
 
+import json
 import os
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import astuple, dataclass, replace
+from typing import Any
 
 import h5py
 import numpy as np
@@ -21,6 +23,7 @@ from mpmap.tod.streams import Chunk, Stream, by_chunk
 MARK, VERSION = "mpmap_noise_version", 1
 SAVED = "noise.h5"  # its name in the folder of mpmap noise
 ESTIMATED = "estimated_noise.h5"  # its name among the products of a run
+_CHECKPOINT = "mpmap_checkpoint"  # the attribute in which a checkpoint describes itself
 Path = str | os.PathLike[str]
 
 
@@ -37,9 +40,17 @@ class ChunkNoise:
 
 
 def write_noise(
-    path: Path, fits: Sequence[ChunkNoise], dead: Sequence[LeftOut], unit: str, comm: Communicator
+    path: Path,
+    fits: Sequence[ChunkNoise],
+    dead: Sequence[LeftOut],
+    unit: str,
+    comm: Communicator,
+    checkpoint: Mapping[str, Any] | None = None,
 ) -> None:
-    """Write the models and the dead detectors that each rank holds. Collective."""
+    """Write the models and the dead detectors that each rank holds. Collective.
+
+    With the description of a `checkpoint`, the file can be read by `read_checkpoint`.
+    """
     held: list[ChunkNoise | LeftOut] = [*fits, *dead]
     with comm.funnelled(held) as items:
         if comm.rank == 0:
@@ -61,6 +72,9 @@ def write_noise(
                 file["samples"] = [chunk.samples for chunk in chunks]
                 file["sample_rates"] = [chunk.sample_rate for chunk in chunks]
                 file["left_out"] = hdf5.strings(left_out).reshape(-1, 3)
+                if checkpoint is not None:
+                    file.attrs[_CHECKPOINT] = json.dumps(checkpoint)
+                    file["indices"] = [chunk.index for chunk in chunks]
 
 
 def _write_chunk(group: h5py.Group, fit: ChunkNoise) -> None:
@@ -75,10 +89,29 @@ def read_fits(path: Path, most: int) -> Iterator[ChunkNoise]:
     with hdf5.opened(path) as file:
         chunks = _chunks(file)
         for chunk in chunks[:: max(-(-len(chunks) // most), 1)]:
-            group = hdf5.subgroup(file, f"chunks/{chunk.index}")
-            rows = noise_group.read_rows(hdf5.subgroup(group, "model"))
-            measured = (hdf5.table(group, name) for name in ("frequency", "power", "correlation"))
-            yield ChunkNoise(chunk, tuple(hdf5.texts(group, "detectors")), tuple(rows), *measured)
+            yield _read_chunk(file, chunk.index, chunk)
+
+
+def read_checkpoint(
+    path: Path, chunks: Collection[Chunk] = ()
+) -> tuple[dict[str, Any], list[ChunkNoise], list[LeftOut]]:
+    """Its description, its fits to any of a run's `chunks`, and the dead detectors."""
+    with hdf5.opened(path) as file:
+        about = dict(json.loads(hdf5.text(file, _CHECKPOINT)))
+        if not chunks:
+            return about, [], []
+        wanted = {chunk.index: chunk for chunk in chunks}
+        saved = sorted((index, n) for n, index in enumerate(hdf5.table(file, "indices").tolist()))
+        fits = [_read_chunk(file, n, wanted[index]) for index, n in saved if index in wanted]
+        listed = np.reshape(hdf5.texts(file, "left_out"), (-1, 3)).tolist()
+        return about, fits, [LeftOut(*row) for row in listed]
+
+
+def _read_chunk(file: h5py.File, number: int, chunk: Chunk) -> ChunkNoise:
+    group = hdf5.subgroup(file, f"chunks/{number}")
+    rows = noise_group.read_rows(hdf5.subgroup(group, "model"))
+    measured = (hdf5.table(group, name) for name in ("frequency", "power", "correlation"))
+    return ChunkNoise(chunk, tuple(hdf5.texts(group, "detectors")), tuple(rows), *measured)
 
 
 def read_unit(path: Path) -> str:

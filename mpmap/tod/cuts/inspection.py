@@ -1,7 +1,7 @@
 """The one reading of all samples, which gathers what the later decisions need of each stream."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -65,11 +65,19 @@ class StreamSummary:
 
 
 def inspect_streams(
-    streams: Sequence[Stream], chosen: Iterable[int], grid: Pixelisation, lenient: bool
+    streams: Sequence[Stream],
+    chosen: Iterable[int],
+    grid: Pixelisation,
+    lenient: bool,
+    poll: Callable[[], None] = lambda: None,
 ) -> list[StreamSummary]:
-    """The summaries of the `chosen` streams. `lenient` is as in `find_events`."""
+    """The summaries of the `chosen` streams. `lenient` is as in `find_events`.
+
+    `poll` is called before each piece, and may raise an exception to end the work.
+    """
     summaries = {s: StreamSummary() for s in chosen}
     for piece in read_pieces(streams, summaries):
+        poll()
         stream, summary, core = streams[piece.stream], summaries[piece.stream], piece.core
         series, fill = series_of(piece, stream)
         summary.fill += _runs(fill[(fill >= core.start) & (fill < core.stop)] + piece.start)
