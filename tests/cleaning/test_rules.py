@@ -103,3 +103,16 @@ def test_a_detector_that_sees_the_sky_need_not_share_the_pickup_of_the_others():
     for scan in data:
         scan.signal[1:] += 20 * np.sin(TIME / 15)
     assert not Cleaned(data).warnings
+
+
+def test_a_lone_source_without_noise_or_model_is_not_cut_among_flags():
+    flags = (np.random.default_rng(5).random((4, N)) < 0.6) & (TIME > 4000) | (TIME % 239 < 30)
+    cleaned = Cleaned(
+        [replace(s, signal=source(s, 1, 0.3), flags=flags, noise=None) for s in QUIET]
+    )
+    assert cleaned.share_cut == pytest.approx(flags.mean(), abs=1e-9) and not cleaned.left_out
+
+
+def test_garbage_far_above_the_noise_is_cut_without_a_model():
+    data = [replace(scan, noise=None) for scan in with_fault(1e15 * (TIME == 5000))]
+    assert Cleaned(data).left(QUIET) < 1

@@ -28,6 +28,8 @@ _FEWEST_POINTS = 64  # fewer second differences give no threshold
 _FEWEST_WINDOWS = 8  # so that a few events do not move the median of the maxima
 _NARROW_WINDOW = 64  # points; short enough that many windows are free of even frequent glitches
 _NARROW_QUANTILE = 0.3  # of their maxima, so that 70% of these windows may hold a glitch
+_QUIET_QUANTILE = 0.1  # of their maxima; with noise, this lies close to the median
+_NOISE_SPREAD = 1000  # times that quantile, which the median of no noise exceeds
 _NARROW_PER_WIDE = 8  # a wide window is long enough to hold the sky's recurring features
 _MOSTLY_USABLE = 0.8  # below this share of usable samples, points at gaps would lower the rms
 _LONGEST_SPAN = 1.3  # times the time without gaps, for a point that then still counts
@@ -196,6 +198,8 @@ class Series:
             threshold = (_MEAN_SIGMAS if scale else _SAMPLE_SIGMAS) * self._rms(scale)
             if 0 < threshold < _NOISELESS * self._sigma:
                 threshold = self._sigma
+            elif threshold and threshold < self._rounding and not self._has_noise:
+                threshold = 0.0
             self._thresholds[scale] = max(threshold, self._rounding) if threshold else np.inf
         return self._thresholds[scale]
 
@@ -203,6 +207,16 @@ class Series:
     def _rounding(self) -> float:
         # The range of the means of 16 samples is quicker to find than that of the samples.
         return _ROUNDING * float(np.ptp(self.means(2)))
+
+    @cached_property
+    def _has_noise(self) -> bool:
+        """Whether the quieter windows share one level.
+
+        On the flanks of a simulated source they do not. With no noise to compare it with, all of
+        the source would be an event.
+        """
+        maxima = self._narrow_maxima(0)
+        return bool(np.median(maxima) < _NOISE_SPREAD * np.quantile(maxima, _QUIET_QUANTILE))
 
     def _narrow_maxima(self, scale: int) -> Array:
         if scale not in self._maxima:
