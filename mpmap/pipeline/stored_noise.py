@@ -63,7 +63,8 @@ def contradicted_chunks(
         if not good.any():
             return False
         with np.errstate(invalid="ignore", over="ignore"):  # gaps may hold anything
-            left = signal - np.einsum("tc,tc->t", located.responses, solution.maps[located.rows])
+            sky = solution.maps.take(located.rows, axis=0)
+            left = signal - np.einsum("tc,tc->t", located.responses, sky)
             left -= 0.0 if solution.templates is None else solution.templates(block)
         crossing = _samples_a_pixel(located.rows[good])
         return _is_drift(_rms_by_scale(left, good), _rms_by_scale(signal, good), expected, crossing)

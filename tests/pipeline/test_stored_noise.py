@@ -1,6 +1,7 @@
 """Under noise "auto", a stored model is given up where the data plainly contradict it."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import healpy as hp
 import numpy as np
@@ -9,6 +10,7 @@ from gains.scenes import NSIDE, OWN, scene
 from launching import on_ranks
 
 import mpmap
+from mpmap.io.runs.noise_file import read_fits
 
 pytestmark = pytest.mark.filterwarnings("ignore::mpmap.MapWarning")
 NOMINAL = mpmap.OneOverF(1.0, 0.001, 1.0)
@@ -102,3 +104,21 @@ def decide(comm):
 
 def test_uneven_and_empty_ranks_decide_alike():
     on_ranks(decide, 3)
+
+
+def share_one_chunk(comm, folder):
+    """The ranks divide the chunk's detectors, while they decide, stop and resume."""
+    data, options = mpmap.read(f"{folder}/tod", comm=comm), {"out": f"{folder}/maps", "comm": comm}
+    saved = Path(folder, "maps", "checkpoints", "learned-noise.checkpoint")
+    with pytest.raises(mpmap.Interrupted):
+        mapped(data, prior="auto", interrupt=saved.exists, **options)
+    found = mapped(data, prior="auto", resume=True, **options)
+    alone = mapped(mpmap.read(f"{folder}/tod", comm=None), prior="auto", comm=None)
+    assert np.std((found.maps - alone.maps) / np.sqrt(alone.covariance[[0, 3, 5]])) < 0.05
+    assert [len(fit.rows) for fit in read_fits(f"{folder}/maps/estimated_noise.h5", 9)] == [4]
+
+
+def test_ranks_that_share_a_chunk_decide_and_resume_alike(tmp_path):
+    (tmp_path / "tod").mkdir()
+    mpmap.write_observation(tmp_path / "tod" / "0.h5", nominal()[0])
+    on_ranks(share_one_chunk, 3, tmp_path)
