@@ -92,5 +92,5 @@ def execute(chosen: MapCommand, stopping: Callable[[], bool], comm: Communicator
         progress.say(f"{output.out} already holds the finished maps")
         return 0
     with stopping.enforced(job.will_save) if isinstance(stopping, StopRequest) else nullcontext():
-        about = job.run(stopping)[1].about
+        about = job.run(stopping, anytime=True)[1].about
     return 0 if has_converged(about) else NOT_CONVERGED

@@ -1,6 +1,7 @@
 """A run with a folder: guard what is there, solve with checkpoints, and write the products."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -69,13 +70,19 @@ class Job:
         """Whether `run` is about to save work, so that a signal should wait. Not collective."""
         return self._is_writing or (self._saver is not None and self._saver.will_save)
 
-    def run(self, stopping: Callable[[], bool]) -> tuple[MapResult, Products]:
-        """This rank's share of the maps, deferred, once they are written."""
+    def run(
+        self, stopping: Callable[[], bool], anytime: bool = False
+    ) -> tuple[MapResult, Products]:
+        """This rank's share of the maps, deferred, once they are written.
+
+        All ranks ask `stopping` together, after each iteration. If it may be asked `anytime`, each
+        also does so between the steps of the other stages.
+        """
         output, progress, comm = self._output, self._progress, self._comm
         self._prepare_folder()
         checkpoints = self._saver = self._open_checkpoints(stopping)
         context = Context(comm, progress, Threads(self._request.options.threads), checkpoints)
-        with comm.stopping_on(checkpoints.should_stop):
+        with comm.stopping_on(checkpoints.should_stop) if anytime else nullcontext():
             run = Run(
                 self._request, self._loaded, context, output.save_offsets or self._with_covariance
             )

@@ -11,6 +11,8 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from mpmap.binning.data import MapSpec
 from mpmap.io.runs.noise_file import ChunkNoise
 from mpmap.noise.fit import estimate
@@ -32,8 +34,8 @@ from mpmap.tod.streams import Stream, by_chunk
 
 _TOLERANCE, _MOST_ITERATIONS = 1e-4, 200
 _STEEP_TOLERANCE = 1e-5  # where the right-hand side is nearly all atmosphere
-_MOST_ROUNDS, _SETTLED = 5, 0.02  # the change of the mean logarithm of the power
-_STAYING = 0.8  # of the modes; where more go, they were the map's errors, which are still shrinking
+_MOST_ROUNDS, _SETTLED = 5, 0.05  # the change of the mean logarithm of the power
+_SLOWEST = 12  # cycles in a chunk, below which a spectrum is too poorly measured to compare
 
 
 @dataclass(frozen=True)
@@ -80,31 +82,41 @@ def estimate_noise(
             if free.subpixel == "linear":
                 sloped = with_slopes(sky, free)
                 spectra.begin(rounds.destriper(alive, sloped, first), "noise-sloped")
-        change, shared = math.inf, 0.0
+        before = math.inf
         for number in itertools.count(saved.number if saved else 0):
             if saved and number == saved.number:
                 chunks, models = saved.chunks, [stream.model for stream in saved.streams]
-                change, shared, spectra._level = saved.notes["before"]
             else:
                 chunks, models = _fit(alive, spectra.measured, modes, context)
-            notes = {"before": (change, shared, spectra._level)}
             alive = [replace(s, noise=model) for s, model in zip(alive, models, strict=True)]
-            # Modes take up some of the sky that is left in, which no total power shows.
-            before, shared = shared, comm.total(sum(len(model.modes) for model in models))
-            settled = change < _SETTLED and shared >= _STAYING * before
-            if number + 1 >= _MOST_ROUNDS or (number > bool(shared) and settled):
+            level = comm.total(sum(map(_log_determinant, chunks))) / max(comm.total(len(alive)), 1)
+            if number + 1 >= _MOST_ROUNDS or abs(level - before) < _SETTLED:
                 break
-            noise_checkpoint.save(Fit(alive, chunks, left_out, number, False, notes), context)
+            before = level
+            noise_checkpoint.save(Fit(alive, chunks, left_out, number, False), context)
             choice = _next_round(alive, sky, free, first, comm)
             solved = with_slopes(sky, choice.options, choice.curvature_prior)
             name = f"noise-round-{number + 1}"
             destriper = rounds.destriper(alive, solved, choice.options)
-            change = spectra.measure(destriper, name, rounds.scale)
+            has_changed = spectra.measure(destriper, name, rounds.scale)
             del destriper
-            if not change:
+            if not has_changed:
                 break
-        noise_checkpoint.save(Fit(alive, chunks, left_out, number, True, notes), context)
+        noise_checkpoint.save(Fit(alive, chunks, left_out, number, True), context)
     return Estimate(alive, left_out, chunks, rounds.smooth_sky)
+
+
+def _log_determinant(fit: ChunkNoise) -> float:
+    """Of the detectors' covariance, as a mean over the octaves, for orthogonal modes.
+
+    Sky that is left in the residuals raises it, even where it adds little to any detector's power.
+    """
+    fastest = fit.chunk.sample_rate / 2
+    frequency = np.geomspace(min(_SLOWEST / fit.chunk.seconds, fastest), fastest, 256)
+    own = np.array([row.sigma**2 + row.own.excess(frequency) for row in fit.rows])
+    seen = np.square([row.couplings for row in fit.rows]).T @ (1 / own)
+    shared = [mode.excess(frequency) for mode in fit.rows[0].modes] * seen if len(seen) else 0.0
+    return float(np.log(own).sum() + np.log1p(shared).sum()) / len(frequency)
 
 
 def _with_structure(

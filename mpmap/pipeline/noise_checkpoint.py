@@ -7,7 +7,6 @@ Models are filed by chunk and detector, so any number of ranks can continue from
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from mpmap.errors import InputError
 from mpmap.io.runs import noise_file
@@ -32,15 +31,13 @@ class Fit:
     number: int
     """Of the round, from 0."""
     final: bool
-    notes: dict[str, Any]
-    """Whatever else the next round needs. It must suit JSON, and be the same on all ranks."""
 
 
 def save(fit: Fit, context: Context) -> None:
     """Replace the saved fit, if the run keeps checkpoints. A full disk only warns. Collective."""
     if (checkpoints := context.checkpoints) is None:
         return
-    state = {"round": fit.number, "final": fit.final, "notes": fit.notes}
+    state = {"round": fit.number, "final": fit.final}
     about = {"version": NOISE_VERSION, "fingerprint": checkpoints.fingerprint, **state}
     with checkpoints.saving():
         path = checkpoints.folder / LEARNED_NOISE
@@ -81,6 +78,6 @@ def _read(path: Path, streams: Sequence[Stream]) -> Fit:
     alive = [replace(stream, noise=models[name]) for name, stream in named if name in models]
     dead = [stream for name, stream in named if name not in models]
     left_out = reasons_for(dead, records)
-    if len(left_out) < len(dead) or not {"round", "final", "notes"} <= about.keys():
+    if len(left_out) < len(dead) or not {"round", "final"} <= about.keys():
         raise InputError(f"{path}: it is incomplete")
-    return Fit(alive, chunks, left_out, about["round"], about["final"], about["notes"])
+    return Fit(alive, chunks, left_out, about["round"], about["final"])

@@ -58,7 +58,6 @@ class Spectra:
         self._subtracted: tuple[weakref.ref[PixelSums], Array] | None = None
         """The sums and the amplitudes of the sky that the latest measurements are without."""
         self._passed: dict[int, PassBand] = {}
-        self._level = math.inf
         self.measured: list[Measurement] = []
 
     def begin(self, destriper: Destriper, name: str) -> bool:
@@ -87,7 +86,7 @@ class Spectra:
         level, raw_level = (self._mean_logarithm(destriper, one) for one in powers)
         loud = [power > _LOUD * power[-8:].min() for power in raw]
         left, whole = (self._mean_logarithm(destriper, one, loud) for one in powers)
-        self.measured, self._level = residuals, level
+        self.measured = residuals
         self._subtracted = weakref.ref(destriper.binned_data.pixel_sums), amplitudes
         if not (level < raw_level + _WORSE or left < whole - _EXPLAINED):
             # Only now in full, since resolving the sky's lines would cost more than all the rest.
@@ -95,21 +94,21 @@ class Spectra:
             self._subtracted = None
         return _WORSE < level - raw_level < _HOPELESS
 
-    def measure(self, destriper: Destriper, name: str, scale: float) -> float:
-        """Measure the residuals, and return by how much the spectra have changed. Collective.
+    def measure(self, destriper: Destriper, name: str, scale: float) -> bool:
+        """Measure the residuals, and say whether that was needed. Collective.
 
-        That is zero, and the data are not read, if the sky is all but the one last taken out.
-        The destriper's noise is `scale` times too large.
+        It is not, and the data are not read, if the sky is all but the one last taken out. The
+        destriper's noise is `scale` times too large.
         """
-        before, (amplitudes, maps, *_) = self._level, destriper.solve_amplitudes(name)
+        amplitudes, maps, *_ = destriper.solve_amplitudes(name)
         sums, comm = destriper.binned_data.pixel_sums, destriper.binned_data.context.comm
         if self._subtracted and self._subtracted[0]() is sums:
             visible = scale**2 * _visibility(destriper, amplitudes - self._subtracted[1])
             if visible < _UNSEEN * comm.total(len(self.measured)):
-                return 0.0
+                return False
         self._measure(destriper, _without_echo(destriper, amplitudes), maps, _residual)
         self._subtracted = weakref.ref(sums), amplitudes
-        return abs(self._level - before)
+        return True
 
     def _measure(
         self,
@@ -125,7 +124,6 @@ class Spectra:
 
         self.measured = []
         _each_stream(destriper, amplitudes, maps, one)
-        self._level = self._mean_logarithm(destriper, [found.power for found in self.measured])
 
     @staticmethod
     def _mean_logarithm(
@@ -157,6 +155,10 @@ class Spectra:
 
     def _of(self, s: int, stream: Stream, coefficients: Array, shown: Array) -> Measurement:
         power, rate = self._refilled_power(s, stream, coefficients, shown), stream.chunk.sample_rate
+        if power.min() < _LOUD * self._floors[s]:
+            # Data without noise leave rounding errors, in which a fit would find modes and lines.
+            dither = generator("floor", stream.detector, stream.chunk.index)
+            coefficients += self._floors[s] ** 0.5 * dither.standard_normal(len(coefficients))
         return estimate.measure(
             coefficients, _bands(stream), rate, (shown, power), self._floors[s], self._for_modes
         )

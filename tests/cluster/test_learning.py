@@ -3,6 +3,7 @@
 import json
 import sys
 from dataclasses import replace
+from functools import partialmethod
 from pathlib import Path
 from unittest import mock
 
@@ -18,6 +19,7 @@ from mpmap.io.runs import checkpoints
 from mpmap.io.runs.checkpoints import LEARNED_NOISE
 from mpmap.io.runs.noise_file import read_checkpoint, read_fits
 from mpmap.pipeline import noise
+from mpmap.pipeline.job import Job
 
 pytestmark = pytest.mark.filterwarnings("ignore::mpmap.MapWarning")
 FLAT = {"subpixel": "none", "baseline": 1.0, "basis": "constant"}
@@ -110,12 +112,16 @@ def stop_in_each_stage(comm, folder):
             return comm.rank == 1 and frame is not None
 
         options = {"out": Path(folder, name), "gains": "fit", "interrupt": interrupt, **FLAT}
-        with mock.patch.object(checkpoints, "_ASKING_SECONDS", 0), pytest.raises(mpmap.Interrupted):
+        with (
+            mock.patch.object(checkpoints, "_ASKING_SECONDS", 0),
+            mock.patch.object(Job, "run", partialmethod(Job.run, anytime=True)),  # as the command
+            pytest.raises(mpmap.Interrupted),
+        ):
             mpmap.make_map(mine, NSIDE, comm=comm, **options)
         assert not Path(folder, name, "checkpoints").exists()
 
 
-def test_interrupt_ends_every_stage_on_all_ranks(tmp_path):
+def test_a_request_to_stop_ends_every_stage_on_all_ranks(tmp_path):
     on_ranks(stop_in_each_stage, 2, tmp_path)
 
 

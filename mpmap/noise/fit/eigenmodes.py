@@ -31,8 +31,6 @@ def fit_eigenmodes(coefficients: Array, frequency: Array, rate: float) -> list[D
     sigmas = _white_levels(coefficients)
     x = coefficients / sigmas[:, None]
     vectors = _patterns(x, frequency)
-    if len(x) - vectors.shape[1] < _FEWEST_LEFT and len(x) <= MOST_MODES:
-        vectors = np.linalg.qr(vectors, mode="complete")[0]
     seen, places = vectors.T @ x, _places(x.shape[1])
     spectra = _spectra(seen**2)
     if len(seen) < len(x):
@@ -91,11 +89,13 @@ def _eigenvectors(x: Array, count: float) -> Array:
     vectors, values, _ = np.linalg.svd(np.transpose(np.linalg.qr(x.T @ basis, mode="r")))
     vectors, values = basis @ vectors, values**2
     beyond = max(np.sum(x**2) - values.sum(), 0.0) if basis.shape[1] < detectors else 0.0
-    for k in range(most := min(detectors - 1, MOST_MODES, x.shape[1] // 4)):
+    k, most = 0, min(detectors - 1, MOST_MODES, x.shape[1] // 4)
+    while k < most:
         rest = (values[k + 1 :].sum() + beyond) / (detectors - k - 1)
         if values[k] < (1 + np.sqrt((detectors - k) / count)) ** 2 * rest:
-            return vectors[:, :k]
-    return vectors[:, :most]
+            break
+        k += 1
+    return vectors if detectors - k < _FEWEST_LEFT and detectors <= x.shape[1] else vectors[:, :k]
 
 
 def _refined(vectors: Array, x: Array, weights: Array) -> Array:
@@ -110,9 +110,12 @@ def _refined(vectors: Array, x: Array, weights: Array) -> Array:
     for _ in range(_STEPS if k else 0):
         seen = (vectors.T @ x).reshape(k, groups, group)
         left = x - vectors @ seen.reshape(k, -1)
-        rest = np.einsum("dn,dn->n", left, left).reshape(-1, group).mean(axis=1) / (detectors - k)
-        rest += 1e-30
-        power = np.maximum(np.einsum("kgn,kgn->kg", seen, seen) / group, rest)
+        power = np.einsum("kgn,kgn->kg", seen, seen) / group + 1e-30
+        rest = power.min(axis=0)
+        if k < detectors:
+            squares = np.einsum("dn,dn->n", left, left).reshape(groups, group)
+            rest = squares.mean(axis=1) / (detectors - k) + 1e-30
+        power = np.maximum(power, rest)
         contrast = 1 / rest - 1 / power
         weighted = (seen * (weights * contrast / group)[:, :, None]).reshape(k, -1)
         within, ratios = seen.reshape(k, -1) @ weighted.T, power @ (weights / power).T
