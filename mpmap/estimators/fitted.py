@@ -176,5 +176,10 @@ def score(
     model.subtract_map(maps, gradient)
     inverse = TemplateInverse(model, own_noise, ())
     inverse.solve(model.share(gradient), a)
+    return records(model, a, conditional_variances(model, inverse), blocks)
+
+
+def conditional_variances(model: LinearModel, inverse: TemplateInverse) -> Array:
+    """The diagonal of S^+, which holds if the sky is known. It is infinite for an empty column."""
     diagonal = inverse.diagonal() / model.copies()
-    return records(model, a, np.where(diagonal > 0, diagonal, np.inf), blocks)
+    return np.where(diagonal > 0, diagonal, np.inf)

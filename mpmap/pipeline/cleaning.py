@@ -63,6 +63,13 @@ def clean(
     return replace(dataset, streams=kept, left_out=[*dataset.left_out, *left_out]), about
 
 
+def mended(streams: Sequence[Stream], grid: Pixelisation, context: Context) -> list[Stream]:
+    """All the `streams`, without their glitches and steps. Nothing is recorded. Collective."""
+    notes = _survey(streams, grid, context)
+    faults = not_sky(streams, [note.suspects for note in notes], grid, context)
+    return Mended.wrap(streams, list(map(_repairs, streams, notes, faults, itertools.repeat(0))))
+
+
 def _survey(streams: Sequence[Stream], grid: Pixelisation, context: Context) -> list[Notes]:
     parts = context.threads.divide([stream.chunk.samples for stream in streams])
     # Among this many samples the sky itself reaches the limit now and then, and each one counts

@@ -11,16 +11,17 @@ import numpy as np
 from mpmap._core.fitted import Fitted
 from mpmap._core.gains import Gain
 from mpmap.errors import InputError
-from mpmap.estimators.gains.binned import Model
 from mpmap.estimators.gains.check import gain_errors
 from mpmap.estimators.gains.fit import fit_gains
 from mpmap.io.runs.gains_file import in_order, read_gains
 from mpmap.io.runs.nameless import saved_names
 from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.context import Context
+from mpmap.pipeline.cleaning import mended
 from mpmap.pipeline.loading import Loaded
 from mpmap.pipeline.mapper import Mapper, Outcome, skies
 from mpmap.pipeline.options import MapOptions
+from mpmap.pipeline.problem import problem_of
 from mpmap.tod.dataset import Dataset
 from mpmap.tod.preprocess.gains import calibrated, detectors_of
 from mpmap.tod.selection import LeftOut
@@ -60,9 +61,10 @@ def calibrate(
 def _fitted(
     streams: Sequence[Stream], loaded: Loaded, options: MapOptions, context: Context
 ) -> list[Gain]:
-    mask = skies(loaded.dataset, options, loaded.mask, context)[1].mask
+    mapped, solved = skies(loaded.dataset, options, loaded.mask, context)
+    sky, unsaved = replace(mapped, mask=solved.mask), replace(context, checkpoints=None)
     with context.progress.stage("gains", whole=True):
-        found = fit_gains(streams, Model(loaded.dataset.grid, mask, options.hwp_harmonics), context)
+        found = fit_gains(problem_of(mended(streams, sky.grid, context), sky, options, unsaved))
     rows = []
     for stream, gain, error, source in zip(streams, *(c.tolist() for c in found), strict=True):
         chunk, error = stream.chunk, None if math.isnan(error) else error

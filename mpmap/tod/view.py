@@ -114,6 +114,11 @@ class TOD:
         return self._samples.pointing.directions(self._frame)
 
 
+def contents(tod: TOD) -> tuple[Stream, Samples]:
+    """What lies behind a view, for the package's own blocks."""
+    return tod._stream, tod._samples
+
+
 def read_streams(
     streams: Sequence[Stream], chosen: Iterable[int] | None = None
 ) -> Iterator[SampleBlock]:

@@ -6,31 +6,11 @@ import healpy as hp
 import numpy as np
 import pytest
 from gains.scenes import NSIDE, column, fitted, make_map, relative, rms, scene
-from hypothesis import given
-from hypothesis import strategies as st
 from launching import on_ranks, slow
 
-from mpmap.estimators.gains.wavelets import Haar
 from mpmap.parallel import pixels
 
 pytestmark = pytest.mark.filterwarnings("ignore::mpmap.MapWarning", "error::RuntimeWarning")
-
-
-@given(st.integers(0, 2**32), st.integers(16, 300), st.sampled_from([0.0, 0.3, 0.95]))
-def test_the_wavelets_have_their_adjoint_and_ignore_gaps_and_levels(seed, n, flagged):
-    random = np.random.default_rng(seed)
-    good = random.random((3, n)) >= flagged
-    haar, x = Haar(good), random.normal(size=good.shape)
-    y, back = random.normal(size=haar.usable.shape), np.full(good.shape, np.nan)
-    haar.adjoint(y, back)
-    assert np.sum(haar.forward(x.copy()) * y) == pytest.approx(np.sum(x * back), abs=1e-10)
-    moved = haar.forward(np.where(good, x + 5, 1e9)) - haar.forward(x.copy())
-    assert np.abs(moved[haar.usable]).max(initial=0) < 1e-10
-
-
-def test_the_wavelets_are_orthonormal():
-    matrix = Haar(np.ones((70, 70), bool)).forward(np.eye(70))
-    np.testing.assert_allclose(matrix.T @ matrix, np.eye(35 + 17 + 8), atol=1e-14)
 
 
 @pytest.mark.parametrize("seed", [0, slow(1), slow(2)])

@@ -1,239 +1,197 @@
-"""The signal that all detectors of a chunk share, as noise and as a flat field.
+"""The signal that all detectors of a chunk share, as a flat field and as noise.
 
-Each wavelet coefficient is taken to be x = u a + n. The shared part a has a variance for each
-level, n has one for each level and detector, and u is the detectors' response.
+Each stream is x = u a + n, with the common mode a, the stream's coupling u, and its own noise n.
+The coupling is the slope of x against the common mode of the other detectors, so that the stream's
+own noise cannot bias it. Each octave gives a slope, and is weighted by what its residuals show.
+
+The same powers are the noise model of the fit to the sky. That fit needs a new model after each
+step, and the map's own noise estimate, with its rounds of destriping, costs more than all of them.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
 from mpmap._core.arrays import Array
-from mpmap.estimators.gains.binned import BinnedStreams
-from mpmap.estimators.gains.wavelets import MEDIAN, Haar
+from mpmap.estimators.gains import octaves
+from mpmap.estimators.gains.combine import Chunks, Measured
+from mpmap.estimators.gains.octaves import bridged, cross_power, ratio, transform
+from mpmap.estimators.instrument import Residual
+from mpmap.noise.models import DetectorNoise, TabulatedSpectrum
 
-_QUIETEST = 1e-14  # of a stream's variance: a floor for data without noise
-_TINY = 1e-300
-_VAGUE = 0.3  # a response with a larger error hardly moves
-# The part of a turbulent atmosphere that is not shared lowers a detector's slope against the others
-# by up to this much of its variance over the shared part's. More data do not average that away.
-_DECOHERENCE = 0.5
-# The rest of it also varies smoothly over the focal plane, and follows the shared part about this
-# closely: a nearly frozen layer is simply stronger along one detector's sweep than another's.
-_ALIGNMENT = 0.3
-PATTERNS = 64
-# What is shared in wavelets shorter than this many seconds may be a line, such as the HWP's, which
-# is no flat field. Its power leaks into longer ones, halving at each, and they must stand above it.
-_FAST, _ABOVE_LEAK = 2.0, 16
-
-
-class FlatField(NamedTuple):
-    response: Array
-    """(streams), with a mean size of 1 in each chunk."""
-    error: Array
-    """(streams): independent errors, which are infinite if there is nothing to go by."""
-    patterns: Array
-    """(streams, PATTERNS): further errors, each shared by a chunk, with a unit normal amplitude."""
-
-
-@dataclass
-class _Mode:
-    haar: Haar
-    seconds: Array
-    """(levels): the length of a wavelet."""
-    floor: Array
-    """(D, 1): the least variance."""
-    response: Array
-    """(D, 1): u, with a mean size of 1 over the chunk."""
-    weights: Array
-    """(D, coefficients): the inverse variance of n, lowered for outliers."""
-    power: Array
-    """(coefficients): the variance of a."""
-    error: Array
-    """(D): of u."""
-    variances: Array
-    """(D, levels): of n."""
-    residual: Array
-    """(D, coefficients): the estimate of n."""
-    others: Array
-    """(D, coefficients): that of a, from the other detectors."""
+_ROUNDS = 3  # each divides the error of the couplings by about the number of detectors
+_FAINT = 0.1  # of the mean size: a quieter stream may be blind, and has little say in the mode
+_SLOW = 0.5  # Hz; a faster shared signal may be a line, such as the HWP's, which is no flat field
+# A line leaks a white floor into the slow bands. An atmosphere is red, so a band counts only if
+# its shared power is this many times that of the band at `_SLOW`.
+_ABOVE_LEAK = 4.0
+# Turbulence that the detectors do not share still follows the common mode, with a correlation of
+# about this size in each octave. More samples do not average that away.
+_ALIGNMENT = 0.4
+_LEAST_OF_TYPICAL = 0.5  # the least noise that a slope is taken to have
+_WHITE_ABOVE = 1.0  # Hz; the bands above this give the white level
+_QUIETEST = 1e-14  # of a stream's loudest band: a floor on the power of data without noise
+_LEAST_EXCESS = 1e-3  # of the white level: a floor on correlated power, which the prior inverts
 
 
 class CommonMode:
-    """The noise of binned streams. It starts with no shared part. Every method is collective."""
+    """The fit to the `residuals` of the streams of `chunks`. Making it is collective.
 
-    def __init__(self, binned: BinnedStreams) -> None:
-        self._binned, self._modes = binned, {}
-        for c, (_, _, haar, step) in binned.chunks.items():
-            seconds = step * 2.0 ** np.arange(1, len(haar.levels) + 1)
-            x = binned.data[c]
-            variances = haar.variances(x, haar.usable)
-            floor = _QUIETEST * variances.max(axis=1, where=variances < np.inf, initial=0)[:, None]
-            floor[floor == 0] = np.inf
-            variances = np.maximum(variances, floor)
-            size = np.sqrt(np.where(floor < np.inf, floor, 0.0))
-            weights, error = haar.weights(x, variances), np.full(len(x), np.inf)
-            self._modes[c] = _Mode(
-                haar, seconds, floor, size, weights, np.zeros(haar.size), error, variances, x, 0 * x
-            )
-        self._normalise()
+    Powers are arrays (streams, bands), as a variance per sample.
+    """
 
-    @property
-    def weights(self) -> dict[int, Array]:
-        """Of each detector's own noise."""
-        return {c: mode.weights for c, mode in self._modes.items()}
+    def __init__(self, residuals: Sequence[Residual], chunks: Chunks) -> None:
+        self._chunks, shape = chunks, (len(residuals), len(octaves.EDGES) - 1)
+        spans = [(s.chunk.samples, s.chunk.sample_rate) for s in chunks.streams]
+        self._frequencies = np.reshape([octaves.frequencies(*span) for span in spans], shape)
+        self._sizes = np.reshape([octaves.counts(samples) for samples, _ in spans], shape)
+        self._slow = (self._sizes > 0) & (self._frequencies < _SLOW)
+        self._good = [residual.good for residual in residuals]
+        self._kept = np.array([good.mean() for good in self._good])
+        self._filled = [bridged(residual.values, residual.good) for residual in residuals]
+        self._coefficients = list(map(transform, self._filled))
+        self._total = np.reshape([cross_power(x, x) for x in self._coefficients], shape)
+        # Gaps hold no noise, and the map has absorbed as much as it has unknowns.
+        freedom = [(r.good.sum() - r.unknowns) / len(r.good) for r in residuals]
+        self._freedom = np.maximum(freedom, 1 / self._sizes.sum(axis=1))[:, None]
+        size = np.sqrt(self._total[:, 0])
+        self._couplings = self._normalised(size)
+        self._loudness = size**2 + (_FAINT * chunks.mean(size, np.ones(len(size)))) ** 2
+        for _ in range(_ROUNDS):
+            self._improve()
+        del self._filled, self._coefficients
 
-    def flat_field(self) -> FlatField:
-        count = len(self._binned.streams)
-        field = FlatField(np.ones(count), np.full(count, np.inf), np.zeros((count, PATTERNS)))
-        patterns = self._patterns()
-        for c, mode in self._modes.items():
-            rows = self._binned.chunks[c].rows
-            field.response[rows], field.error[rows] = mode.response[:, 0], mode.error
-            field.patterns[rows] = patterns[c]
-        return field
+    def mean_log_power(self) -> float:
+        """Of the streams, with every octave counting alike. Collective."""
+        logs = np.log((self._total / self._freedom)[self._total > 0])
+        total, count = self._chunks.comm.sum(np.array([logs.sum(), len(logs)]))
+        return float(total / max(count, 1))
 
-    def weigh(self, x: Mapping[int, Array]) -> dict[int, Array]:
-        """N^-1 x, by Woodbury's identity."""
-        weighted = {c: mode.weights * x[c] for c, mode in self._modes.items()}
-        shared = {c: mode.response[:, 0] @ weighted[c] for c, mode in self._modes.items()}
-        self._binned.groups.sum(shared)
-        for c in self._modes:
-            weighted[c] -= self._correction[c] * shared[c]
-        return weighted
+    def white_levels(self) -> Array:
+        """Each stream's white rms over the mean of its chunk. Collective."""
+        return self._normalised(np.sqrt(self._white()))
 
-    def diagonal(self, c: int) -> Array:
-        """That of N^-1, for a chunk."""
-        mode = self._modes[c]
-        return mode.weights * (1 - mode.response * self._correction[c])
+    def flat_field(self, intensity: Array) -> Measured:
+        """The couplings over each stream's weight of `intensity`, or nothing where that is 0.
 
-    def refine(self, x: Mapping[int, Array], rounds: int) -> None:
-        """Fit the model to coefficients `x`, from where it stands."""
-        for _ in range(rounds):
-            sums = self._sums(x)
-            for c, mode in self._modes.items():
-                _measure(mode, x[c], *sums[c])
-            self._share_the_say()
-            for c, mode in self._modes.items():
-                _improve(mode, sums[c][1])
-            self._normalise()
-        sums, self._correction = self._sums(x), {}
-        for c, mode in self._modes.items():
-            variance = mode.power / (1 + mode.power * sums[c][1])
-            self._correction[c] = mode.weights * mode.response * variance
+        Their sizes have a mean of 1 in each chunk. Collective.
+        """
+        sighted, response = intensity != 0, ratio(self._couplings, intensity)
+        scale = intensity * self._chunks.mean(np.abs(response), sighted)
+        variances = np.divide(
+            self._variances, scale**2, out=np.full(len(scale), np.inf), where=scale != 0
+        )
+        field = Measured(ratio(self._couplings, scale), variances)
+        # Without an atmosphere the couplings are noise, of which a few may look precise by chance.
+        return field.only(self._chunks.mean(field.useful().known, sighted) > 0.5).useful()
 
-    def _sums(self, x: Mapping[int, Array]) -> dict[int, Array]:
-        """For each coefficient: u'Wx, u'Wu, and the number of detectors that have it."""
-        sums = {}
-        for c, mode in self._modes.items():
-            u, w = mode.response[:, 0], mode.weights
-            sums[c] = np.array([u @ (w * x[c]), u**2 @ w, np.count_nonzero(w, axis=0)])
-        self._binned.groups.sum(sums)
-        return sums
+    def noise_models(self) -> list[DetectorNoise]:
+        """Each stream's own spectrum, and its coupling to the spectrum of the common mode."""
+        models = []
+        own, white = self._own / self._freedom, self._white() / self._freedom[:, 0]
+        for rows in self._chunks.rows.values():
+            first = rows.start
+            used, rate = self._sizes[first] > 0, self._chunks.streams[first].chunk.sample_rate
+            frequencies, shared = self._frequencies[first, used], self._shared[first, used]
+            modes: tuple[TabulatedSpectrum, ...] = ()
+            if shared.any():
+                modes = (_spectrum(frequencies, shared, _QUIETEST * shared.max(), rate),)
+            for s in range(rows.start, rows.stop):
+                spectrum = _spectrum(frequencies, own[s, used], white[s], rate)
+                models.append(DetectorNoise(spectrum, (self._couplings[s],) * len(modes), modes))
+        return models
 
-    def _typical(self) -> dict[int, Array]:
-        """(levels): the geometric mean of the noise over u^2, of the detectors that respond."""
-        sums = {}
-        for c, mode in self._modes.items():
-            size = np.abs(mode.response)
-            counts = np.minimum(size, 1) * (mode.variances < np.inf)
-            logs = np.log(np.where(counts, mode.variances / np.maximum(size, 1e-30) ** 2, 1.0))
-            sums[c] = np.array([(counts * logs).sum(axis=0), counts.sum(axis=0)])
-        self._binned.groups.sum(sums)
-        return {c: np.exp(logs / np.maximum(count, _TINY)) for c, (logs, count) in sums.items()}
+    def chi_squared(self, signals: Sequence[Array]) -> tuple[Array, Array]:
+        """x' N^-1 x of `signals` x: for each stream alone, and for its whole chunk. Collective."""
+        chunks, u, own = self._chunks, self._couplings[:, None], self._own / self._freedom
+        alone, common = np.zeros(len(signals)), {c: np.zeros(1) for c in chunks.rows}
+        for s, (stream, signal) in enumerate(zip(chunks.streams, signals, strict=True)):
+            x = transform(bridged(signal, self._good[s]))[1:]
+            weighted = x / np.repeat(own[s], self._sizes[s])
+            alone[s] = x @ weighted
+            common[stream.chunk.index] = common[stream.chunk.index] + u[s] * weighted
+        chunks.groups.sum(common)
+        # By Woodbury's identity, the common mode hides (u'Wx)^2 / (1 / S + u'Wu) of x'Wx.
+        variance = self._shared / (1 + self._shared * chunks.total(ratio(u**2, own)))
+        found = chunks.total(alone)
+        for c, rows in chunks.rows.items():
+            found[rows] -= common[c] ** 2 @ np.repeat(variance[rows.start], self._sizes[rows.start])
+        return alone, np.maximum(found, 0.0)
 
-    def _share_the_say(self) -> None:
-        """Two detectors that look the same way agree so well that they would become the mode."""
-        for c, typical in self._typical().items():
-            mode = self._modes[c]
-            mode.variances = np.maximum(mode.variances, mode.response**2 * typical / 2)
+    def _improve(self) -> None:
+        """Measure the powers, and move each coupling to its slope against the others."""
+        chunks, u = self._chunks, self._couplings[:, None]
+        weights = ratio(self._couplings, self._loudness)
+        cross, others = self._powers_of_others(weights)
+        # The Wiener filter of the others' mean: the part of its power that is the common mode's.
+        w = weights[:, None]
+        shared = ratio(chunks.total(w * cross), chunks.total(w * u * self._kept[:, None]))
+        wiener = np.clip(ratio(chunks.total(w * cross), chunks.total(w * u * others)), 0.0, 1.0)
+        self._shared = np.maximum(shared, 0.0)
+        left = self._total - 2 * u * wiener * cross + (u * wiener) ** 2 * others
+        self._own = np.maximum(left, _QUIETEST * self._total.max(axis=1, keepdims=True))
+        slopes, self._variances = self._slopes(
+            ratio(cross, wiener * others), wiener**2 * others * self._red_bands()
+        )
+        # Two detectors would only change places if each went the whole way to the other.
+        share = ratio(weights * self._couplings, chunks.total(weights * self._couplings))
+        steps = np.where(self._variances < np.inf, slopes - self._couplings, 0.0)
+        self._couplings = self._normalised(self._couplings + (1 - share) * steps)
 
-    def _patterns(self) -> dict[int, Array]:
-        """Those of the residuals that stand out, at the level where the shared part is clearest."""
-        samples = {c: _sample(self._modes[c], noise) for c, noise in self._typical().items()}
-        grams = {c: sample.T @ sample for c, sample in samples.items()}
-        self._binned.groups.sum(grams)
-        for c, gram in grams.items():
-            values, vectors = np.linalg.eigh(gram)
-            kept = values > 1e-10 * values[-1]
-            bulk = 4 * np.median(values[kept]) if kept.any() else 0.0
-            excess = kept * np.maximum(1 - bulk / np.maximum(values, _TINY), 0)
-            samples[c] = _ALIGNMENT * samples[c] @ (vectors * np.sqrt(excess)) @ vectors.T
-        return samples
+    def _powers_of_others(self, weights: Array) -> tuple[Array, Array]:
+        """The cross power of each stream with the weighted mean of the others; and its power."""
+        chunks, u, sums = self._chunks, self._couplings, {}
+        for c, rows in chunks.rows.items():
+            sums[c] = np.zeros(len(self._filled[rows.start]))
+            for s in range(rows.start, rows.stop):
+                sums[c] += weights[s] * self._filled[s]
+        chunks.groups.sum(sums)
+        norms = ratio(chunks.total(weights != 0) > 1, chunks.total(weights * u) - weights * u)
+        cross, power = np.zeros((2, *self._total.shape))
+        for s, (stream, good) in enumerate(zip(chunks.streams, self._good, strict=True)):
+            others = norms[s] * (sums[stream.chunk.index] - weights[s] * self._filled[s])
+            # The slope is unbiased only if both sides have the same gaps.
+            with_gaps = bridged(others, good)
+            y = transform(with_gaps)
+            cross[s], power[s] = cross_power(self._coefficients[s], y), cross_power(y, y)
+            # In the next round's mean, this stream's gaps follow the others.
+            self._filled[s] = bridged(self._filled[s], good) + u[s] * (others - with_gaps)
+        return cross, power
 
-    def _normalise(self) -> None:
-        sizes = {}
-        for c, mode in self._modes.items():
-            sizes[c] = np.array([np.abs(mode.response).sum(), np.count_nonzero(mode.response)])
-        self._binned.groups.sum(sizes)
-        for c, mode in self._modes.items():
-            if sizes[c][0]:
-                scale = sizes[c][0] / sizes[c][1]
-                mode.response, mode.error = mode.response / scale, mode.error / scale
-                mode.power = mode.power * scale**2
+    def _red_bands(self) -> Array:
+        """Where the shared power is slow, and stands above what a line could leak."""
+        fastest = np.maximum(self._slow.sum(axis=1, keepdims=True) - 1, 0)
+        leak = np.take_along_axis(self._shared, fastest, axis=1)
+        return self._slow & (self._shared > _ABOVE_LEAK * leak)
 
+    def _slopes(self, slopes: Array, signal: Array) -> tuple[Array, Array]:
+        """The mean of the bands' `slopes` against a template of power `signal`, with variances."""
+        # A band of few coefficients may be quiet by chance, so no stream is trusted to be much
+        # quieter than the geometric mean of its chunk.
+        squares = self._couplings[:, None] ** 2
+        logs = np.log(np.maximum(ratio(self._own, squares), np.finfo(float).tiny))
+        typical = squares * np.exp(self._chunks.mean(logs, np.minimum(squares, 1.0)))
+        own = np.maximum(self._own, _LEAST_OF_TYPICAL * typical)
+        turbulence = np.maximum(own - self._white()[:, None], 0.0)
+        samples = self._sizes * self._kept[:, None]
+        weights = ratio(signal, ratio(own, samples) + _ALIGNMENT**2 * turbulence)
+        mean, variance = octaves.weighted_mean(slopes, weights)
+        # Bands that disagree show that the errors are too small.
+        misfit = self._chunks.total((weights * (slopes - mean[:, None]) ** 2).sum(axis=1))
+        freedom = self._chunks.total(np.maximum(np.count_nonzero(weights, axis=1) - 1, 0))
+        return mean, variance * np.maximum(ratio(misfit, freedom), 1.0)
 
-def _sample(mode: _Mode, noise: Array) -> Array:
-    """(D, PATTERNS): residuals whose products give their covariance over the shared power."""
-    levels, found = mode.haar.levels, np.zeros((len(mode.response), PATTERNS))
-    full = [j for j, level in enumerate(levels) if level.stop - level.start >= PATTERNS / 2] or [0]
-    j = max(full, key=lambda j: mode.power[levels[j].start] / noise[j])
-    if power := mode.power[levels[j].start]:
-        some = np.unique(np.linspace(levels[j].start, levels[j].stop - 1, PATTERNS).astype(int))
-        limit = 3 * np.sqrt(mode.variances[:, j, None])
-        clipped = np.clip(mode.residual[:, some], -limit, limit) * (mode.weights[:, some] > 0)
-        found[:, : len(some)] = clipped / np.sqrt(len(some) * power)
-    return found
+    def _white(self) -> Array:
+        """Each stream's median own power in the fast bands, or in its last one."""
+        used = self._sizes > 0
+        fast = used & ((self._frequencies > _WHITE_ABOVE) | ~np.roll(used, -1, axis=1))
+        return np.array([np.median(own[bands]) for own, bands in zip(self._own, fast, strict=True)])
 
-
-def _measure(mode: _Mode, x: Array, total: Array, weight: Array, detectors: Array) -> None:
-    """The shared power, and each detector's noise given what the others see."""
-    haar, u, w = mode.haar, mode.response, mode.weights
-    shared, noise = (detectors > 1)[None], 1 / np.maximum(weight, _TINY)
-    seen, expected = (
-        haar.variances(y[None], shared)[0] for y in (total * noise, np.sqrt(MEDIAN * noise))
-    )
-    with np.errstate(invalid="ignore"):
-        power = np.where(seen < np.inf, np.maximum(seen - expected, 0.0), 0.0)
-    mode.power = haar.spread(power)
-    # A detector's own noise in its template would pull its slope towards the present one.
-    own = w * u**2
-    others = (total - w * u * x) * mode.power / (1 + mode.power * np.maximum(weight - own, 0))
-    mode.residual, mode.others = x - u * others, others
-    mode.variances = np.maximum(haar.variances(mode.residual, haar.usable), mode.floor)
-
-
-def _improve(mode: _Mode, weight: Array) -> None:
-    """The weights, and each detector's response to what the others see."""
-    haar, u, residual, others = mode.haar, mode.response, mode.residual, mode.others
-    share = (mode.weights * u**2).sum(axis=1) / max(weight.sum(), _TINY)
-    mode.weights = w = haar.weights(residual, mode.variances)
-    power = mode.power[[level.start for level in haar.levels]]
-    fast = mode.seconds < _FAST
-    leak = np.max(power * mode.seconds, where=fast, initial=0.0) / mode.seconds
-    power = power * (~fast & (power > _ABOVE_LEAK * leak))
-    information, pull = haar.sums(w * others**2), haar.sums(w * others * residual)
-    step, mode.error = _combine_levels(pull, information, mode.variances, power, u)
-    # Two detectors would only change places if each went the whole way to the other.
-    mode.response = u + (np.maximum(1 - share, 0.5) * step)[:, None]
+    def _normalised(self, couplings: Array) -> Array:
+        return ratio(couplings, self._chunks.mean(np.abs(couplings), np.ones(len(couplings))))
 
 
-def _combine_levels(
-    pull: Array, information: Array, variances: Array, power: Array, u: Array
-) -> tuple[Array, Array]:
-    """The change of each response and its error, from slopes pull / information (D, levels)."""
-    known = (information > 0) & (power > 0)
-    information = np.where(known, information, 1.0)
-    ratio = np.where(known, variances, 0.0) / np.where(known, power, 1.0)
-    bias = _DECOHERENCE * ratio / np.maximum(np.maximum(np.abs(u), np.sqrt(ratio)), _TINY)
-    weights = known / (1 / information + bias**2)
-    weights /= np.maximum(weights.sum(axis=1, keepdims=True), _TINY)
-    slopes = pull / information
-    step = (weights * slopes).sum(axis=1)
-    chance = (weights**2 / information).sum(axis=1)
-    # Levels that disagree show that the errors are too small.
-    scatter = (weights**2 * (slopes - step[:, None]) ** 2).sum(axis=1)
-    error = np.sqrt(np.maximum(chance, scatter) + (weights * bias).sum(axis=1) ** 2)
-    return step / (1 + chance / _VAGUE**2), np.where(known.any(axis=1), error, np.inf)
+def _spectrum(frequencies: Array, power: Array, white: float, rate: float) -> TabulatedSpectrum:
+    """A table that never falls towards low frequencies, where a dip is mostly sample variance."""
+    excess = np.maximum.accumulate(np.maximum(power - white, _LEAST_EXCESS * white)[::-1])[::-1]
+    return TabulatedSpectrum(frequencies, (white + excess) / rate, rate, np.sqrt(white))

@@ -8,7 +8,14 @@ import numpy as np
 from mpmap._core.arrays import Array
 from mpmap.binning.data import BinnedData
 from mpmap.binning.samples import Residuals
-from mpmap.estimators.gains.wavelets import Haar
+from mpmap.estimators.gains.octaves import (
+    bridged,
+    counts,
+    cross_power,
+    ratio,
+    transform,
+    weighted_mean,
+)
 from mpmap.parallel.chunks import ChunkGroups
 from mpmap.parallel.context import Context
 from mpmap.tod.streams import chunk_rows, read_blocks
@@ -16,11 +23,16 @@ from mpmap.tod.streams import chunk_rows, read_blocks
 _PART, _SAMPLES = 128, 1 << 17  # the share that is read, unless it is fewer samples than these
 _BINS = 256  # of each stream
 _AT_A_TIME = 128  # streams, unless one chunk has more
-_SIGNIFICANT = 5.0
-# A map of stripes or of the atmosphere gives unequal slopes too, but wide ones that fit badly. So a
-# stream counts only if the map's power over its residual's exceeds both the first of these and the
-# second times the slopes' variance, and if it does see the map.
-_FAINTEST, _STRIPES, _WILDEST = 10, 1000, 0.5
+_FEWEST_BINS = 16  # that are good, for a slope
+_ROUNDS = 3  # of fitting the slope, and weighting the octaves by what it leaves
+_TOLERATED = 1e-8  # of the sky's power: what the solver's tolerance leaves in data without noise
+_SIGNIFICANT = 5.0  # in sigmas
+_FAINTEST = 10  # the map's power over that of a stream's residual, for the stream to count
+# A map of stripes or of the atmosphere gives unequal slopes too, but wide ones that fit badly. So
+# that ratio must also exceed this many times the variance of the slopes.
+_STRIPES = 1000
+_WILDEST = 0.5  # a stream whose slope is further from the mean does not see this map
+_LEAST_SCATTER = 1e-3  # pixels and the solver's tolerance change slopes on a bright sky by less
 _LEAST_HARM = 0.1  # the power that the gains' errors explain, over that of the noise
 
 
@@ -46,7 +58,7 @@ def gain_errors(data: BinnedData, maps: Array, context: Context) -> float | None
         for alike in by_length.values():
             for start in range(0, len(alike), step := max(_AT_A_TIME // len(alike[0][0]), 1)):
                 sky, residual, good = map(np.vstack, zip(*alike[start : start + step], strict=True))
-                fits.append(_slopes(Haar(good), sky, residual))
+                fits.append(_slopes(sky, residual, good))
         scatters.append(_scatter(np.hstack(fits), context))
     return max(scatters) or None
 
@@ -70,38 +82,37 @@ def _read(rows: range, share: float, data: BinnedData, maps: Array) -> tuple[Arr
     return sky / np.maximum(count, 1), residual / np.maximum(count, 1), count > 0
 
 
-def _slopes(haar: Haar, sky: Array, residual: Array) -> Array:
-    """(4, streams): each gain less 1, its variance, the information on it, and its coefficients."""
-    if not haar.levels:
-        return np.empty((4, 0))
-    x, y, slope = haar.forward(sky), haar.forward(residual), np.zeros((len(sky), 1))
-    # Without noise, what is left is the solver's tolerance.
-    floor = 1e-8 * np.mean(x**2, axis=1, keepdims=True) + 1e-200
-    for _ in range(3):
-        left = y - slope * x
-        weights = haar.weights(left, np.maximum(haar.variances(left, haar.usable), floor))
-        information, pull = haar.sums(weights * x**2), haar.sums(weights * x * y)
-        total = np.maximum(information.sum(axis=1, keepdims=True), 1e-200)
-        slope = pull.sum(axis=1, keepdims=True) / total
-    # A gain is the same at all levels, unlike what large pixels or lost modes do to a slope.
-    disagreement = (((pull - slope * information) / total) ** 2).sum(axis=1)
-    variance = np.maximum(1 / total[:, 0], disagreement)
-    return np.array([slope[:, 0], variance, total[:, 0], haar.usable.sum(axis=1)])
+def _slopes(sky: Array, residual: Array, good: Array) -> Array:
+    """(4, streams): each gain less 1, its variance, the information on it, and its good bins."""
+    x, y = (transform(np.array(list(map(bridged, one, good)))) for one in (sky, residual))
+    xx, xy, yy = cross_power(x, x), cross_power(x, y), cross_power(y, y)
+    sizes = counts(good.shape[1]) * good.mean(axis=1, keepdims=True)
+    floor = _TOLERATED * np.mean(x**2, axis=1, keepdims=True)
+    slopes, slope = ratio(xy, xx), np.zeros((len(sky), 1))
+    for _ in range(_ROUNDS):
+        weights = ratio(sizes * xx, np.maximum(yy - 2 * slope * xy + slope**2 * xx, floor))
+        slope[:, 0], variance = weighted_mean(slopes, weights)
+    # A gain is the same in all octaves, unlike what large pixels or lost modes do to a slope.
+    information = weights.sum(axis=1)
+    disagreement = ratio(((weights * (slopes - slope)) ** 2).sum(axis=1), information**2)
+    return np.array(
+        [slope[:, 0], np.maximum(variance, disagreement), information, good.sum(axis=1)]
+    )
 
 
 def _scatter(fits: Array, context: Context) -> float:
     """The rms of the gains if it is harmful, and otherwise 0. Collective."""
-    slopes, variances, information, counts = fits
-    comm, measured = context.comm, information > counts
+    slopes, variances, information, bins = fits[:, fits[3] >= _FEWEST_BINS]
+    comm, measured = context.comm, information > bins
     excess = np.sum(slopes[measured] ** 2 - variances[measured])
     total, excess, streams = comm.sum(np.array([slopes[measured].sum(), excess, measured.sum()]))
     mean = total / max(streams, 1)
     scatter = float(np.sqrt(max(excess / max(streams, 1) - mean**2, 0)))
     # If the streams all see more than the map holds, or less, its fault has another cause.
-    if scatter <= abs(mean):
+    if scatter <= max(abs(mean), _LEAST_SCATTER):
         return 0.0
-    bright = information > max(_FAINTEST, _STRIPES * scatter**2) * counts
+    bright = information > max(_FAINTEST, _STRIPES * scatter**2) * bins
     squares = (slopes - mean) ** 2
     clear = bright & (squares > _SIGNIFICANT**2 * variances) & (squares < _WILDEST**2)
-    explained, count = comm.sum(np.array([squares[clear] @ information[clear], counts.sum()]))
+    explained, count = comm.sum(np.array([squares[clear] @ information[clear], bins.sum()]))
     return scatter if explained > _LEAST_HARM * count else 0.0

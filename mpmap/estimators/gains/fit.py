@@ -1,23 +1,31 @@
 """The gain of each stream, relative to the mean of all."""
 
-from collections.abc import Sequence
+import contextlib
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from mpmap._core.arrays import Array
-from mpmap.estimators.gains.atmosphere import CommonMode, FlatField
-from mpmap.estimators.gains.binned import BinnedStreams, Model
-from mpmap.estimators.gains.combine import Chunks, with_sky, within_chunks
-from mpmap.estimators.gains.sky import SkyFit, is_useful
-from mpmap.parallel.context import Context
-from mpmap.tod.streams import Stream
+from mpmap._core.arrays import Array, doubles
+from mpmap.binning.data import MapSpec, shown
+from mpmap.errors import InputError
+from mpmap.estimators.estimator import Problem
+from mpmap.estimators.gains.atmosphere import CommonMode
+from mpmap.estimators.gains.combine import Chunks, Measured, combined
+from mpmap.estimators.gains.sky import SkyFit
+from mpmap.estimators.instrument import Residual
+from mpmap.tod.view import read_streams
 
-_ROUNDS, _FAR = 15, 0.4
-_BLIND = 0.1  # of the mean response: less may be none
+_FEWEST_SAMPLES = 32  # that give a spectrum in a few octaves
+_LEAST_INTENSITY = 0.1  # of the chunk's weights of I: a stream with less sees only polarisation
+_RCOND = 1e-6  # a nearly degenerate pixel still predicts its own samples well
+# A detector is blind if its gain is below the first, or below the second and not significant.
+_SURELY_BLIND, _PERHAPS_BLIND = 0.02, 0.1
+_SIGNIFICANT = 5.0  # in sigmas
+_RESPONSIVE = 0.5  # a blind detector's gain must be significantly below this
 
 
-class Fitted(NamedTuple):
+class FittedGains(NamedTuple):
     """For each stream."""
 
     gains: Array
@@ -28,54 +36,73 @@ class Fitted(NamedTuple):
     """"atmosphere", "sky", "both" or "none"."""
 
 
-def fit_gains(streams: Sequence[Stream], model: Model, context: Context) -> Fitted:
-    """Reads the data once. Collective."""
-    binned = BinnedStreams(streams, model, context)
-    chunks, noise = Chunks(streams, binned.groups, context.comm), CommonMode(binned)
-    # Gains that are far from 1 show in the size of the streams, and would upset the first map.
-    sizes = np.abs(noise.flat_field().response)
-    start = np.where((sizes > 0) & (np.abs(sizes - 1) > _FAR), sizes, 1.0)
-    noise.refine(binned.data, _ROUNDS)
-    field, clear = _flat_field(noise, binned.intensity, chunks)
-    found = SkyFit(binned, noise, chunks, np.where(clear, field.response, start)).run()
-    by_sky = np.zeros(len(streams), bool) if found is None else found.errors < np.inf
-    if found is not None:
-        # Where the sky is well known, it no longer disturbs the flat field.
-        better = chunks.mean(by_sky, np.ones(len(streams))) > 0.5
-        later, still_clear = _flat_field(noise, binned.intensity, chunks)
-        for old, new in zip((*field, clear), (*later, still_clear), strict=True):
-            old[better] = new[better]
-    by_air = clear & is_useful(field.response, field.error)
-    blind = by_air & _is_blind(field.response, field.error)
-    if found is not None:
-        blind = np.where(by_sky, _is_blind(*found), blind)
-    gains, variances = within_chunks(field, clear & ~blind, chunks)
-    by_air &= ~blind
-    if found is not None:
-        measured = found.gains, np.where(blind, np.inf, found.errors**2)
-        gains, variances = with_sky((gains, variances), measured, by_air, chunks)
-    known = (by_air | by_sky) & ~blind
-    total, count = context.comm.sum(np.array([np.abs(gains[known]).sum(), known.sum()]))
-    scale = count / total if count else 1.0
+def fit_gains(problem: Problem) -> FittedGains:
+    """The streams need no noise models, but must be free of glitches and steps. Collective."""
+    comm, count = problem.context.comm, len(problem.streams)
+    alive, data, intensity = _read(problem)
+    found = FittedGains(np.ones(count), np.full(count, np.nan), np.full(count, "none", object))
+    if not comm.total(len(alive)):
+        return found
+    problem = replace(problem, streams=[problem.streams[s] for s in alive])
+    chunks = Chunks(problem.streams, comm)
+    size = np.abs(intensity)
+    intensity[size < _LEAST_INTENSITY * chunks.mean(size, size)] = 0.0
+    noise = CommonMode(data, chunks)
+    del data
+    air = noise.flat_field(intensity)
+    # A blind detector is quiet, so with a gain of 1 it would outweigh the others and erase the map.
+    first = np.where(air.known, air.gains, noise.white_levels())
+    sky, noise = _from_sky(problem, first, noise, chunks)
+    if comm.total(sky.known.sum()):
+        air = noise.flat_field(intensity)  # the sky no longer disturbs it
+    blind = np.where(sky.known, _is_blind(sky), _is_blind(air))
+    air, sky = air.only(~blind), sky.only(~blind)
+    both = combined(air, sky, chunks)
+    found.gains[alive] = np.where(blind, 0.0, both.gains)
+    found.errors[alive] = np.where(both.known, np.sqrt(both.variances), np.nan)
     names = np.array(["none", "atmosphere", "sky", "both"])
-    return Fitted(
-        np.where(known, gains * scale, ~blind),
-        np.where(known, np.sqrt(variances) * scale, np.nan),
-        names[(by_air + 2 * by_sky) * known],
-    )
+    found.sources[alive] = names[air.known + 2 * sky.known]
+    return found
 
 
-def _flat_field(noise: CommonMode, intensity: Array, chunks: Chunks) -> tuple[FlatField, Array]:
-    """The response over the weight of I, and which streams are in a chunk that has a clear one."""
-    field, size = noise.flat_field(), np.abs(intensity)
-    sighted = size > _BLIND * chunks.mean(size, size)
-    weight = np.where(sighted, intensity, 1.0)
-    weight = weight * chunks.mean(np.abs(field.response / weight), sighted & (field.response != 0))
-    error = np.where(sighted, field.error / np.abs(weight), np.inf)
-    field = FlatField(field.response / weight, error, field.patterns / weight[:, None])
-    return field, sighted & (chunks.mean(is_useful(field.response, error), sighted) > 0.5)
+def _read(problem: Problem) -> tuple[list[int], list[Residual], Array]:
+    """The positions of the streams that vary, their samples, and their mean weights of I."""
+    streams, context = problem.streams, problem.context
+    sky = MapSpec(problem.sky.grid, "I", _RCOND, problem.sky.mask)
+    alive, data, intensity = [], [], []
+    with context.comm.together():
+        for block in shown(read_streams(streams), streams, context):
+            (pixels, weights), flags = sky.locate(block, streams[block.stream])
+            signal = doubles(block.samples.signal)
+            good = ~flags & (pixels >= 0) & np.isfinite(signal) & np.isfinite(weights[:, 0])
+            if good.sum() >= _FEWEST_SAMPLES and np.ptp(signal[good]):
+                alive.append(block.stream)
+                data.append(Residual(signal, good, unknowns=0.0, sky=np.zeros(0)))
+                intensity.append(weights[good, 0].mean())
+    return alive, data, np.array(intensity)
 
 
-def _is_blind(response: Array, error: Array) -> Array:
-    size = np.abs(response)
-    return (size < np.clip(5 * error, _BLIND / 5, _BLIND)) & (size + 5 * error < 0.5)
+def _from_sky(
+    problem: Problem, gains: Array, noise: CommonMode, chunks: Chunks
+) -> tuple[Measured, CommonMode]:
+    """The gains, and the noise without the sky.
+
+    Whatever is bright must be in the model, so it has Q, U and the slopes of I if the data allow.
+    """
+    headers, comm = [stream.source.header for stream in problem.streams], chunks.comm
+    slopes = not comm.total(any(header.nside is not None for header in headers))
+
+    def fitted(stokes: str) -> tuple[Measured, CommonMode]:
+        sky = MapSpec(problem.sky.grid, stokes, _RCOND, problem.sky.mask, order=int(slopes))
+        fit = SkyFit(replace(problem, sky=sky), gains, noise, chunks)
+        return fit.run(), fit.noise
+
+    if comm.total(any(header.polarised for header in headers)):
+        with contextlib.suppress(InputError):  # no pixel may be seen at enough angles
+            return fitted("IQU")
+    return fitted("I")
+
+
+def _is_blind(measured: Measured) -> Array:
+    size, margin = np.abs(measured.gains), _SIGNIFICANT * np.sqrt(measured.variances)
+    return (size < np.clip(margin, _SURELY_BLIND, _PERHAPS_BLIND)) & (size + margin < _RESPONSIVE)
