@@ -110,7 +110,16 @@ def test_any_row_is_read_as_it_was_written(tmp_path_factory, name, gain, observa
 
 @pytest.mark.parametrize(
     "text",
-    ["# lab\n\nDetector; Gain\na; 1.5\n\n", "gain\tdetector\r\n1.5\ta", "detector  gain\na  1.5 "],
+    [
+        "# lab\n\nDetector; Gain\na; 1.5\n\n",
+        "gain\tdetector\r\n1.5\ta",
+        "detector  gain\na  1.5 ",
+        "detector ,gain\na ,1.5",
+        'gain,detector\n1.5,"a" ',
+        "gain\tdetector\n1.5\ta\N{NO-BREAK SPACE}",
+        "sep=;\ndetector;gain\na;1,5\n",
+        "The gain of each detector,\n,\ndetector,gain\na,1.5\n",
+    ],
 )
 def test_a_users_table_is_read(text, tmp_path):
     (tmp_path / "mine.txt").write_text(text, encoding="utf-16")
@@ -124,6 +133,8 @@ def test_a_users_table_is_read(text, tmp_path):
         ("# lab\ndetector,gain\na,1\nb,one\n", "line 4: the gain of detector b"),
         ("detector,gain\na,1,5\n", "line 2: has 3 columns"),
         ("detector,gain\na\n", "line 2: a row has no gain"),
+        ("detector,gain,obsevation\na,1,x\n", "did you mean 'observation'"),
+        ("detector;gain\na;1,200.5\n", "line 2: the gain of detector a"),
         ("a,1\n", "line 1: must name each column"),
         ("detector,gain\n", "holds no gains"),
     ],
