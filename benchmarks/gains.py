@@ -1,7 +1,7 @@
-"""What gain errors of 10% do to a map, fitted and not: python -m benchmarks.gains [SEEDS]
+"""Gain errors of 10% in a map, fitted and not: python -m benchmarks.gains [SEEDS [SECONDS]]
 
-The data are the demo's, over 4 x 1200 s and with a brighter sky. Errors are the rms of I, Q and U
-together, over that with perfect gains, and the worst of the seeds.
+The data are the demo's, over 4 x 1200 s by default and with a brighter sky. Errors are the rms of
+I, Q and U together, over that with perfect gains, and the worst of the seeds.
 """
 
 import sys
@@ -26,8 +26,8 @@ CASES: list[tuple[str, float, dict[str, Any]]] = [
 ]
 
 
-def measure(seed: int, brightness: float, air: dict[str, Any]) -> dict[str, float]:
-    settings = {"seed": seed, "scan": {"duration": 1200}, "atmosphere": air}
+def measure(seed: int, seconds: int, brightness: float, air: dict[str, Any]) -> dict[str, float]:
+    settings = {"seed": seed, "scan": {"duration": seconds}, "atmosphere": air}
     simulation = Simulation(configure("demo", settings))
     gains = np.exp(0.1 * np.random.default_rng(seed).normal(size=(4, 16)))
     gains /= gains.mean()
@@ -58,15 +58,15 @@ def measure(seed: int, brightness: float, air: dict[str, Any]) -> dict[str, floa
     }
 
 
-def main(seeds: int) -> None:
+def main(seeds: int = 3, seconds: int = 1200) -> None:
     warnings.simplefilter("ignore", mpmap.MapWarning)
     rows = []
     for name, brightness, air in CASES:
-        runs = [measure(seed, brightness, air) for seed in range(seeds)]
+        runs = [measure(seed, seconds, brightness, air) for seed in range(seeds)]
         worst = {key: max(run[key] for run in runs) for key in runs[0]}
         rows.append({"atmosphere": name, "sky over CMB": brightness, **worst})
     print(markdown(rows))
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 3)
+    main(*map(int, sys.argv[1:]))

@@ -58,13 +58,14 @@ class Step:
         """What is to be added to each stream's value."""
         self.variances: dict[Parameter, Array] = {}
         """Those of the changes if the map were known; infinite where there is no signal."""
-        if not derivatives:
+        if maps is None:
             return
         variances = conditional_variances(model, TemplateInverse(model, True, ()))
         for parameter, block in derivatives.items():
             at = joined((model.positions(s, [block]) for s in range(len(streams))), np.int64)
             units = model.units[at - model.start]
-            self._hold_the_mean(at, units, variances[at])
+            if (as_sky := parameter.as_sky(maps)) is not None:
+                self._hold_the_mean(at, units, variances[at], as_sky)
             units = units * parameter.unit_step(values[parameter])
             self.changes[parameter] = units * self._amplitudes[at]
             self.variances[parameter] = units**2 * variances[at]
@@ -102,11 +103,10 @@ class Step:
                     shares[block.stream] = np.mean(own / totals[rows[good]])
         return shares
 
-    def _hold_the_mean(self, at: Array, units: Array, variances: Array) -> None:
+    def _hold_the_mean(self, at: Array, units: Array, variances: Array, as_sky: Array) -> None:
         """Move the weighted mean of the steps into the map, which changes no residual."""
         steps, weights = units * self._amplitudes[at], 1 / (units**2 * variances)
         total, weight = self._data.context.comm.sum(np.array([weights @ steps, weights.sum()]))
-        common = np.zeros_like(self._amplitudes)
-        common[at] = (total / weight if weight else 0.0) / units
-        self._amplitudes -= common
-        self.maps += self._destriper.to_sky(common)
+        mean = total / weight if weight else 0.0
+        self._amplitudes[at] -= mean / units
+        self.maps += mean * as_sky

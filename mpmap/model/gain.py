@@ -38,3 +38,6 @@ class GainParameter:
 
     def unit_step(self, values: Array) -> Array:
         return values
+
+    def as_sky(self, maps: Array) -> Array:
+        return maps

@@ -19,11 +19,7 @@ from mpmap.tod.view import TOD, contents
 
 
 class Parameter(Protocol):
-    """Such as the gain. Every stream has a value, which is the same for all within the `scope`.
-
-    A change that is common to all streams must look like a change of the sky. The fit holds that
-    change at zero.
-    """
+    """Such as the gain. Every stream has a value, which is the same for all within the `scope`."""
 
     @property
     def name(self) -> str: ...
@@ -41,6 +37,12 @@ class Parameter(Protocol):
 
     def unit_step(self, values: Array) -> Array:
         """By how much a unit step changes each of the `values`."""
+
+    def as_sky(self, maps: Array) -> Array | None:
+        """The change of `maps` that a unit step in all streams looks like, if there is one.
+
+        The data cannot tell the two apart, so the fit holds the mean step at zero.
+        """
 
 
 class Derivative:

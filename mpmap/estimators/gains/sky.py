@@ -19,7 +19,7 @@ _GAIN = GainParameter()
 # Rough steps are cheap, and serve until a bright sky no longer hides the noise.
 _ROUGH = Offsets(2.0, prior="none"), Solver("pcg", 1e-5, 60)
 # Accurate steps have baselines short enough to follow an atmosphere.
-_ACCURATE = Offsets(0.5, linear=True, prior="correlated"), Solver("pcg", 1e-4, 300)
+_ACCURATE = Offsets(0.5, linear=True, prior="correlated"), Solver("pcg", 1e-6, 300)
 _MOST_STEPS = 8  # of either kind
 _BRIGHT = np.log(2)  # by which a rough map must lower the mean log power, to be taken for sky
 _LAST_ROUGH = 0.03  # the rms of a rough step, which leaves errors of about its square
