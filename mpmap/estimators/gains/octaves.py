@@ -9,7 +9,7 @@ from mpmap._core.arrays import Array
 
 EDGES = np.array([1, *(2 ** np.arange(4, 33))])
 """In cosine coefficients. The mean is left out, and the first band has enough for a variance."""
-_TAPERED = 1e-9  # of a stream, half at each end
+_TAPERED = 0.1  # of a stream, half at each end
 
 
 def counts(samples: int) -> Array:

@@ -108,7 +108,7 @@ class SkyFit:
 
         That includes what the noise model leaves out, such as turbulence that stays in place.
         """
-        if not self._chunks.comm.total(np.sum(power.chunk < _SURELY_BRIGHT * power.noise)):
+        if not self._chunks.comm.total(any(power.chunk < _SURELY_BRIGHT * power.noise)):
             return power
         pairs = zip(self._chunks.streams, residuals, strict=True)
         flipped = [(-1) ** stream.chunk.index * residual.values for stream, residual in pairs]
