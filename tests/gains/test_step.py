@@ -27,7 +27,7 @@ def test_a_long_gap_in_one_detector_does_not_lower_its_gain():
     for one in made.perfect:
         one.flags[2, 500:2000] = True
     gains, errors, sources = fitted(made.spoilt)
-    assert sources == {"atmosphere"} and errors.max() < 0.03
+    assert sources == {"atmosphere"} and rms((gains - relative(made.gains)) / errors) < 2
     assert np.abs(gains - relative(made.gains)).max() < 0.04
 
 
