@@ -67,6 +67,14 @@ def clean(
     return replace(dataset, streams=kept, left_out=[*dataset.left_out, *left_out]), about
 
 
+def mended(streams: Sequence[Stream], grid: Pixelisation, context: Context) -> list[Stream]:
+    """All the `streams`, without their glitches and steps. Nothing is recorded. Collective."""
+    summaries = _inspect(streams, grid, context)
+    faults = confirmed_faults(streams, [one.candidates for one in summaries], grid, context)
+    cuts = map(_stream_cuts, streams, summaries, faults, itertools.repeat(0))
+    return ApplyCuts.wrap(streams, list(cuts))
+
+
 def _inspect(
     streams: Sequence[Stream], grid: Pixelisation, context: Context
 ) -> list[StreamSummary]:
