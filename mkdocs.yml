@@ -47,11 +47,12 @@ nav:
       - Cleaning: cleaning.md
       - Gains: gains.md
       - Your own streams and noise models: own-data.md
+      - Templates: templates.md
       - Error bars: errors.md
       - Transfer function: transfer.md
       - On a cluster: cluster.md
       - From other map-makers: migrating.md
-      - From mpmap 0.2.0: upgrading.md
+      - From earlier releases: upgrading.md
   - Other commands:
       - Simulation: simulation.md
       - Power spectra: spectra.md
