@@ -139,6 +139,8 @@ def precision(scan, n, length, correlated, periodic):
 class Dense:
     """The matrices of a problem. Rows of flagged samples and of cut pixels are zero in P and W."""
 
+    sky_prior = 0.0
+
     def __init__(self, problem, stokes="IQU", hidden=()):
         self.scans, self.stokes = problem.scans, stokes
         pixels, flags, self.d = (self.flat(key) for key in ("pixels", "flags", "signal"))
@@ -217,7 +219,9 @@ class Dense:
             inverse[~good][:, ~good], cross.T
         )
         P = self.P[good]
-        solution = np.linalg.lstsq(P.T @ marginal @ P, P.T @ marginal @ self.d[good], rcond=1e-12)
+        solution = np.linalg.lstsq(
+            P.T @ marginal @ P + self.sky_prior, P.T @ marginal @ self.d[good], rcond=1e-12
+        )
         return self.shaped(solution[0])
 
 

@@ -6,7 +6,7 @@ from mpmap._core.arrays import Array, joined
 from mpmap.parallel.communicator import Communicator
 
 _LEVELS = np.logspace(-6, 12, 1801)
-_SPREADS = 8.0  # above the median, in units of its distance from the 10th percentile
+_SPREADS = 8.0  # above the median, in units of its distance from the upper quartile
 _LEAST_RATIO = 1.5
 _SURPRISE = 25.0  # minus the logarithm of the chance that noise alone scatters so much
 
@@ -20,10 +20,9 @@ def bright_pixels(pixels: Array, scatter: Array, freedom: Array, comm: Communica
     reduced = np.clip(scatter / np.maximum(freedom, 1), _LEVELS[0], _LEVELS[-1])
     places = np.minimum((100 * np.log10(reduced / _LEVELS[0])).astype(np.int64), len(_LEVELS) - 1)
     below = np.cumsum(comm.sum(np.bincount(places, freedom, len(_LEVELS)).astype(np.float64)))
-    # Only the quieter half sets the scale, since sources may fill much of the other.
-    low, median = _LEVELS[np.searchsorted(below, np.array([0.1, 0.5]) * below[-1])]
+    median, high = _LEVELS[np.searchsorted(below, np.array([0.5, 0.75]) * below[-1])]
     usual = max(median, 1.0)
     chance = freedom + 2 * np.sqrt(_SURPRISE * freedom) + 2 * _SURPRISE  # Laurent and Massart
-    limit = max(median + _SPREADS * (median - low), _LEAST_RATIO * usual)
-    found = pixels[(reduced > limit) & (scatter > usual * chance) & (freedom > 0)]
+    limit = max(median + _SPREADS * (high - median), _LEAST_RATIO * usual)
+    found = pixels[(reduced > limit) & (scatter > max(high, 1.0) * chance) & (freedom > 0)]
     return np.sort(joined(comm.allgather(found), np.int64))

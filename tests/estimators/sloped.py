@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import healpy
 import numpy as np
+import scipy.linalg
 from dense import DEGENERATE, NSIDE, Dense, Scan, template_columns, tiny
 
 FINE = 2**29
@@ -70,38 +71,52 @@ def pointed(seed=0, shapes=((3, 137), (4, 84)), flagged=0.1):
 
 
 class Sloped(Dense):
-    """P has a further column for each slope that a pixel's samples determine."""
+    """P has a further column for each slope that a pixel's samples determine.
 
-    def __init__(self, problem, stokes="IQU", hidden=(), curved=False):
+    If `curved` is a number, it has curvatures too, under a prior of that share of their weight.
+    """
+
+    def __init__(self, problem, stokes="IQU", hidden=(), curved=None):
         super().__init__(problem, stokes, hidden)
         where, pixels = places(self.flat("theta"), self.flat("phi")), self.flat("pixels")
-        if curved:
+        if curved is not None:
             x, y = where.T
             bends = np.c_[x * x - 1 / 12, y * y - 1 / 12, x * y] * np.sqrt([15, 15, 12])
             where = np.c_[where, bends]
         weight, self.width = np.diag(self.W), self.P.shape[1]
-        solved, mapped, self.slopes = [self.P], [self.P], {}
+        solved, mapped, self.slopes = [self.P], [True] * self.width, {}
+        priors = [np.zeros((self.width, self.width))]
+        held = np.diag([0, 0, *[(curved or 0) / 12] * (where.shape[1] - 2)])
         for pixel, flat in zip(self.pixels, np.hsplit(self.P, len(self.pixels))):
             inside = self.good & (pixels == pixel)
             ramps = where * inside[:, None]
             left = ramps - flat @ np.linalg.solve(flat.T @ self.W @ flat, flat.T @ self.W @ ramps)
-            spreads, axes = np.linalg.eigh(left.T @ self.W @ left / weight[inside].sum())
-            found = [ramps @ axis for axis in axes.T[spreads > 1e-5]]
-            before = self.variances(flat)
-            quiet = [c for c in found if all(self.variances(flat, c)[:-1] <= 2 * before)]
+            spreads, axes = np.linalg.eigh(left.T @ self.W @ left / weight[inside].sum() + held)
+            axes = axes[:, spreads > 1e-5]
+            priors.append(weight[inside].sum() * axes.T @ held @ axes)
+            found, before = list((ramps @ axes).T), self.variances(flat)
+            quiet = [
+                all(self.variances(flat, column, last=prior)[:-1] <= 2 * before)
+                for column, prior in zip(found, np.diag(priors[-1]))
+            ]
             solved, mapped = solved + found, mapped + quiet
-            self.slopes[pixel] = len(found), len(quiet)
-        self.P, self.mapped = np.column_stack(solved), np.column_stack(mapped)
-        self.covariance = np.linalg.inv(self.P.T @ self.W @ self.P)
-        self.map_covariance = np.linalg.inv(self.mapped.T @ self.W @ self.mapped)
+            self.slopes[pixel] = len(found), sum(quiet)
+        self.P, self.sky_prior = np.column_stack(solved), scipy.linalg.block_diag(*priors)
+        normal = self.P.T @ self.W @ self.P + self.sky_prior
+        self.covariance = np.linalg.inv(normal)
+        self.mapped, self.to_mapped = self.P[:, mapped], normal[mapped]
+        self.map_covariance = np.linalg.inv(self.to_mapped[:, mapped])
 
-    def variances(self, *columns):
+    def variances(self, *columns, last=0.0):
+        """With a prior of weight `last` on the last column."""
         P = np.column_stack(columns)
-        return np.diag(np.linalg.inv(P.T @ self.W @ P))
+        normal = P.T @ self.W @ P
+        normal[-1, -1] += last
+        return np.diag(np.linalg.inv(normal))
 
     def shaped(self, vector, centred=True):
         """The map of a solution: its samples, fitted again without the noisy slopes."""
-        refitted = self.map_covariance @ self.mapped.T @ self.W @ (self.P @ vector)
+        refitted = self.map_covariance @ self.to_mapped @ vector
         return super().shaped(refitted[: self.width], centred)
 
 

@@ -22,6 +22,8 @@ from launching import on_ranks, slow
 
 import mpmap
 from mpmap.parallel import pixels
+from mpmap.pipeline import mapper
+from mpmap.pipeline.choice import choose
 from mpmap.pixels.healpix.grid import Healpix
 
 PROBLEM = pointed()
@@ -88,9 +90,10 @@ def test_the_likelihood_agrees_with_dense_least_squares(prior, solver):
 
 
 @pytest.mark.parametrize("method", ["destripe", "ml"])
-def test_with_curvature(method, monkeypatch):
-    monkeypatch.setattr("mpmap.pipeline.choice.MOST_LOSS", -1.0)
-    dense, result = Sloped(PROBLEM, curved=True), solve("correlated", method=method)
+@pytest.mark.parametrize("held", [0.0, 0.2])
+def test_with_curvature(method, held, monkeypatch):
+    monkeypatch.setattr(mapper, "choose", lambda *a: replace(choose(*a), curvature_prior=held))
+    dense, result = Sloped(PROBLEM, curved=held), solve("correlated", method=method)
     solved = dense.likelihood(True) if method == "ml" else dense.destripe(F, matrix("correlated"))
     assert "with curvature" in result.chosen["why"]
     assert error(result.maps, solved) < (1e-7 if method == "ml" else 1e-8)
