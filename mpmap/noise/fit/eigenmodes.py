@@ -21,7 +21,7 @@ _REACH, _SHARE = 12, 0.02
 _GROUP = 16  # coefficients that count as one frequency while the patterns are refined
 _LOW, _HIGH = 0.05, 1.5  # Hz: where a ground-based scan sees most of its sky
 _FEWEST_LEFT = 8  # directions; the mean spectrum of fewer would be as rough as any mode's
-_STEPS, _STEP, _DAMPING = 16, 0.7, 0.05
+_STEPS, _STEP, _DAMPING = 8, 0.7, 0.05  # further steps would fit the patterns to chance
 _WEAKEST = 1e-3  # of the own noise: a mode's least power
 _UNSHARED = 1e-6  # the white level of a mode's table, which must have one
 
