@@ -30,7 +30,7 @@ STANDARD: dict[str, Any] = {
 
 @dataclass(frozen=True)
 class Workload:
-    """One rank's share of a simulation: whole observations, dealt in turn."""
+    """One rank's share of a simulation: whole observations, assigned in turn."""
 
     simulation: Simulation
     observations: Sequence[mpmap.Observation]

@@ -36,7 +36,7 @@ def run_sets(folder: Path, size: plan.Size, counts: dict[str, int], comm: Commun
     comm.on_first(lambda: _prepare(folder, size, counts))
     progress, started = Progress(comm, show=True), time.monotonic()
     pending = comm.on_first(lambda: _pending(folder, counts))
-    # Dealt in one round over all sets, so that no rank waits for another before the end.
+    # Assigned in one round over all sets, so that no rank waits for another before the end.
     mine = pending[comm.rank :: comm.size]
     progress.say(f"{len(pending)} realisations to make, on {comm.size} rank(s)")
     machine = np.array(f"{_processor()}, {comm.size} rank(s) at once")

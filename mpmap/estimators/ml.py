@@ -109,8 +109,8 @@ class Likelihood(Estimator):
             single = problem.solver.tolerance >= _SINGLE_FROM
             self._timestreams = Timestreams(self.binned_data, layout, baselines, single)
             # Under steep noise, a transform's rounding would outweigh the smooth skies.
-            gentle = self.destriper is not None and not self.destriper.preconditioner.is_spectral
-            self._noise = inverse_noise(layout, groups, context.threads, single and gentle)
+            shallow = self.destriper is not None and not self.destriper.preconditioner.is_spectral
+            self._noise = inverse_noise(layout, groups, context.threads, single and shallow)
 
     def solve(self, name: str, signals: Sequence[Array] | None = None) -> Solution:
         timestreams, sky, self._unfinished = self._timestreams, self.binned_data.sky, 0
@@ -191,6 +191,7 @@ class Likelihood(Estimator):
         if sky.curvature_prior:
             held = sky.curvature_prior / 12 * sums.weights[:, None] * self._split(x)[0][:, -3:]
             self._split(out)[0][:, -3:] += held
+            sums.covariance.restrict(self._split(out)[0])
 
     def _jacobi(self, residual: Array, out: Array) -> None:
         """out = M^-1 residual: the inverse if the noise were white."""

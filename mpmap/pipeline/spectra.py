@@ -106,7 +106,7 @@ class Spectra:
             visible = scale**2 * _visibility(destriper, amplitudes - self._subtracted[1])
             if visible < _UNSEEN * comm.total(len(self.measured)):
                 return False
-        self._measure(destriper, _without_echo(destriper, amplitudes), maps, _residual)
+        self._measure(destriper, _with_gaps_reflected(destriper, amplitudes), maps, _residual)
         self._subtracted = weakref.ref(sums), amplitudes
         return True
 
@@ -164,9 +164,13 @@ class Spectra:
         )
 
 
-def _without_echo(destriper: Destriper, amplitudes: Array) -> Array:
-    """With offsets that owe nothing to the model, where nothing else tells of them. Collective."""
-    if not destriper.preconditioner.is_spectral:  # a gentle spectrum has no dips to deepen
+def _with_gaps_reflected(destriper: Destriper, amplitudes: Array) -> Array:
+    """With the offsets in shared gaps replaced by mirror images of those beside them. Collective.
+
+    In such a gap the offsets follow the noise model alone. Measuring them would give back that
+    model, and deepen any chance dip in its spectrum with each round.
+    """
+    if not destriper.preconditioner.is_spectral:  # a smooth spectrum has no dips to deepen
         return amplitudes
     layout, weights = destriper.baselines.layout, destriper.binned_data.baseline_weights
     white, amplitudes = destriper.baselines.white_weights, amplitudes.copy()

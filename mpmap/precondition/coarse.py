@@ -29,9 +29,9 @@ from mpmap.precondition.offset_inverse import CorrelatedOffsetInverse, priors_at
 MOST_DENSE = 1500  # coarse pixels
 _FINEST = 12 * 128**2  # coarse pixels on the whole sky
 _CUBE_PER_CELL = 500  # factorising S may cost about as much as a few iterations
-_SPARSE_WORK = 18  # likewise springs^1.5 for each cell of one rank, since the others wait
-_MOST_SPRINGS, _GROWTH = 1.5e6, 2.5  # and how many times as many there are between halved pixels
-_FLOOR = 1e-5  # the level of a separate patch has no stiffness at all
+_SPARSE_WORK = 18  # likewise links^1.5 for each cell of one rank, since the others wait
+_MOST_LINKS, _GROWTH = 1.5e6, 2.5  # and how many times as many there are between halved pixels
+_FLOOR = 1e-5  # the level of a separate patch has no weight at all
 
 
 @kernel
@@ -95,11 +95,11 @@ class CoarseSky:
         self._pointing, self._columns = _compress(binned_data, halvings)
         prior = priors_at(baselines, KERNEL_CYCLES, own=correlated is not None)
         alone = prior if with_prior and correlated is None else None
-        matrix, untied = coarse_matrix.independent_stiffness(self._pointing, layout, alone)
+        matrix, untied = coarse_matrix.independent_laplacian(self._pointing, layout, alone)
         if correlated is not None:
             groups = correlated.groups
             held = (layout.length(m.streams[0]) / len(groups.ranks[c]) for c, m in modes.items())
-            matrix += coarse_matrix.correlated_stiffness(
+            matrix += coarse_matrix.correlated_laplacian(
                 self._pointing, layout, prior, modes, groups, comm.total(sum(held))
             )
         comm.sum_on_first(matrix)
@@ -107,7 +107,7 @@ class CoarseSky:
             spare = halvings - _fewest_halvings(binned_data)
             if finer := comm.on_first(lambda: _finer(matrix, cells / comm.size, spare)):
                 self._pointing, self._columns = _compress(binned_data, halvings - finer)
-                term = coarse_matrix.sparse_stiffness(self._pointing, layout, alone)
+                term = coarse_matrix.sparse_laplacian(self._pointing, layout, alone)
                 matrix = comm.collect(term, operator.add)
         terms = [self._to_sky(x) for x in (baselines.spread(untied + _FLOOR), np.ones(layout.size))]
         ground, mass = np.abs(comm.sum_on_first(np.array(terms)))
@@ -127,7 +127,7 @@ class CoarseSky:
 
 def _finer(matrix: Array, cells: float, spare: int) -> int:
     """How often the pixels of a dense S may be halved, for a rank that has so many `cells`."""
-    affordable = min((_SPARSE_WORK * cells) ** (2 / 3), _MOST_SPRINGS)
+    affordable = min((_SPARSE_WORK * cells) ** (2 / 3), _MOST_LINKS)
     finer = min(int(math.log(affordable / (int(np.count_nonzero(matrix)) or 1), _GROWTH)), spare)
     return finer if finer >= 2 else 0
 
@@ -135,7 +135,7 @@ def _finer(matrix: Array, cells: float, spare: int) -> int:
 def _inverse(
     matrix: Array | sparse.csr_array, ground: Array, mass: Array
 ) -> Callable[[Array], Array]:
-    """Of S with springs to the `ground`, for pixels of this `mass`."""
+    """Of S with `ground` added to its diagonal, for pixels of this `mass`."""
     diagonal = (matrix.diagonal() + ground) * (1 + _FLOOR)
     diagonal += diagonal <= 0
     if isinstance(matrix, np.ndarray):
@@ -149,7 +149,7 @@ def _inverse(
 
         whole = (matrix + sparse.diags_array(diagonal - matrix.diagonal())).tocsc()
         solve = splu(whole, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
-    # Stiffen the monopole, so that rounding errors along it are not magnified.
+    # Give the monopole a weight, so that rounding errors along it are not magnified.
     level = solve(mass)
     level /= math.sqrt(max(mass.sum() + mass @ level, 1e-300))
     return lambda sky: solve(sky) - (level @ sky) * level

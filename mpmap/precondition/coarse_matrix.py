@@ -2,7 +2,7 @@
 
 A sky costs the destriper in two ways. Its variation within a baseline cannot be absorbed at all.
 Its change between baselines l apart costs k(l) times its square, where k is the kernel of K^-1.
-So S is the stiffness of a network of springs between coarse pixels, and needs no solve.
+So S is the Laplacian of a graph whose weighted links join coarse pixels, and needs no solve.
 """
 
 from collections.abc import Callable, Mapping
@@ -20,9 +20,9 @@ from mpmap.precondition.offset_inverse import ChunkModes
 
 _LAG_EDGES = np.array([0, 1, 2, 3, 5, 8, 13, 21, 35, 58, 95, 156, 257])
 _LAGS = (_LAG_EDGES[:-1] + _LAG_EDGES[1:] - 1) // 2
-_WEAKEST = 3e-3  # springs of long lags that add up to less are tied to the ground instead
+_WEAKEST = 3e-3  # links of long lags that add up to less go to the diagonal instead
 _DRAWS_A_PIXEL = 8
-_BATCH = 1 << 18  # baselines whose springs are multiplied out at a time
+_BATCH = 1 << 18  # baselines whose links are multiplied out at a time
 
 KERNEL_CYCLES = np.arange(1, _LAG_EDGES[-1]) / (2 * (_LAG_EDGES[-1] - 1))
 Prior = Callable[[int], Array]
@@ -63,12 +63,12 @@ def _tie(
     scale: Doubles,
     lags: Longs,
     strengths: Doubles,
-    springs: OutDoubles2,
+    links: OutDoubles2,
 ) -> None:
-    """Add one stream's springs, each to one of its two places in the matrix."""
+    """Add one stream's links, each to one of its two places in the matrix."""
     n = len(scale)
     for k in range(len(lags)):
-        # A long stream has so many weak springs that some can stand for the others.
+        # A long stream has so many weak links that some can stand for the others.
         stride = min(1 + 2 * k, 1 + n // 256)
         for b in range(0, n, stride):
             other = b + lags[k] if b + lags[k] < n else (b + lags[k]) % n
@@ -76,18 +76,18 @@ def _tie(
             for e in range(np.uint64(starts[b]), np.uint64(starts[b + 1])):
                 row, pull = pixels[e], strength * values[e]
                 for f in range(np.uint64(starts[other]), np.uint64(starts[other + 1])):
-                    springs[row, pixels[f]] += pull * values[f]
+                    links[row, pixels[f]] += pull * values[f]
 
 
 @kernel
-def _to_stiffness(springs: OutDoubles2) -> None:
-    for i in range(len(springs)):
-        springs[i, i] = 0.0
+def _to_laplacian(links: OutDoubles2) -> None:
+    for i in range(len(links)):
+        links[i, i] = 0.0
         for j in range(i):
-            spring = abs(springs[i, j] + springs[j, i])
-            springs[i, j] = springs[j, i] = -spring
-            springs[i, i] += spring
-            springs[j, j] += spring
+            link = abs(links[i, j] + links[j, i])
+            links[i, j] = links[j, i] = -link
+            links[i, i] += link
+            links[j, j] += link
 
 
 def _scale(pointing: CoarsePointing) -> Array:
@@ -99,31 +99,31 @@ def _kept(strengths: Array) -> Array:
     return 2 * np.cumsum(strengths[:, ::-1], axis=1)[:, ::-1] > _WEAKEST
 
 
-def independent_stiffness(
+def independent_laplacian(
     pointing: CoarsePointing, layout: Segments, prior: Prior | None
 ) -> tuple[Array, Array]:
     """This rank's term of S, and for each stream the share of its weight that was left untied.
 
-    Without a `prior`, only the springs within baselines count.
+    Without a `prior`, only the links within baselines count.
     """
     nothing, scale = np.zeros_like(KERNEL_CYCLES), _scale(pointing)
     strengths = _for_streams(prior or (lambda _: nothing), len(layout.models))
-    kept, springs = _kept(strengths), np.zeros((pointing.count, pointing.count))
+    kept, links = _kept(strengths), np.zeros((pointing.count, pointing.count))
     for s in range(len(strengths)):
         span = layout.span(s)
         matrix = pointing.starts[span.start : span.stop + 1], pointing.pixels, pointing.values
-        _tie(*matrix, scale[span], _LAGS[kept[s]], strengths[s, kept[s]], springs)
-    _to_stiffness(springs)
-    return springs, 2 * (strengths * ~kept).sum(axis=1)
+        _tie(*matrix, scale[span], _LAGS[kept[s]], strengths[s, kept[s]], links)
+    _to_laplacian(links)
+    return links, 2 * (strengths * ~kept).sum(axis=1)
 
 
-def sparse_stiffness(pointing: CoarsePointing, layout: Segments, prior: Prior) -> sparse.csr_array:
-    """The term of `independent_stiffness`, with every spring: small pixels have few."""
+def sparse_laplacian(pointing: CoarsePointing, layout: Segments, prior: Prior) -> sparse.csr_array:
+    """The term of `independent_laplacian`, with every link: small pixels have few."""
     entries = pointing.values, pointing.pixels.view(np.int32), pointing.starts.astype(np.int64)
     coarse = sparse.csr_array(entries, shape=(layout.size, pointing.count))
     strengths, scale = _for_streams(prior, len(layout.models)), _scale(pointing)
     strengths *= _kept(strengths)
-    springs = sparse.csr_array((pointing.count, pointing.count))
+    links = sparse.csr_array((pointing.count, pointing.count))
     for start in range(0, layout.size, _BATCH):
         rows = np.arange(start, min(start + _BATCH, layout.size))
         stream = np.searchsorted(layout.bounds, rows, "right") - 1
@@ -133,9 +133,9 @@ def sparse_stiffness(pointing: CoarsePointing, layout: Segments, prior: Prior) -
         pulls = strengths[:, used][stream] * scale[rows, None] * scale[others]
         entries = pulls.ravel(), others.ravel(), len(used) * np.arange(len(rows) + 1)
         ties = sparse.csr_array(entries, shape=(len(rows), layout.size))
-        springs += coarse[start : start + _BATCH].T @ (ties @ coarse)
-    springs = abs(springs + springs.T)
-    return sparse.csr_array(sparse.diags_array(springs.sum(axis=0)) - springs)
+        links += coarse[start : start + _BATCH].T @ (ties @ coarse)
+    links = abs(links + links.T)
+    return sparse.csr_array(sparse.diags_array(links.sum(axis=0)) - links)
 
 
 @kernel
@@ -149,7 +149,7 @@ def _add_changes(
     strengths: Doubles,
     couplings: Doubles2,
     detector: int,
-    stiffness: OutDoubles2,
+    laplacian: OutDoubles2,
     seen: OutDoubles3,
 ) -> None:
     """Add one detector's change of sky between pairs of baselines: squared, and to each mode."""
@@ -163,10 +163,10 @@ def _add_changes(
                 for other, other_sign in ends:
                     for f in range(starts[other], starts[other + 1]):
                         share = other_sign * values[f] / weights[other]
-                        stiffness[pixels[e], pixels[f]] += pull * share
+                        laplacian[pixels[e], pixels[f]] += pull * share
 
 
-def correlated_stiffness(
+def correlated_laplacian(
     pointing: CoarsePointing,
     layout: Segments,
     prior: Prior,
@@ -174,19 +174,19 @@ def correlated_stiffness(
     groups: ChunkGroups,
     baselines: float,
 ) -> Array:
-    """This rank's term of the springs between baselines, when detectors share modes. Collective.
+    """This rank's term of the links between baselines, when detectors share modes. Collective.
 
     Of the detectors' changes of sky between two times, the part that looks like a mode costs only
-    what that mode's kernel says. The springs then tie all detectors together, so they are found for
+    what that mode's kernel says. The links then tie all detectors together, so they are found for
     a random sample of the `baselines` in all chunks.
     """
     own = _for_streams(prior, len(layout.models))
-    stiffness = np.zeros((pointing.count, pointing.count))
+    laplacian = np.zeros((pointing.count, pointing.count))
     sums, draws = {}, {}
     for chunk, shared in modes.items():
         n = layout.length(shared.streams[0])
         draws[chunk] = _draw(chunk, n, _DRAWS_A_PIXEL * pointing.count / baselines)
-        sums[chunk] = _changes(pointing, layout, own, shared, draws[chunk], stiffness)
+        sums[chunk] = _changes(pointing, layout, own, shared, draws[chunk], laplacian)
     groups.sum(sums)
     for chunk, shared in modes.items():
         mine = groups.my_share(chunk)
@@ -201,13 +201,13 @@ def correlated_stiffness(
         amplitudes = np.sqrt(cost)[:, :, None] * vectors * root[:, None] @ whitened
         for sign, factor in ((-1, whitened), (1, amplitudes)):
             flat = factor.reshape(-1, pointing.count)
-            stiffness += sign * (flat.T @ flat)
-    return stiffness
+            laplacian += sign * (flat.T @ flat)
+    return laplacian
 
 
 def _draw(chunk: int, n: int, share: float) -> tuple[Array, Array, Array, float]:
     """Pairs of a chunk's baselines, the group of each lag, and how many each pair stands for."""
-    random, groups = generator("springs", chunk), len(_LAGS) - 1
+    random, groups = generator("links", chunk), len(_LAGS) - 1
     share = min(share, groups)
     count = int(share * n + random.random())
     earlier = ((np.arange(count) + random.random(count)) * n / max(count, 1)).astype(np.int64)
@@ -222,7 +222,7 @@ def _changes(
     own: Array,
     modes: ChunkModes,
     draw: tuple[Array, Array, Array, float],
-    stiffness: Array,
+    laplacian: Array,
 ) -> Array:
     """(pairs, k, pixels + k): V' Omega times the changes, and V' Omega V; Omega is their cost."""
     earlier, later, group, weight = draw
@@ -232,6 +232,6 @@ def _changes(
     for row, s in enumerate(modes.streams):
         matrix = pointing.starts[layout.bounds[s] :], pointing.pixels, pointing.values
         pairs = earlier, later, np.ascontiguousarray(omega[row])
-        _add_changes(*matrix, weights[row], *pairs, couplings, row, stiffness, seen)
+        _add_changes(*matrix, weights[row], *pairs, couplings, row, laplacian, seen)
     gram = np.tensordot(omega, couplings[:, :, None] * couplings[:, None], (0, 0))
     return np.concatenate([seen, gram], axis=2)

@@ -35,7 +35,7 @@ class Preconditioner:
         """Unless it is `with_sky`, it approximates K^-1, the inverse if the sky were known."""
         data, baselines, self._offsets = model.data, model.baselines, model.start
         with_sky &= "I" in data.sky.stokes
-        self.is_spectral = baselines.offsets.prior != "none" and not _is_gentle(data, baselines)
+        self.is_spectral = baselines.offsets.prior != "none" and not _suits_banded(data, baselines)
         self._first: SpectralPreconditioner | _BandedPreconditioner
         if self.is_spectral:
             self._first = SpectralPreconditioner(data, baselines, groups, with_sky, sky)
@@ -64,7 +64,7 @@ class Preconditioner:
 
 
 class _BandedPreconditioner:
-    """K^-1 + K^-1 Gc' S^-1 Gc K^-1 with a banded K: the cheaper one, for gentle spectra."""
+    """K^-1 + K^-1 Gc' S^-1 Gc K^-1 with a banded K: cheaper, for shallow, smooth spectra."""
 
     def __init__(
         self, data: BinnedData, baselines: Baselines, groups: ChunkGroups | None, with_sky: bool
@@ -86,20 +86,22 @@ class _BandedPreconditioner:
             self._inverse(out, out)
 
 
-def _is_gentle(data: BinnedData, baselines: Baselines) -> bool:
-    """Whether offsets and pixels are steps, under spectra that a few bands follow. Collective."""
+def _suits_banded(data: BinnedData, baselines: Baselines) -> bool:
+    """Whether offsets and pixels are constant, and a banded K suits the spectra. Collective."""
     spectra = {
         (spectrum, sampling, spectrum is model.own)
         for model, sampling in zip(baselines.layout.models, baselines.samplings, strict=True)
         if not model.has_many_modes
         for spectrum in (model.own, *model.modes)
     }
-    rough = baselines.linear or data.sky.order or not all(_falls_gently(*s) for s in spectra)
-    crowded = any(model.has_many_modes for model in baselines.layout.models)
-    return not data.context.comm.total(rough or crowded)
+    rough = (
+        baselines.linear or data.sky.order or not all(_is_shallow_and_smooth(*s) for s in spectra)
+    )
+    many_modes = any(model.has_many_modes for model in baselines.layout.models)
+    return not data.context.comm.total(rough or many_modes)
 
 
-def _falls_gently(spectrum: Spectrum, sampling: AtBaselines, own: bool) -> bool:
+def _is_shallow_and_smooth(spectrum: Spectrum, sampling: AtBaselines, own: bool) -> bool:
     if isinstance(spectrum, OneOverF):
         return (
             spectrum.alpha <= _STEEPEST or spectrum.f_knee * sampling.length < 0.1 * sampling.rate

@@ -78,7 +78,7 @@ class LevelBuilder:
             return Level(functions, None)
         matrix = (matrix + matrix.T) / 2
         matrix += _held(splines, matrix.diagonal(), mass).toarray()
-        # Stiffen the monopole, so that rounding errors along it are not magnified.
+        # Give the monopole a weight, so that rounding errors along it are not magnified.
         factor = linalg.cho_factor(matrix + np.outer(mass, mass) / mass.sum(), check_finite=False)
         return Level(functions, partial(linalg.cho_solve, factor, check_finite=False))
 

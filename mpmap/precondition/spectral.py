@@ -23,7 +23,7 @@ from mpmap.precondition.gaps import GapCovariance
 from mpmap.precondition.smooth_sky import SmoothSky
 from mpmap.precondition.tridiagonal import Tridiagonal
 
-_BRIDGE = 1e-6  # of the white weight: the stiffness that carries a mimicked sky across gaps
+_BRIDGE = 1e-6  # of the white weight: the penalty on steps between offsets, which bridges gaps
 
 
 class SpectralPreconditioner:
@@ -56,7 +56,7 @@ class SpectralPreconditioner:
         np.subtract(residual, filtered, out=filtered)
         slow = self._gaps.apply(filtered)
         if self.sky is not None:
-            slow += self._mimicked(self.sky, filtered)
+            slow += self._smooth_sky_term(self.sky, filtered)
         self._noise.apply(slow, out)
         self._unflagged.solve(np.subtract(filtered, out, out=out))
         out += slow
@@ -67,7 +67,7 @@ class SpectralPreconditioner:
         self._noise.apply(fitted, white)
         return fitted - self._unflagged.solve(white)
 
-    def _mimicked(self, sky: SmoothSky, x: Array) -> Array:
+    def _smooth_sky_term(self, sky: SmoothSky, x: Array) -> Array:
         """Y S^-1 Y' x, with Y = (F'WF)^-1 G' Z."""
         offsets = self._fit.solve(-x)
         self._cells.to_map(offsets, self._maps)
@@ -77,7 +77,7 @@ class SpectralPreconditioner:
 
 
 def offsets_fit(data: BinnedData, baselines: Baselines) -> Tridiagonal:
-    """F'WF, with just enough stiffness that a fit goes straight across gaps."""
+    """F'WF, with just enough of a penalty on steps that a fit goes straight across gaps."""
     white = baselines.spread(baselines.white_weights)
     links = -_BRIDGE * _within_streams(white, baselines)
     if data.baseline_links is not None:

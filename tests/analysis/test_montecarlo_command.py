@@ -247,6 +247,16 @@ def test_a_folder_of_version_1_continues_with_its_own_draws(files, tmp_path):
     assert json.loads(record.read_text())["version"] == 1
 
 
+def test_continuing_the_learned_noise_of_another_release_draws_a_warning(files, tmp_path, capsys):
+    words = [*files, "--kinds", "noise", "--noise", "estimate", "--realisations"]
+    here(*words, 1)
+    assert "was begun by" not in capsys.readouterr().err
+    record = tmp_path / "mc/montecarlo.json"
+    record.write_text(json.dumps(json.loads(record.read_text()) | {"mpmap": "0.3.0"}))
+    assert here(*words, 2) == 0
+    assert "was begun by mpmap 0.3.0" in capsys.readouterr().err
+
+
 def test_a_nameless_file_has_its_own_noise_however_it_is_spelt(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for night in "ab":

@@ -1,6 +1,7 @@
 """The defaults under a small frozen turbulent layer, scored against the dense reference."""
 
 import functools
+import re
 
 import healpy
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import ndimage
 
 import mpmap
 from benchmarks import reference
+from mpmap.pipeline import memory
 
 NSIDE, RATE, SAMPLES = 512, 20.0, 4000
 TIME = np.arange(SAMPLES) / RATE
@@ -101,3 +103,15 @@ def test_the_order_of_the_detectors_does_not_matter():
     order = np.random.default_rng(2).permutation(len(FEEDS))
     moved, white = mapped(noise() + sky(THETA, PHI), order)
     assert np.sqrt(np.mean(((moved - with_sky()[0]) / white) ** 2)) < 0.05
+
+
+def test_a_choice_that_does_not_fit_in_memory_is_refused_with_options_that_do(monkeypatch):
+    steep = mpmap.OneOverF(1.0, f_knee=2.0, alpha=3.0)
+    scan = {"signal": noise()[0], "theta": THETA[0], "phi": PHI[0], "sample_rate": RATE}
+    data = [mpmap.Observation(**scan, noise=steep)]
+    monkeypatch.setattr(memory, "machine_memory", lambda: 2.5e6)
+    with pytest.raises(mpmap.InputError, match="these data call for") as refusal:
+        mpmap.MapMaker(data, NSIDE, noise="stored")
+    seconds, basis = re.search(r"baseline (\S+) and basis '(\w+)'", str(refusal.value)).groups()
+    options = {"method": "destripe", "baseline": float(seconds), "basis": basis}
+    assert mpmap.MapMaker(data, NSIDE, noise="stored", **options).solve().converged

@@ -42,8 +42,8 @@ def test_a_sky_costs_the_squares_of_its_changes(lengths, seed):
             pairs = stream.T @ np.roll(stream, -lag, axis=0)
             cost += strength * np.sum(pairs * np.subtract.outer(sky, sky) ** 2)
     with mock.patch.object(coarse_matrix, "_BATCH", 16):
-        sparse = coarse_matrix.sparse_stiffness(pointing, layout, lambda _: PRIOR)
-    dense, _ = coarse_matrix.independent_stiffness(pointing, layout, lambda _: PRIOR)
+        sparse = coarse_matrix.sparse_laplacian(pointing, layout, lambda _: PRIOR)
+    dense, _ = coarse_matrix.independent_laplacian(pointing, layout, lambda _: PRIOR)
     assert [sky @ sparse @ sky, sky @ dense @ sky] == pytest.approx([cost, cost])
 
 

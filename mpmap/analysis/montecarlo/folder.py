@@ -110,6 +110,11 @@ def version_of(folder: Path) -> int:
     return _read(path).get("version", 1) if os.path.exists(path) else VERSION
 
 
+def release_of(folder: Path) -> str:
+    """That of mpmap which began the folder. Not collective."""
+    return str(_read(folder / RECORD).get("mpmap"))
+
+
 def _read(path: Path) -> dict[str, Any]:
     """The record, whose layout is the same in every version."""
     return read_json(path, VERSION, "settings", "a Monte Carlo")

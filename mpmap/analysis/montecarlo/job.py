@@ -1,4 +1,4 @@
-"""The work of `mpmap montecarlo`: deal the missing realisations to groups of ranks, and map them.
+"""The work of `mpmap montecarlo`: divide the missing realisations among groups of ranks.
 
 Groups do not talk to each other while they work. An InputError is raised on all ranks of a group,
 so `together` on the whole job can wrap what communicates within a group.
@@ -13,6 +13,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+from mpmap._core.version import __version__
 from mpmap.analysis.montecarlo import folder
 from mpmap.analysis.montecarlo.draws import ModelNoise, chunk_keys, index_keys
 from mpmap.analysis.montecarlo.maps import KINDS, Realiser, Recipe, check_options
@@ -64,6 +65,13 @@ def make_realisations(
         realiser = _set_up(settings, loaded, recipe, mine, group) if mine else None
     # Only now, so that settings which fail do not take the folder.
     comm.on_first(lambda: folder.open_folder(out, described, kinds))
+    mapper = realiser.mapper if realiser else None
+    may_differ = comm.total(bool(mapper and (mapper.estimated or mapper.sky.curvature_prior)))
+    if may_differ and (release := comm.on_first(lambda: folder.release_of(out))) != __version__:
+        progress.warn(
+            f"{out} was begun by mpmap {release}, which may have weighted these data otherwise; "
+            "for realisations of one estimator, choose another folder"
+        )
     stopping()  # from here on, a signal lets the present realisation finish
     with comm.together():
         made, failure = _work(realiser, mine, settings, stopping) if realiser else (0, None)

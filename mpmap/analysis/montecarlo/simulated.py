@@ -20,7 +20,7 @@ from mpmap.tod.streams import Stream
 def simulated_dataset(
     simulation: Simulation, options: MapOptions, with_signal: bool, comm: Communicator
 ) -> Dataset:
-    """The observations, dealt to the ranks. Their signal is realisation 0, or zero. Collective."""
+    """This rank's observations. Their signal is realisation 0, or zero. Collective."""
 
     def source(index: int) -> list[ArraySource]:
         observation = simulation.observation(index, sky=with_signal, noise=with_signal)

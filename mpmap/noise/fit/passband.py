@@ -11,6 +11,8 @@ from mpmap.noise.fit.bands import Bands
 _PLATEAU, _FLAT, _FEWEST = 4, 1.25, 24  # bands; their ratio beyond chance; their coefficients
 _DEEP = 30.0  # how far below the white level a high-pass filter takes some band
 _STOPPED, _FLOOR = 3.0, 100.0  # ratios of the white level to a stop band's, and to a flat one's
+# Of the Nyquist frequency. An atmosphere has plateaus below that, which are no white level.
+_LOWEST_CUTOFF = 1 / 16
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,10 @@ class PassBand:
             return whole
         windows = sliding_window_view(power[usable], _PLATEAU)
         chance = np.exp(2.5 * np.sqrt(2 / bands.counts[usable[: len(windows)]]))
-        flat = np.flatnonzero(windows.max(axis=1) < _FLAT * chance * windows.min(axis=1))
+        is_fast = bands.edges[usable[_PLATEAU - 1 :] + 1] >= _LOWEST_CUTOFF * whole.stop
+        flat = np.flatnonzero(
+            is_fast & (windows.max(axis=1) < _FLAT * chance * windows.min(axis=1))
+        )
         if not len(flat):
             return whole
         levels = np.median(windows[flat], axis=1)
