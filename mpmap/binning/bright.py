@@ -6,21 +6,24 @@ from mpmap._core.arrays import Array, joined
 from mpmap.parallel.communicator import Communicator
 
 _LEVELS = np.logspace(-6, 12, 1801)
-_SPREADS = 8.0  # above the median, in units of its distance from the upper quartile
+_SPREADS = 8.0  # above the median, in units of its distance from an upper quantile
 _LEAST_RATIO = 1.5
 _SURPRISE = 25.0  # minus the logarithm of the chance that noise alone scatters so much
 
 
-def bright_pixels(pixels: Array, scatter: Array, freedom: Array, comm: Communicator) -> Array:
+def bright_pixels(
+    pixels: Array, scatter: Array, freedom: Array, share: float, comm: Communicator
+) -> Array:
     """Of all ranks' `pixels`, ascending, those whose samples differ far more than is usual.
 
     `scatter` is each pixel's chi-square of consecutive samples about their mean, which no drift
-    affects, with `freedom` degrees of freedom. Collective.
+    affects, with `freedom` degrees of freedom. Sources may fill a `share` of the data before they
+    raise the limit. Collective.
     """
     reduced = np.clip(scatter / np.maximum(freedom, 1), _LEVELS[0], _LEVELS[-1])
     places = np.minimum((100 * np.log10(reduced / _LEVELS[0])).astype(np.int64), len(_LEVELS) - 1)
     below = np.cumsum(comm.sum(np.bincount(places, freedom, len(_LEVELS)).astype(np.float64)))
-    median, high = _LEVELS[np.searchsorted(below, np.array([0.5, 0.75]) * below[-1])]
+    median, high = _LEVELS[np.searchsorted(below, np.array([0.5, 1 - share]) * below[-1])]
     usual = max(median, 1.0)
     chance = freedom + 2 * np.sqrt(_SURPRISE * freedom) + 2 * _SURPRISE  # Laurent and Massart
     limit = max(median + _SPREADS * (high - median), _LEAST_RATIO * usual)

@@ -61,6 +61,8 @@ class MapSpec:
     """Each stream's mixing matrix (3, len(stokes)), unless all see the sky as it is mapped."""
     find_bright: bool = False
     """Whether to look for bright sources, and to leave them out as a mask would."""
+    bright_share: float = 0.1
+    """Of the data, which sources may fill. A larger one also finds fainter sources."""
     bright: Array | None = None
     """Their pixels, ascending, once some have been found."""
 
@@ -138,7 +140,9 @@ class PixelSums:
         if sky.find_bright:
             mine = self.space.owned & self.solved
             squares, freedom = scatter[:, mine]
-            self.bright = bright_pixels(self.space.pixels[mine], squares, freedom, context.comm)
+            self.bright = bright_pixels(
+                self.space.pixels[mine], squares, freedom, sky.bright_share, context.comm
+            )
         self.invalid = int(context.comm.total(sum(part.invalid for part in accumulators)))
         self.off_map = int(context.comm.total(sum(part.off_map for part in accumulators)))
 

@@ -23,7 +23,7 @@ _CLOSE_IF_DEAR = 1.03  # for baselines of two samples, beyond which the pointing
 _LARGE_LOSS = 0.05  # with flat pixels and no prior, which draws a warning
 _STEEP_LOSS = 0.1  # with flat pixels, which marks the noise as steep
 _CURVED = 0.6  # what slopes miss is forecast at this multipole x pixel size
-_SHORTFALL = 2.0  # the measured loss with slopes, over its forecast
+_SHORTFALL, _SHORTFALL_UNDER_MANY = 2.0, 6.0  # the measured loss with slopes, over its forecast
 _HIDDEN = 1e-3  # the measured loss with slopes under many modes, for each detector
 _KEPT_LOSS = 0.005  # that a prior on the curvatures may cost
 _LOST = "flat pixels would lose {:.0%} of a smooth sky at l = {:.0f}"
@@ -187,7 +187,8 @@ def _choose_pixels(
         choice = replace(choice, warnings=(*choice.warnings, f"{why}: {advice}"))
     elif options.subpixel == "none" and loss > MOST_LOSS:
         choice = replace(choice, reasons=(*choice.reasons, lost.replace("would ", "")))
-    left = _SHORTFALL * forecast.loss(chosen, max(wave, _CURVED / forecast.resolution), slopes=True)
+    left = forecast.loss(chosen, max(wave, _CURVED / forecast.resolution), slopes=True)
+    left *= _SHORTFALL_UNDER_MANY if many else _SHORTFALL
     if many:
         left = max(left, _HIDDEN * max(f.detectors for f in forecast.forecasts))
     # Free curvatures would let a pixel follow each of a few tracks apart, which no longer tie their

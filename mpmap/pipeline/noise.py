@@ -35,6 +35,7 @@ from mpmap.tod.streams import Stream, by_chunk
 _TOLERANCE, _MOST_ITERATIONS = 1e-4, 200
 _STEEP_TOLERANCE = 1e-5  # where the right-hand side is nearly all atmosphere
 _MOST_ROUNDS, _SETTLED = 5, 0.05  # the change of the mean logarithm of the power
+_BRIGHT_SHARE = 0.25
 _SLOWEST = 12  # cycles in a chunk, below which a spectrum is too poorly measured to compare
 
 
@@ -69,6 +70,8 @@ def estimate_noise(
         tol=_TOLERANCE,
         max_iterations=_MOST_ITERATIONS,
     )
+    # A source that is missed here is learned as noise, while a pixel too many costs little.
+    sky = replace(sky, bright_share=_BRIGHT_SHARE)
     first = plainest(replace(free, baseline=max(min(options.seconds, 1.0), shortest)))
     with context.progress.stage("noise", whole=True):
         saved = noise_checkpoint.load(streams, context)

@@ -82,21 +82,22 @@ def by_reference(signal):
     return lattice.interpolation(*CENTRES) @ nodes[:, 0]
 
 
-def score(faint, bright):
+def score(faint, bright, true):
     """The share of a sky that comes back if the noise is learned with it, and the noise over that.
 
-    The maps are those with the sky once and twice.
+    The maps are those with the `true` sky once and twice.
     """
-    true = small_scales(sky(*CENTRES))
+    true = small_scales(true)
     transfer = small_scales(bright - faint) @ true / (true @ true)
     return transfer, (small_scales(faint) / transfer - true).std()
 
 
 def test_the_sky_comes_back_whole_and_nearly_as_quiet_as_in_the_dense_reference():
     faint, bright = (noise() + times * sky(THETA, PHI) for times in (1, 2))
-    transfer, left = score(with_sky()[0], mapped(bright)[0])
+    inside = healpy.pix2ang(4 * NSIDE, 16 * SEEN[:, None] + np.arange(16), nest=True)
+    transfer, left = score(with_sky()[0], mapped(bright)[0], sky(*inside).mean(axis=1))
     assert transfer == pytest.approx(1, abs=0.03)
-    assert left < 1.25 * score(by_reference(faint), by_reference(bright))[1]
+    assert left < 1.25 * score(by_reference(faint), by_reference(bright), sky(*CENTRES))[1]
 
 
 def test_the_order_of_the_detectors_does_not_matter():
