@@ -142,6 +142,8 @@ def _dense(matrix: Array) -> Rows:
 def _banded(matrix: Any) -> Rows:
     """The narrowest band that holds all the entries of each sample."""
     matrix, (size, samples) = sparse.csc_array(matrix, copy=True), matrix.shape
+    if (np.diff(matrix.indptr) == 1).all():  # as bins have
+        return Rows(matrix.indices.astype(np.uint32), matrix.data.astype(np.float64)[:, None])
     matrix.sum_duplicates()
     sample = np.repeat(np.arange(samples), counts := np.diff(matrix.indptr))
     first = np.zeros(samples, np.int64)
