@@ -168,8 +168,8 @@ def _choose_pixels(
     loss = forecast.loss(chosen, wave, slopes=False)
     lost = _LOST.format(loss, wave)
     # Many modes hide large scales far better than the forecast assumes, so pixels then always get
-    # curvature. A few detectors have many modes only when all bands are counted together, and those
-    # matter only under steep noise.
+    # curvature. A few detectors have many modes only in a saved model whose modes each cover one
+    # band of frequency, and those matter only under steep noise.
     many = chosen.prior == "correlated" and any(
         len(f.modes) > FEW_MODES and (f.detectors > FEW_MODES or loss > _STEEP_LOSS)
         for f in forecast.forecasts

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from mpmap._core.gains import WORDS, Gain, checked_gain
 from mpmap.errors import InputError, suggestion
-from mpmap.io.atomic import atomic
+from mpmap.io.runs.tables import write_table
 from mpmap.io.text import read_text
 from mpmap.parallel.communicator import Communicator
 
@@ -23,13 +23,7 @@ def write_gains(path: Path, rows: Sequence[Gain], comm: Communicator) -> None:
     with comm.funnelled([rows]) as parts:
         if comm.rank == 0:
             every = in_order([row for part in parts for row in part])
-            with (
-                atomic(path) as temporary,
-                open(temporary, "w", encoding="utf-8", errors="replace", newline="") as file,
-            ):
-                file.write(f"# format: mpmap gains\n# version: {VERSION}\n")
-                file.write(",".join(Gain._fields) + "\n")
-                csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC).writerows(every)
+            write_table(path, "gains", VERSION, Gain._fields, every)
 
 
 def in_order(rows: Sequence[Gain]) -> tuple[Gain, ...]:
