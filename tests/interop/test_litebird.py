@@ -10,9 +10,9 @@ from astropy.utils import iers
 from launching import on_ranks
 from mpi4py import MPI
 from numpy.testing import assert_allclose, assert_array_equal
+from reading import aux_contents
 
 import mpmap
-from tests.io.reading import aux_contents
 
 iers.conf.auto_download = False
 

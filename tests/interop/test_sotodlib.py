@@ -9,13 +9,13 @@ from launching import on_ranks
 from mpi4py import MPI
 from numpy.testing import assert_allclose, assert_array_equal
 from pixell import enmap
+from reading import aux_contents, source_of
 from scipy.spatial.transform import Rotation
 from sotodlib import coords, core, hwp
 
 import mpmap
 from mpmap.pointing.horizon import attitude
 from mpmap.pointing.site import Site
-from tests.io.reading import aux_contents, source_of
 
 N, RATE, ARCSEC = 6000, 40.0, np.pi / 648000
 

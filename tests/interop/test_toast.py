@@ -12,13 +12,13 @@ from astropy.utils import iers
 from launching import on_ranks
 from mpi4py import MPI
 from numpy.testing import assert_allclose, assert_array_equal
+from reading import aux_contents
 from toast import ops
 from toast.instrument_sim import fake_hexagon_focalplane
 from toast.schedule_sim_satellite import create_satellite_schedule
 
 import mpmap
 from mpmap.interop.toast import Madam, MapMaker
-from tests.io.reading import aux_contents
 
 iers.conf.auto_download = False
 SKY = np.array([1.0, 0.3, -0.2]) * 1e-3

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from launching import in_process
 from numpy.testing import assert_allclose, assert_array_equal
+from reading import aux_contents, contents, edited, source_of
 
 import mpmap
 from tests.io.axis_managers import observation, save
-from tests.io.reading import aux_contents, contents, edited, source_of
 
 HEAT, BIAS = np.arange(50.0), np.arange(100).reshape(2, 50)
 

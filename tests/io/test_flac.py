@@ -7,10 +7,10 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 from launching import run
+from reading import flac_bytes
 
 from mpmap.errors import InputError
 from mpmap.io.readers.flac import FlacStream
-from tests.io.reading import flac_bytes
 
 
 def noise(samples, bits, dtype):

@@ -8,13 +8,13 @@ import pickle
 import h5py
 import numpy as np
 import pytest
+from reading import contents, edited, source_of, sources_in
 
 from mpmap.errors import InputError
 from mpmap.io import hdf5
 from mpmap.io.readers.inputs import InputFile, find_files
 from mpmap.io.readers.native.writer import write_observation
 from mpmap.tod.observation import Observation
-from tests.io.reading import contents, edited, source_of, sources_in
 
 
 @pytest.fixture

@@ -8,11 +8,7 @@ import numpy as np
 import pytest
 from astropy.time import TIME_FORMATS, Time
 from astropy.utils import iers
-from scipy.spatial.transform import Rotation, Slerp
-
-from mpmap.errors import InputError
-from mpmap.io import hdf5
-from tests.io.reading import (
+from reading import (
     assert_same,
     bin_sources,
     contents,
@@ -22,6 +18,10 @@ from tests.io.reading import (
     source_of,
     sources_in,
 )
+from scipy.spatial.transform import Rotation, Slerp
+
+from mpmap.errors import InputError
+from mpmap.io import hdf5
 
 BORESIGHT, PLATE = "pointing_provider_rot_quaternion", "pointing_provider_hwp"
 

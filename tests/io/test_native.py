@@ -10,13 +10,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from reading import assert_same, contents, edited, source_of
 
 from mpmap.errors import InputError
 from mpmap.io.readers.native.writer import write_observation
 from mpmap.noise.models import CorrelatedNoise, OneOverF, TabulatedSpectrum
 from mpmap.tod.array_source import ArraySource
 from mpmap.tod.observation import Observation
-from tests.io.reading import assert_same, contents, edited, source_of
 
 D, N = 3, 200
 FORMS = ("quaternions", "angles", "pixels", "intensity")

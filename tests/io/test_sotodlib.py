@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from numpy.testing import assert_allclose, assert_array_equal
+from reading import assert_same, contents, source_of
 
 import mpmap
 from mpmap.errors import InputError
 from tests.io.axis_managers import RATE, SKY, observation, save
-from tests.io.reading import assert_same, contents, source_of
 
 
 @pytest.fixture(scope="module")

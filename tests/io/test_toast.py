@@ -7,11 +7,7 @@ import pickle
 import h5py
 import numpy as np
 import pytest
-from scipy.spatial.transform import Rotation
-
-from mpmap.errors import InputError
-from mpmap.noise.models import TabulatedSpectrum
-from tests.io.reading import (
+from reading import (
     assert_same,
     bin_sources,
     contents,
@@ -22,6 +18,10 @@ from tests.io.reading import (
     source_of,
     sources_in,
 )
+from scipy.spatial.transform import Rotation
+
+from mpmap.errors import InputError
+from mpmap.noise.models import TabulatedSpectrum
 
 MODEL = "metadata/noise_model"
 PLANE = "instrument/focalplane"

@@ -7,12 +7,12 @@ import healpy
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from reading import source_of
 from scipy.spatial.transform import Rotation
 
 import mpmap
 from mpmap.errors import InputError
 from mpmap.io.readers.toast.noise import StoredNoise
-from tests.io.reading import source_of
 
 N, SKY = 3000, np.array([1.0, 0.3, -0.2])
 TIME = np.arange(N) / 10

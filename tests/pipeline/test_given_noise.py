@@ -11,13 +11,13 @@ import numpy as np
 import pytest
 from launching import on_ranks
 from numpy.testing import assert_allclose, assert_array_equal
+from reading import source_of
 
 import mpmap
 from mpmap import CorrelatedNoise, InputError, OneOverF
 from mpmap.noise.models import SpectrumModel
 from mpmap.noise.tabulation import Tabulator
 from tests.io.axis_managers import observation, save
-from tests.io.reading import source_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::mpmap.MapWarning")
 N, RATE, NAMES = 1500, 10.0, ["a", "b", "c", "d"]

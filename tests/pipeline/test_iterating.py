@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 from launching import on_ranks
 from numpy.testing import assert_allclose, assert_array_equal
+from reading import contents, source_of
 
 import mpmap
-from tests.io.reading import contents, source_of
 
 N, NAMES = 100, ["a1", "a2", "b1"]
 SIGNAL, THETA, PHI, PSI = np.random.default_rng(0).uniform(0.1, 3, (4, 3, N))

@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from reading import assert_same, contents, source_of
 from scipy.spatial.transform import Rotation
 
 import mpmap
 from mpmap.cli.main import parse
 from mpmap.pointing.horizon import attitude
 from mpmap.pointing.site import Site
-from tests.io.reading import assert_same, contents, source_of
 
 ARCSEC = np.pi / 648000
 

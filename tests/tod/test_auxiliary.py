@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from reading import aux_contents
 
 import mpmap
 from mpmap.parallel.communicator import Communicator
@@ -17,7 +18,6 @@ from mpmap.tod.preprocess.pairs import PairSource
 from mpmap.tod.preprocess.time_constants import Deconvolved
 from mpmap.tod.source import Jump
 from mpmap.tod.streams import Chunk, Stream
-from tests.io.reading import aux_contents
 
 N = 120
 # Steps of far more than pi, which would show if they were unwrapped like angles.
