@@ -15,7 +15,7 @@ from mpmap.io.readers.options import ReadOptions
 from mpmap.parallel.communicator import Communicator
 from mpmap.pipeline.options import MapOptions
 from mpmap.pixels.healpix.grid import Healpix
-from mpmap.tod.streams import Stream, names_of, read_blocks
+from mpmap.tod.streams import Stream, read_blocks
 
 ADJUSTABLE = ("tol", "max_iterations", "threads", "transfer", "transfer_skies", "noise_flips")
 """A solve can be continued with other values of these."""
@@ -63,7 +63,8 @@ def fingerprint(paths: Sequence[str], settings: object) -> str:
 def checksum(streams: Sequence[Stream], comm: Communicator) -> int:
     """Of data that lie in no file, the same however they are shared out. Collective."""
     frequency, sums = np.array([1e-3, 0.1]), []
-    for name, stream in zip(names_of(streams), streams, strict=True):
+    for stream in streams:
+        name = stream.chunk.index, stream.source.header.detectors[stream.row]
         model = stream.noise and (stream.noise.sigma, stream.noise.excess(frequency).tolist())
         sums.append(zlib.crc32(ascii((name, stream.chunk.sample_rate, model)).encode()))
     with comm.together():

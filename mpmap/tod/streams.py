@@ -61,7 +61,8 @@ class Stream:
 
     @property
     def detector(self) -> str:
-        return self.source.header.detectors[self.row]
+        # Names are hashed, and numpy's strings would not hash as Python's do.
+        return str(self.source.header.detectors[self.row])
 
     @property
     def model(self) -> DetectorNoise:
