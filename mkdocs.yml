@@ -46,6 +46,7 @@ nav:
       - Choosing a method: choosing.md
       - Cleaning: cleaning.md
       - Gains: gains.md
+      - The dipole: dipole.md
       - Your own streams and noise models: own-data.md
       - Templates: templates.md
       - Error bars: errors.md

@@ -1,8 +1,10 @@
 """An Observation of litebird_sim in memory, as a Source."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from fractions import Fraction
+from functools import partial
 from typing import Any
 
 from mpmap._core.arrays import Array
@@ -15,6 +17,7 @@ from mpmap.io.readers.litebird.time import Rotation
 from mpmap.io.readers.options import ReadOptions
 from mpmap.tod.auxiliary import AuxFields, missing_field
 from mpmap.tod.source import Samples
+from mpmap.tod.velocity import StoredVelocity
 
 _ENTRIES = "name pol_angle_rad pol_efficiency net_ukrts fknee_mhz fmin_hz alpha"
 
@@ -49,6 +52,9 @@ class InMemoryLitebird:
         self._scales, header = describe(used, entries, observation.det_idx, clock, options)
         self._aux, has_hwp = _aux_fields(observation, options.aux), self._hwp is not None
         self.header = replace(header, origin=origin, has_hwp=has_hwp, aux=self._aux.names)
+        if (given := getattr(observation, "velocity", None)) is not None:
+            velocity = StoredVelocity(self.header, partial(nullcontext, given))
+            self.header = replace(self.header, velocity=velocity)
         self._pointer(range(len(entries)))  # reports bad pointing before any sample is read
 
     def read(self, rows: Sequence[int], spans: Sequence[tuple[int, int]]) -> Iterator[Samples]:

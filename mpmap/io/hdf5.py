@@ -57,6 +57,13 @@ def opened(path: str | os.PathLike[str]) -> Iterator[h5py.File]:
         raise InputError(f"{name}: {_cause(error)}") from error
 
 
+@contextlib.contextmanager
+def opened_dataset(path: str, name: str) -> Iterator[h5py.Dataset]:
+    """One checked dataset of a file, for as long as the block runs."""
+    with opened(path) as file:
+        yield dataset(file, name)
+
+
 def _open(name: str) -> h5py.File:
     try:
         # Locks fail on many cluster file systems, even for reading.

@@ -23,6 +23,7 @@ from mpmap.pipeline.mapper import Mapper, Outcome, skies
 from mpmap.pipeline.options import MapOptions
 from mpmap.pipeline.problem import problem_of
 from mpmap.tod.dataset import Dataset
+from mpmap.tod.preprocess.dipole import without_dipole
 from mpmap.tod.preprocess.gains import calibrated, detectors_of
 from mpmap.tod.selection import LeftOut
 from mpmap.tod.streams import Chunk, Stream
@@ -33,13 +34,25 @@ _SLACK = 0.02  # of a chunk, which a neighbouring row may overlap
 def calibrate(
     loaded: Loaded, options: MapOptions, context: Context
 ) -> tuple[Loaded, tuple[Gain, ...] | None]:
-    """The data divided by their gains, and this rank's gains if they were fitted. Collective."""
+    """The data over their gains and minus the dipole, and this rank's fitted gains. Collective."""
+    loaded, fitted = _divided(loaded, options, context)
+    if options.dipole != "none":
+        streams = without_dipole(loaded.dataset.streams, options.dipole)
+        loaded = replace(loaded, dataset=replace(loaded.dataset, streams=streams))
+    return loaded, fitted
+
+
+def _divided(
+    loaded: Loaded, options: MapOptions, context: Context
+) -> tuple[Loaded, tuple[Gain, ...] | None]:
     if options.gains == "none":
         return loaded, None
     dataset, comm, fitted = loaded.dataset, context.comm, None
     detectors = [one for stream in dataset.streams for one in detectors_of(stream)]
     if options.gains == "fit":
-        rows = _fitted(detectors, loaded, options, context)
+        # The orbital dipole is no part of the sky, against which the gains are fitted.
+        steady = detectors if options.dipole == "none" else without_dipole(detectors, "orbital")
+        rows = _fitted(steady, loaded, options, context)
         fitted = in_order(rows)
         _announce(summary(fitted, comm), context)
     else:

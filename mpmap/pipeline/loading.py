@@ -27,6 +27,8 @@ from mpmap.pipeline.specs import dataset_spec
 from mpmap.pixels.protocol import Pixelisation
 from mpmap.pointing.mask import Mask
 from mpmap.tod.dataset import Dataset
+from mpmap.tod.dipole import why_no_dipole
+from mpmap.tod.preprocess.dipole import without_dipole
 from mpmap.tod.preprocess.given_noise import GivenNoise
 from mpmap.tod.source import Header
 
@@ -130,6 +132,8 @@ def _unusable(header: Header, options: MapOptions) -> str | None:
         return "it holds no elevation, which airmass needs"
     if options.hwp_harmonics and not header.has_hwp:
         return "it holds no half-wave plate angle, which hwp_harmonics needs"
+    if options.dipole != "none" and (problem := why_no_dipole(header)):
+        return f"option 'dipole' cannot be used: {problem}"
     return None
 
 
@@ -146,7 +150,10 @@ def identify(request: Request, loaded: Loaded, comm: Communicator) -> str:
             [*loaded.dataset.origins, *paths],
         )
     else:
-        settings["arrays"] = checksum(loaded.dataset.streams, comm)
+        streams, dipole = loaded.dataset.streams, request.options.dipole
+        # The dipole brings the velocity into the sum, where the map depends on it.
+        streams = streams if dipole == "none" else without_dipole(streams, dipole)
+        settings["arrays"] = checksum(streams, comm)
     if loaded.mask is not None and not isinstance(request.mask, str):
         settings["mask"] = zlib.crc32(loaded.mask.bits.data)
     if request.options.geometry is not None:

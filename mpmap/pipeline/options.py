@@ -85,6 +85,9 @@ class MapOptions:
         "in Python may also be a dictionary by detector or a result's gains",
         "SOURCE",
     )
+    dipole: Literal["none", "orbital", "total"] = setting(
+        "none", "subtract the CMB dipole of the orbit, or that of the orbit and the Sun together"
+    )
 
     solver: Literal["pcg", "minres"] = setting("pcg", "the iterative solver")
     tol: float = setting(1e-6, "stop at this |b - A x| / |b|", "T", above=0, below=1)

@@ -11,14 +11,13 @@ import numpy as np
 
 from mpmap._core.arrays import Array, doubles
 from mpmap.errors import InputError
+from mpmap.pointing.orbit import UNIX_EPOCH_JD, are_dates, interpolated
 from mpmap.pointing.quaternions import from_angles, multiply
 from mpmap.pointing.site import Site
 
 _MICRONS = 2000.0  # 150 GHz; refraction is the same at all radio wavelengths
 _LOWEST = math.radians(3)  # below this the series for refraction diverges
-_UNIX_EPOCH_JD = 2440587.5
 _STEP = 3600.0  # seconds; the slow terms are linear over this to 0.0001 arcsec
-_FIRST, _LAST = 1e8, 4e9  # Unix times, in 1973 and 2096
 
 
 def attitude(site: Site, times: Array, azimuth: Array, elevation: Array, roll: Array) -> Array:
@@ -36,7 +35,7 @@ def attitude(site: Site, times: Array, azimuth: Array, elevation: Array, roll: A
         local = from_angles(zenith, math.pi - doubles(azimuth), doubles(roll))
         axis = math.hypot(*erfa.gd2gc(erfa.WGS84, longitude, latitude, site.metres)[:2])
         eastwards = np.array([0.0, axis * math.tau / 86164.1 / erfa.CMPS, 0.0])
-        turned = longitude + erfa.era00(_UNIX_EPOCH_JD, times / 86400)
+        turned = longitude + erfa.era00(UNIX_EPOCH_JD, times / 86400)
         ground = from_angles(math.pi / 2 - latitude, turned, 0.0)
         precession, velocity = _slow_terms(times)
         apparent = multiply(precession, multiply(ground, _without_aberration(local, eastwards)))
@@ -45,7 +44,7 @@ def attitude(site: Site, times: Array, azimuth: Array, elevation: Array, roll: A
 
 def check_track(times: Array, elevation: Array) -> None:
     """Refuse some samples of what is plainly in other units."""
-    if len(times) and not _FIRST < times.min() <= times.max() < _LAST:
+    if len(times) and not are_dates(times.min(), times.max()):
         raise InputError(
             f"azimuth and elevation need times in Unix seconds, and these are near {times[0]:g}"
         )
@@ -67,12 +66,12 @@ def _slow_terms(times: Array) -> tuple[Array, Array]:
     """
     steps = np.unique(np.floor(times / _STEP))
     nodes = np.union1d(steps, steps + 1) * _STEP
-    days = _UNIX_EPOCH_JD, nodes / 86400
+    days = UNIX_EPOCH_JD, nodes / 86400
     vectors = erfa.rm2v(erfa.c2i06a(*days))  # ERFA turns the axes, so this turns vectors back
     angles = np.linalg.norm(vectors, axis=1, keepdims=True)
     velocity = erfa.epv00(*days)[1]["v"] / erfa.DC
     table = np.hstack([vectors / angles * np.sin(angles / 2), np.cos(angles / 2), velocity])
-    values = np.array([np.interp(times, nodes, column) for column in table.T]).T
+    values = interpolated(times, nodes, table).T
     return values[:, :4], values[:, 4:]
 
 

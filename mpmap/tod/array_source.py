@@ -3,6 +3,9 @@
 import math
 import numbers
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +20,7 @@ from mpmap.tod.auxiliary import AuxFields
 from mpmap.tod.observation import Observation
 from mpmap.tod.source import Header, Samples, detector_names
 from mpmap.tod.units import to_standard
+from mpmap.tod.velocity import StoredVelocity
 
 
 class ArraySource:
@@ -45,6 +49,11 @@ class ArraySource:
             self.aux = _checked_aux(observation.aux, self.arrays["signal"].shape)
             self._scale, unit = to_standard(str(observation.unit or ""))
             self.header = self._describe(observation, label, unit, nside)
+            if "velocity" in self.arrays:
+                velocity = StoredVelocity(
+                    self.header, partial(nullcontext, self.arrays["velocity"])
+                )
+                self.header = replace(self.header, velocity=velocity)
             self.site = self._checked_site(observation) if _is_horizon(self.arrays) else None
         except InputError as error:
             raise InputError(f"{label}: {error}") from None
@@ -194,6 +203,7 @@ def _checked_arrays(observation: Observation) -> dict[str, Any]:
         **dict.fromkeys(("signal", "pixels", "theta", "phi", "psi", "flags"), (d, n)),
         **dict.fromkeys(("hwp_angle", "azimuth", "elevation", "roll"), (n,)),
         **{"weights": (d, n, 3), "boresight": (n, 4), "focal_plane": (d, 4), "efficiency": (d,)},
+        "velocity": (n, 3),
     }
     arrays = {}
     for name, shape in shapes.items():

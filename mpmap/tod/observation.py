@@ -27,6 +27,7 @@ class Observation:
     flags : (N) or (D, N), true where a sample is left out
     azimuth, elevation : (N), beside any pointing, for the ground and airmass templates
     aux : further time streams by name, each (N) or (D, N), for templates
+    velocity : (N, 3) in km/s, in the frame of the pointing, for the dipole
     noise : a noise model, or None to have it estimated
     detectors, name, start_time, unit, coord : what the data are
 
@@ -79,6 +80,8 @@ class Observation:
     """The name "typical" or "vacuum", or mbar, Celsius and humidity; by default typical there."""
     aux: Mapping[str, Any] | None = None
     """Further time streams by name, such as a thermometer's: (N), or (D, N) with a row for each."""
+    velocity: Any = None
+    """(N, 3) in km/s about the barycentre of the solar system, in the frame of the pointing."""
     noise: NoiseModel | None = None
     """One spectrum, one for each detector, or a CorrelatedNoise. None has it estimated."""
     detectors: Sequence[str] | None = None

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from mpmap._core.arrays import Array
 from mpmap.errors import InputError
 from mpmap.noise.models import DetectorNoise
+from mpmap.pointing.orbit import are_dates
 from mpmap.pointing.representations import Pointing
 
 
@@ -20,6 +22,17 @@ class Jump(NamedTuple):
     time: float
     missing: float
     """How many samples would fit before it; negative if the time runs back."""
+
+
+class Velocity(Protocol):
+    """The observer's, about the barycentre of the solar system."""
+
+    @property
+    def problem(self) -> str | None:
+        """Why it cannot be used, if it cannot."""
+
+    def at(self, times: Array) -> Array:
+        """(3, n) in km/s, in the frame of the source's pointing."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,6 +73,8 @@ class Header:
     """Set only if the streams are demodulated: the cut-off in Hz of their low-pass filter."""
     streams_per_detector: int = 1
     """How many rows come from one detector, and so count as one hit."""
+    velocity: Velocity | None = field(default=None, compare=False, repr=False)
+    """None if the data hold none. It is a function of time, so every stage keeps it."""
 
     @property
     def runs(self) -> list[tuple[int, int, float]]:
@@ -74,6 +89,23 @@ class Header:
         """From the earliest sample to the end of the latest, gaps included."""
         ends = [(time, time + samples / self.sample_rate) for _, samples, time in self.runs]
         return max(stop for _, stop in ends) - min(start for start, _ in ends)
+
+    @property
+    def is_dated(self) -> bool:
+        """Whether the times are plausible as Unix seconds."""
+        first = min(time for _, _, time in self.runs)
+        return are_dates(first, first + self.seconds)
+
+    def times(self, samples: Array) -> Array:
+        """Of the samples with these numbers."""
+        firsts, starts = self._run_starts
+        run = np.searchsorted(firsts, samples, "right") - 1 if self.jumps else 0
+        return starts[run] + (samples - firsts[run]) / self.sample_rate
+
+    @cached_property
+    def _run_starts(self) -> tuple[Array, Array]:
+        firsts, _, starts = zip(*self.runs, strict=True)
+        return np.array(firsts), np.array(starts)
 
     @property
     def rotatable(self) -> bool:

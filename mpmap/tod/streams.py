@@ -36,6 +36,10 @@ class Chunk:
     def span(self) -> slice:
         return slice(self.first, self.first + self.samples)
 
+    def times(self, span: slice) -> Array:
+        """Of the samples of `span`, which counts from the chunk's start."""
+        return self.start_time + np.arange(span.start, span.stop) / self.sample_rate
+
     def sample_at(self, time: float) -> int:
         """How many of the chunk's samples come before `time`."""
         # The allowance is for times that were rounded as seconds since 1970.

@@ -1,8 +1,9 @@
 """Half the difference of two detectors that look the same way at orthogonal polarisations."""
 
+import copy
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from mpmap.pixels.protocol import Pixelisation
 from mpmap.pointing.representations import Pointing
 from mpmap.tod.preprocess.stage import Span, Stage
 from mpmap.tod.source import Samples, Source
+from mpmap.tod.streams import Stream
 
 _MATCHING_NSIDE = 2048  # the two of a pair must mostly share pixels of this size, 1.7 arcminutes
 _PROBES, _PROBE_SAMPLES = 8, 32
@@ -64,6 +66,21 @@ class PairSource(Stage):
             flags=np.logical_or.reduce(flags) if flags else None,
             aux={name: _mean(values, parts[1].aux[name]) for name, values in parts[0].aux.items()},
         )
+
+
+def before_pairing(streams: Sequence[Stream], stage: Callable[[Source], Source]) -> list[Stream]:
+    """`streams` with a further stage, which acts on the two detectors of a pair separately."""
+
+    def staged(source: Source) -> Source:
+        if not isinstance(source, PairSource):
+            return stage(source)
+        pairs = copy.copy(source)
+        pairs.source = stage(source.source)
+        return pairs
+
+    sources = {id(stream.source): stream.source for stream in streams}
+    new = {key: staged(source) for key, source in sources.items()}
+    return [replace(stream, source=new[id(stream.source)]) for stream in streams]
 
 
 def _mean(first: Array, second: Array) -> Array:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import partial
 from typing import Any
 
 import h5py
@@ -27,6 +28,7 @@ from mpmap.io.readers.options import ReadOptions
 from mpmap.tod.auxiliary import AuxFields, missing_field
 from mpmap.tod.source import Header, Samples, detector_names
 from mpmap.tod.units import common_unit, is_temperature, to_standard
+from mpmap.tod.velocity import EarthVelocity, StoredVelocity
 
 _BORESIGHT = "pointing_provider_rot_quaternion"
 _HWP = "pointing_provider_hwp"
@@ -70,6 +72,9 @@ class LitebirdSource:
         clock, has_hwp = (self._start, rate, tod.shape[1]), self._hwp is not None
         self._scales, header = describe(units, entries, numbers, clock, options)
         self.header = replace(header, origin=path, has_hwp=has_hwp, aux=self._aux(file).names)
+        if "velocity" in file:
+            velocity = StoredVelocity(self.header, partial(hdf5.opened_dataset, path, "velocity"))
+            self.header = replace(self.header, velocity=velocity)
         # Look these up now, so that bad input is reported before any sample is read.
         self._pointer(file, range(len(entries)))
         self._flags(file, range(len(entries)))
@@ -162,7 +167,7 @@ def describe(
     names = [entry.get("name") or str(numbers[row]) for row, entry in enumerate(entries)]
     has_noise = is_temperature(unit) and (options.noise_field or "").lower() != "none"
     start, rate, samples = clock
-    return scales, Header(
+    header = Header(
         name=f"litebird-{float(start):.6f}".rstrip("0").rstrip("."),
         origin="",
         format="litebird_sim",
@@ -175,6 +180,8 @@ def describe(
         scale=next(iter(scales.values())),
         frame=options.frame(FRAME),
     )
+    # litebird_sim stores no velocity. Its satellite circles the second Lagrange point.
+    return scales, replace(header, velocity=EarthVelocity(header, at_l2=True))
 
 
 def _entries(tod: h5py.Dataset) -> list[dict[str, Any]]:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 from urllib.parse import unquote
 
@@ -30,6 +31,7 @@ from mpmap.tod.array_source import ArraySource
 from mpmap.tod.auxiliary import missing_field
 from mpmap.tod.observation import Observation
 from mpmap.tod.source import Samples
+from mpmap.tod.velocity import StoredVelocity
 
 _ATTRIBUTES = ("sample_rate", "name", "start_time", "unit", "coord", "nside", "ordering")
 _PLACE = ("site", "weather")
@@ -51,6 +53,9 @@ class NativeSource:
             scale = header.scale
             header = replace(header, noise=tuple(row.scaled(scale) for row in rows))
         self.header = with_times(header, file)
+        if "velocity" in file:
+            velocity = StoredVelocity(self.header, partial(hdf5.opened_dataset, path, "velocity"))
+            self.header = replace(self.header, velocity=velocity)
 
     def read(self, rows: Sequence[int], spans: Sequence[tuple[int, int]]) -> Iterator[Samples]:
         with hdf5.opened(self._path) as file:

@@ -3,7 +3,9 @@
 import math
 import numbers
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,7 @@ from mpmap.noise.models import DetectorNoise
 from mpmap.tod.preprocess.demodulated import pass_band
 from mpmap.tod.source import Header, Samples
 from mpmap.tod.units import to_standard
+from mpmap.tod.velocity import StoredVelocity
 
 # The masks of TOAST's own map-maker.
 SHARED_FLAG_MASK = 15
@@ -77,6 +80,10 @@ class ToastSource:
             left_out=tuple(left_out.items()),
             bandwidth=options.bandwidth or _bandwidth(fields, rate) if demodulated else None,
         )
+        # TOAST keeps the velocity in the frame of this boresight, and of no other.
+        if content.has("shared/velocity") and options.boresight_field == "boresight_radec":
+            velocity = StoredVelocity(self.header, partial(_velocity, reopen))
+            self.header = replace(self.header, velocity=velocity)
 
     def read(self, rows: Sequence[int], spans: Sequence[tuple[int, int]]) -> Iterator[Samples]:
         with self._reopen() as content:
@@ -169,6 +176,12 @@ class ToastSource:
                 "TOAST does not record the frame in which it demodulated Q and U; set demod_frame "
                 "to horizon if Demodulate's Stokes weights used boresight_azel, and else to sky"
             )
+
+
+@contextmanager
+def _velocity(reopen: Callable[[], AbstractContextManager[Content]]) -> Iterator[Any]:
+    with reopen() as content:
+        yield content.shared("velocity", (None, 3))
 
 
 def _kind(name: str) -> str | None:
