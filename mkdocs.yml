@@ -49,6 +49,7 @@ nav:
       - The dipole: dipole.md
       - Your own streams and noise models: own-data.md
       - Templates: templates.md
+      - Bands, properties and splits: bands.md
       - Error bars: errors.md
       - Transfer function: transfer.md
       - On a cluster: cluster.md

@@ -85,6 +85,10 @@ class MapSpec:
             flags = flags | (sorted_lookup(self.bright, pointing[0]) >= 0)
         return pointing, flags
 
+    def pixels_beside(self, pixels: Array, theta: Array, phi: Array) -> Array:
+        """The pixels at these directions, each in the same band's sky as that one of `pixels`."""
+        return self.grid.pixels_at(theta, phi)
+
 
 @dataclass(frozen=True)
 class View:

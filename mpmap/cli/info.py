@@ -81,8 +81,27 @@ def _summary(headers: Sequence[Header], strays: int, most: int | None) -> Iterat
     yield "wave plate", either(header.has_hwp for header in headers)
     yield "azimuth", either(header.has_azimuth for header in headers)
     yield "noise model", varied(_noise(header) for header in headers)
+    yield from _properties(headers, most)
     for (name, reason), count in Counter(i for h in headers for i in h.left_out).most_common(most):
         yield "left out", f"{name}, in {count} of the files: {reason}"
+
+
+def _properties(headers: Sequence[Header], most: int | None) -> Iterator[tuple[str, str]]:
+    from mpmap.tod.properties import Value, is_known
+
+    found: dict[str, dict[Value, None]] = {}
+    for header in headers:
+        whole = {name: (value,) for name, value in header.properties.items()}
+        for name, column in {**whole, **header.detector_properties}.items():
+            found.setdefault(name, {}).update(dict.fromkeys(filter(is_known, column)))
+    for name in sorted(found, key=lambda name: (name not in ("band", "wafer"), name)):
+        numbers = sorted(value for value in found[name] if not isinstance(value, str))
+        texts = sorted(value for value in found[name] if isinstance(value, str))
+        shown = [*texts[:most], *["..."] * bool(most and len(texts) > most)]
+        if numbers:
+            shown.append(" to ".join(dict.fromkeys(f"{v:.6g}" for v in (numbers[0], numbers[-1]))))
+        if shown:
+            yield "property", f"{name} = {', '.join(shown)}"
 
 
 def _jumps(headers: Sequence[Header]) -> str:

@@ -7,6 +7,8 @@ from fractions import Fraction
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from mpmap._core.arrays import Array
 from mpmap.errors import InputError, suggestion
 from mpmap.io.readers.flags import either, flagged
@@ -104,6 +106,9 @@ def _entry(observation: Any, row: int) -> dict[str, Any]:
     values = {
         key: getattr(observation, key)[row] for key in _ENTRIES.split() if hasattr(observation, key)
     }
+    for key in detectors.COLUMNS:
+        if np.shape(column := getattr(observation, key, ())) == (observation.n_detectors,):
+            values.setdefault(key, np.asarray(column)[row])
     return {key: value.item() if hasattr(value, "item") else value for key, value in values.items()}
 
 

@@ -1,6 +1,6 @@
 """An AxisManager in memory."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,11 @@ class InMemoryManager:
 
     def paths(self) -> list[str]:
         return list(_paths(self._manager))
+
+    def table(self, path: str) -> Mapping[str, Any]:
+        fields = getattr(self._find(path), "_fields", {})
+        kinds = np.ndarray, np.generic, str, int, float
+        return {name: value for name, value in fields.items() if isinstance(value, kinds)}
 
     def _find(self, path: str) -> Any:
         node = self._manager

@@ -1,6 +1,7 @@
 """A toast.Observation in memory."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from mpmap._core.arrays import Array
 from mpmap.errors import InputError, suggestion
 from mpmap.io.hdf5 import has_shape
 from mpmap.io.readers.options import ReadOptions
+from mpmap.io.readers.toast.content import WEATHER
 from mpmap.io.readers.toast.focal_plane import FocalPlane, from_table
 from mpmap.io.readers.toast.noise import StoredNoise
 
@@ -96,6 +98,13 @@ class InMemoryObservation:
 
     def numbers(self, name: str) -> Mapping[str, Any] | None:
         return found if isinstance(found := self._observation.get(name), Mapping) else None
+
+    def weather(self) -> Mapping[str, str]:
+        weather, found = getattr(self._observation.telescope.site, "weather", None), {}
+        for name in WEATHER:
+            with suppress(AttributeError, NotImplementedError):  # how TOAST says "not known"
+                found[name] = str(getattr(weather, name))
+        return found
 
     def _key(self, path: str) -> str | None:
         return self._keys.get(path, path.partition("/")[2])

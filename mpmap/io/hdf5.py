@@ -29,7 +29,13 @@ _BLOCK = 2**16
 
 Shape = tuple[int | None, ...]
 
-_KINDS = {"biuf": "real numbers", "biu": "integers", "SO": "text", "V": "a table of columns"}
+_KINDS = {
+    "biuf": "real numbers",
+    "biu": "integers",
+    "SO": "text",
+    "V": "a table of columns",
+    "biufSO": "text or real numbers",
+}
 # What h5py and numpy raise when a file does not hold what it should.
 _READ_ERRORS = (
     OSError,
@@ -234,6 +240,16 @@ def table(group: h5py.Group, name: str, shape: Shape | None = None, kinds: str =
             f"the limit for a table is {MAX_TABLE_BYTES >> 20} MiB"
         )
     return np.asarray(found[()])
+
+
+def small_members(group: Any, shapes: Collection[tuple[int, ...]]) -> dict[str, Array]:
+    """By name, the readable datasets of these `shapes` in `group`, which may be no group at all."""
+    found = {}
+    for name in group if isinstance(group, h5py.Group) else ():
+        with contextlib.suppress(*_READ_ERRORS):
+            if getattr(group.get(name), "shape", None) in shapes:
+                found[name] = table(group, name, kinds="biufSO")
+    return found
 
 
 def as_text(value: Any) -> str:

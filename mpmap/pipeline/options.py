@@ -108,7 +108,9 @@ class MapOptions:
     chunk: float | None = setting(
         None, "cut observations into equal pieces no longer than this", "SECONDS", above=0
     )
-    detectors: Sequence[str] = setting((), "use only these; * and ? are wildcards", "NAME")
+    detectors: Sequence[str] = setting(
+        (), "use only these, by name or as band=f090; * and ? are wildcards", "NAME"
+    )
     exclude: Sequence[str] = setting((), "leave these detectors out", "NAME")
     start: float | None = setting(None, "use samples from this time on", "SECONDS")
     stop: float | None = setting(None, "use samples before this time", "SECONDS")

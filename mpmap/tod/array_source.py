@@ -18,6 +18,7 @@ from mpmap.pointing import horizon, representations
 from mpmap.pointing.site import Site
 from mpmap.tod.auxiliary import AuxFields
 from mpmap.tod.observation import Observation
+from mpmap.tod.properties import checked_properties, mean_elevation
 from mpmap.tod.source import Header, Samples, detector_names
 from mpmap.tod.units import to_standard
 from mpmap.tod.velocity import StoredVelocity
@@ -160,6 +161,8 @@ class ArraySource:
         if given.noise is not None:
             tabulator = Tabulator(float(given.sample_rate), samples)
             self.noise = per_detector(tabulator.model(given.noise), count)
+        columns, scalars = checked_properties(given.bands, given.properties, count)
+        heights = self.arrays["elevation"].__getitem__ if "elevation" in self.arrays else None
         return Header(
             name=label if given.name is None else str(given.name),
             origin=label,
@@ -179,6 +182,8 @@ class ArraySource:
             aux=self.aux.names,
             polarised=bool({"weights", "psi", "focal_plane"} & set(self.arrays)),
             nside=nside if "pixels" in self.arrays else None,
+            detector_properties=columns,
+            properties=mean_elevation(heights, samples) | scalars,
         )
 
 

@@ -19,6 +19,7 @@ from mpmap.pixels.protocol import Pixelisation
 from mpmap.tod import distribution
 from mpmap.tod.array_source import ArraySource
 from mpmap.tod.observation import Observation
+from mpmap.tod.patterns import unmatched
 from mpmap.tod.selection import Entry, LeftOut, Selection, SelectionSpec, named_patterns
 from mpmap.tod.source import Source
 from mpmap.tod.streams import Chunk, Stream
@@ -270,10 +271,14 @@ def _cut(
     matched = comm.combine({pattern for e in entries for pattern in e.matched}, operator.or_)
     for pattern in named_patterns(spec.selection):
         if pattern not in matched:
-            raise InputError(f"no detector is named '{pattern}'; mpmap info lists their names")
+            with comm.together():
+                for selection in opened.values():
+                    raise InputError(unmatched(pattern, selection.stored))
     if not comm.total(any(entry.count for entry in entries)):
         if spec.selection.pair_difference:
-            raise InputError("no two detectors of one file look the same way at right angles")
+            raise InputError(
+                "no two detectors of one file and band look the same way at right angles"
+            )
         raise InputError("no detector is left: each is excluded, or flagged as a whole")
     portions = []
     with comm.together():

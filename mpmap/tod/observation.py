@@ -28,6 +28,7 @@ class Observation:
     azimuth, elevation : (N), beside any pointing, for the ground and airmass templates
     aux : further time streams by name, each (N) or (D, N), for templates
     velocity : (N, 3) in km/s, in the frame of the pointing, for the dipole
+    bands : (D) names, and properties : by name, each one value or (D), to select and split by
     noise : a noise model, or None to have it estimated
     detectors, name, start_time, unit, coord : what the data are
 
@@ -85,6 +86,10 @@ class Observation:
     noise: NoiseModel | None = None
     """One spectrum, one for each detector, or a CorrelatedNoise. None has it estimated."""
     detectors: Sequence[str] | None = None
+    bands: Sequence[str] | str | None = None
+    """The name of each detector's frequency band, or one name for all."""
+    properties: Mapping[str, Any] | None = None
+    """Text or numbers by name: (D), such as a wafer, or one value, such as the weather's pwv."""
     name: str | None = None
     """Observations of the same name and start are simultaneous, on whichever rank they lie."""
     start_time: float = 0.0

@@ -1,10 +1,9 @@
 """Choosing the detectors of a source, and the small entry that describes it."""
 
-import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from fnmatch import fnmatchcase
 
+from mpmap.tod.patterns import is_meaningful, picks
 from mpmap.tod.preprocess.demodulated import prepared
 from mpmap.tod.preprocess.downsampling import Downsampled
 from mpmap.tod.preprocess.gaps import Bridged
@@ -20,7 +19,7 @@ class SelectionSpec:
     """Which detectors of each source are used, and its preprocessing stages in their order."""
 
     detectors: Sequence[str] = ()
-    """Patterns of names. Without any, all detectors are used."""
+    """Patterns of names or properties. Without any, all detectors are used."""
     exclude: Sequence[str] = ()
     noise: GivenNoise | None = None
     """In place of the stored models."""
@@ -61,12 +60,6 @@ class Entry:
     """The detector patterns that name one of the source's detectors."""
 
 
-def matches(name: str, patterns: Iterable[str]) -> bool:
-    """A detector's name stands for its demodulated streams too."""
-    names = name, re.sub(r":(dsT|demodQ|demodU)$|^demod(0|4r|4i)_", "", name)
-    return any(n == pattern or fnmatchcase(n, pattern) for pattern in patterns for n in names)
-
-
 def named_patterns(spec: SelectionSpec) -> list[str]:
     """The patterns of detector names, each of which must match some detector."""
     return [*spec.detectors, *spec.exclude, *parse_time_constants(spec.time_constants)]
@@ -76,14 +69,16 @@ class Selection:
     """The `rows` of `source` that `spec` selects, behind the stages that it asks for."""
 
     def __init__(self, source: Source, spec: SelectionSpec) -> None:
-        names = source.header.detectors
-        known = [*names, *(name for name, _ in source.header.left_out)]
+        stored, names = source.header, source.header.detectors
+        self.stored = stored
+        """The source's header before any stage."""
         lags, patterns = parse_time_constants(spec.time_constants), named_patterns(spec)
-        matched = frozenset(p for p in patterns if any(matches(name, [p]) for name in known))
+        matched = frozenset(p for p in patterns if is_meaningful(stored, p))
         rows = [
             row
-            for row, name in enumerate(names)
-            if matches(name, spec.detectors or [name]) and not matches(name, spec.exclude)
+            for row in range(len(names))
+            if (not spec.detectors or picks(stored, row, spec.detectors))
+            and not picks(stored, row, spec.exclude)
         ]
         self.names = [names[row] for row in rows]
         """Of the selected detectors, before any are paired."""
@@ -92,7 +87,7 @@ class Selection:
         if spec.bridge_gaps and source.header.jumps:
             source = Bridged(source)
         if spec.time_constant or lags:
-            own = ([t for p, t in lags.items() if matches(name, [p])] for name in names)
+            own = ([t for p, t in lags.items() if picks(stored, r, [p])] for r in range(len(names)))
             source = Deconvolved(source, [[spec.time_constant, *found][-1] for found in own])
         source = prepared(source, binning=not spec.decimate)
         if spec.downsample > 1:
@@ -102,5 +97,5 @@ class Selection:
             rows = list(range(len(source.header.detectors)))
         self.source, self.rows, header = source, rows, source.header
         self.left_out = [LeftOut(header.name, *item) for item in header.left_out]
-        brief = replace(header, detectors=(), noise=(), left_out=())
+        brief = replace(header, detectors=(), noise=(), left_out=(), detector_properties={})
         self.entry = Entry(brief, len(rows), matched)

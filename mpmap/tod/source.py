@@ -75,6 +75,12 @@ class Header:
     """How many rows come from one detector, and so count as one hit."""
     velocity: Velocity | None = field(default=None, compare=False, repr=False)
     """None if the data hold none. It is a function of time, so every stage keeps it."""
+    detector_properties: Mapping[str, tuple[str | float, ...]] = field(
+        default_factory=dict, compare=False
+    )
+    """By name, such as "band" and "wafer": a value for each detector. See `tod/properties.py`."""
+    properties: Mapping[str, str | float] = field(default_factory=dict, compare=False)
+    """Of the whole observation, such as "pwv" in mm and the mean "elevation" in degrees."""
 
     @property
     def runs(self) -> list[tuple[int, int, float]]:

@@ -10,7 +10,7 @@ from mpmap._core.arrays import Array
 from mpmap.errors import InputError
 from mpmap.parallel.communicator import Communicator
 from mpmap.tod.dataset import Dataset
-from mpmap.tod.selection import matches
+from mpmap.tod.patterns import picks
 from mpmap.tod.streams import Stream
 
 
@@ -91,7 +91,10 @@ def _detector_sets(
     held = {stream.detector for stream in dataset.streams}
     if given:
         patterns = [[name.strip() for name in text.split(",")] for text in given]
-        sets = [{name for name in held if matches(name, group)} for group in patterns]
+        sets = [
+            {s.detector for s in dataset.streams if picks(s.source.header, s.row, group)}
+            for group in patterns
+        ]
         with comm.together():
             for name in sorted(held):
                 if sum(name in names for names in sets) > 1:

@@ -93,3 +93,12 @@ def test_aux_is_any_attribute(tmp_path):
     for name, message in [("haet", "is missing; did you mean 'heat'"), ("det_idx", "has shape")]:
         with pytest.raises(mpmap.InputError, match=f"observation 0: aux field '{name}' {message}"):
             mpmap.make_map(mpmap.from_litebird(one, aux=[name]), 4)
+
+
+def test_channels_are_bands(tmp_path):
+    simulation = simulated(tmp_path)
+    simulation.observations[0].channel = np.array(["L1-040", "L1-060", "L1-040"])
+    picked = mpmap.from_litebird(simulation.observations).streams(
+        detectors="band=L1-040&net_ukrts=50"
+    )
+    assert [stream.detector for stream in picked] == ["d0", "d2"]

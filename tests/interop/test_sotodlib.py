@@ -170,3 +170,15 @@ def test_aux_is_any_path(tmp_path):
         assert_array_equal([found[name] for name in names], [[tod.boresight.az] * 6, signal])
     with pytest.raises(mpmap.InputError, match=r"observation 0: .* did you mean 'boresight\.az'"):
         mpmap.make_map(mpmap.from_sotodlib(tod, aux=["boresight.azi"]), 4)
+
+
+def test_det_info_and_obs_info_are_properties():
+    tod = observed()[0]
+    info, wafer = core.AxisManager(tod.dets), core.AxisManager(tod.dets)
+    wafer.wrap("bandpass", np.array(["f090", "f150"] * 3), [(0, "dets")])
+    tod.wrap("det_info", info.wrap("wafer", wafer))
+    if "obs_info" not in tod:
+        tod.wrap("obs_info", core.AxisManager())
+    tod.obs_info.wrap("pwv_mean", 1.25)
+    picked = mpmap.from_sotodlib(tod).streams(detectors="band=f150&pwv=1.25")
+    assert [stream.detector for stream in picked] == ["d1", "d3", "d5"]

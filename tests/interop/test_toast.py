@@ -204,3 +204,12 @@ def test_aux_is_shared_or_detector_data():
     assert_array_equal(found["signal"], [one.detdata["signal"][d] for d in one.local_detectors])
     with pytest.raises(mpmap.InputError, match=r"observation 0: .* did you mean 'hwp_angle'"):
         mpmap.make_map(mpmap.from_toast(data, aux=["hwp_angel"]), 4)
+
+
+def test_bands_and_weather_are_properties():
+    data = simulated(noise=False)
+    data.obs[0].telescope.site.weather = toast.weather.Weather(pwv=0.15 * u.cm)
+    adapted = mpmap.from_toast(data)
+    header = adapted.open(adapted.objects[0], "scan").header
+    assert header.detector_properties["band"] == ("f150",) * 14
+    assert header.properties["pwv"] == pytest.approx(1.5)

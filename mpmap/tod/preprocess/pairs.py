@@ -14,6 +14,7 @@ from mpmap.pixels.healpix.grid import Healpix
 from mpmap.pixels.protocol import Pixelisation
 from mpmap.pointing.representations import Pointing
 from mpmap.tod.preprocess.stage import Span, Stage
+from mpmap.tod.properties import of_pairs, property_at
 from mpmap.tod.source import Samples, Source
 from mpmap.tod.streams import Stream
 
@@ -35,7 +36,7 @@ class _Difference:
 
 
 class PairSource(Stage):
-    """The pairs among `rows` of a source, found from their pointing and named "first-second"."""
+    """The pairs among `rows` of a source, found by pointing and band, and named "first-second"."""
 
     def __init__(self, source: Source, rows: Sequence[int]) -> None:
         super().__init__(source)
@@ -49,6 +50,7 @@ class PairSource(Stage):
             detectors=tuple(f"{names[a]}-{names[b]}" for a, b in self._pairs),
             noise=tuple(difference_noise(noise[a], noise[b], rate) for a, b in self._pairs),
             left_out=(*header.left_out, *single),
+            detector_properties=of_pairs(header, self._pairs),
         )
 
     def members(self, row: int) -> Sequence[int]:
@@ -101,8 +103,10 @@ def _find_pairs(source: Source, rows: Sequence[int]) -> list[tuple[int, int]]:
         for pixel in np.unique(visited[visited >= 0]):
             visitors[pixel].append(i)
     pairs, taken, names = [], set[int](), source.header.detectors
+    bands = [property_at(source.header, row, "band") for row in rows]
     for i, visited in enumerate(pixels):
         nearby = {j for pixel in np.unique(visited) for j in visitors[pixel] if j > i} - taken
+        nearby = {j for j in nearby if bands[j] == bands[i]}
         scores = {j: _pairing(pixels[[i, j]], responses[[i, j]]) for j in sorted(nearby)}
         if i not in taken and max(scores.values(), default=0) > 0.8:
             partner = max(scores, key=lambda j: round(scores[j], 6))

@@ -16,8 +16,12 @@ from mpmap.pointing.representations import (
     QuaternionPointing,
     stokes_weights,
 )
+from mpmap.tod.properties import Columns, with_labels
 
 FRAME = "E"
+COLUMNS = """wafer pixel pixtype channel squid pol orient fwhm_arcmin bandcenter_ghz bandwidth_ghz
+net_ukrts fknee_mhz alpha pol_angle_rad pol_efficiency""".split()  # noqa: SIM905
+"""The entries of a detector that become its properties."""
 
 Pointer = Callable[[slice, Array | None], Iterator[Pointing]]
 """From a span and the HWP's angle over it, the pointing of each detector asked for."""
@@ -28,6 +32,12 @@ Response = tuple[float, float]
 def response_of(entry: dict[str, Any], has_hwp: bool) -> Response:
     angle = _number(entry, "pol_angle_rad", 0.0)
     return -angle if has_hwp else angle, _number(entry, "pol_efficiency", 1.0)
+
+
+def properties_of(entries: Sequence[dict[str, Any]]) -> Columns:
+    table = {name: [entry.get(name) for entry in entries] for name in COLUMNS}
+    labelled = with_labels(table, ["channel"], ["wafer"], table["bandcenter_ghz"])
+    return Columns.found_in(labelled, len(entries))
 
 
 def from_angles(

@@ -21,6 +21,7 @@ from mpmap.io.readers.litebird.detectors import (
     from_angles,
     from_quaternions,
     noise_of,
+    properties_of,
     response_of,
 )
 from mpmap.io.readers.litebird.time import hwp_origin, stored_rotation
@@ -179,6 +180,7 @@ def describe(
         unit=unit,
         scale=next(iter(scales.values())),
         frame=options.frame(FRAME),
+        detector_properties=properties_of(entries),
     )
     # litebird_sim stores no velocity. Its satellite circles the second Lagrange point.
     return scales, replace(header, velocity=EarthVelocity(header, at_l2=True))

@@ -12,10 +12,11 @@ from mpmap.tod.source import Header
 MARK = "mpmap_observation"
 # A file is marked with the lowest version that describes it, so that earlier releases read it too.
 HORIZON_VERSION = 2  # pointing in azimuth and elevation
-AUX_VERSION = 3  # the group of auxiliary time streams
+AUX_VERSION = 3  # the groups of auxiliary time streams and of properties
 VERSION = AUX_VERSION
 """The newest that this release reads."""
 AUX = "aux"
+PROPERTIES = "properties"
 
 # Arrays with a row for each detector, and their number of axes.
 ROWS = {"signal": 2, "pixels": 2, "theta": 2, "phi": 2, "psi": 2, "flags": 2, "weights": 3}

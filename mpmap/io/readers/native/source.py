@@ -19,6 +19,7 @@ from mpmap.io.readers.native.layout import (
     AUX_VERSION,
     HORIZON,
     MARK,
+    PROPERTIES,
     ROWS,
     SHARED,
     SMALL,
@@ -30,7 +31,8 @@ from mpmap.io.readers.options import ReadOptions, chosen_field
 from mpmap.tod.array_source import ArraySource
 from mpmap.tod.auxiliary import missing_field
 from mpmap.tod.observation import Observation
-from mpmap.tod.source import Samples
+from mpmap.tod.properties import Columns, checked_properties, scalars_in
+from mpmap.tod.source import Header, Samples
 from mpmap.tod.velocity import StoredVelocity
 
 _ATTRIBUTES = ("sample_rate", "name", "start_time", "unit", "coord", "nside", "ordering")
@@ -45,7 +47,7 @@ class NativeSource:
     def __init__(self, file: h5py.File, path: str, options: ReadOptions) -> None:
         self._path, self._options = path, options
         _check_layout(file)
-        header = self._arrays(file).header
+        header = _with_properties(self._arrays(file).header, file)
         place = None if "name" in file.attrs else os.path.realpath(path)
         header = replace(header, format="mpmap", place=place, frame=options.frame(header.frame))
         if field := chosen_field(options.noise_field, "noise", "noise" in file):
@@ -83,6 +85,20 @@ class NativeSource:
             raise InputError(f"attribute 'ordering' must be NESTED or RING, not '{ordering}'")
         nside = checked_nside(hdf5.number(file, "nside"))
         return ArraySource(observation, self._path, nside, ordering != "RING")
+
+
+def _with_properties(header: Header, file: h5py.File) -> Header:
+    if PROPERTIES not in file:
+        return header
+    count = len(header.detectors)
+    if hdf5.number(file, MARK) >= AUX_VERSION:
+        group = hdf5.subgroup(file, PROPERTIES)
+        table = {unquote(key): hdf5.table(group, key, kinds="biufSO") for key in group}
+        columns, scalars = checked_properties(None, table, count)
+    else:  # earlier versions let users keep anything under this name
+        table = hdf5.small_members(file.get(PROPERTIES), ((), (count,)))
+        columns, scalars = Columns.found_in(table, count), scalars_in(table)
+    return replace(header, detector_properties=columns, properties={**header.properties, **scalars})
 
 
 def _is_horizon(file: h5py.File) -> bool:

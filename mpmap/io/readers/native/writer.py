@@ -15,6 +15,7 @@ from mpmap.io.readers.native.layout import (
     AUX_VERSION,
     HORIZON_VERSION,
     MARK,
+    PROPERTIES,
     ROWS,
     SMALL,
     aux_dataset_name,
@@ -24,6 +25,7 @@ from mpmap.io.readers.native.layout import (
 from mpmap.pointing.site import spelt
 from mpmap.tod.array_source import ArraySource
 from mpmap.tod.observation import Observation
+from mpmap.tod.properties import checked_properties
 
 _BLOCK = 2**20
 
@@ -71,8 +73,15 @@ def write_observation(
 
 def _write(file: h5py.File, observation: Observation, source: ArraySource, nest: bool) -> None:
     header = source.header
+    columns, scalars = checked_properties(
+        observation.bands, observation.properties, len(header.detectors)
+    )
     attributes = {
-        MARK: AUX_VERSION if header.aux else HORIZON_VERSION if source.site else 1,
+        MARK: AUX_VERSION
+        if header.aux or columns or scalars
+        else HORIZON_VERSION
+        if source.site
+        else 1,
         "sample_rate": header.sample_rate,
         "start_time": header.start_time,
         "name": None if observation.name is None else header.name,
@@ -92,6 +101,10 @@ def _write(file: h5py.File, observation: Observation, source: ArraySource, nest:
         _copy(file, name, array, by_row=len(array.shape) == ROWS.get(name))
     for name, array in {**source.aux.shared, **source.aux.per_detector}.items():
         _copy(file, f"{AUX}/{aux_dataset_name(name)}", array, by_row=len(array.shape) == 2)
+    for name, values in {**columns, **scalars}.items():
+        array = np.array(values)
+        stored = hdf5.strings(values) if array.dtype.kind == "U" else array
+        file[f"{PROPERTIES}/{aux_dataset_name(name)}"] = stored
     if source.noise is not None:
         noise_group.write_rows(file.create_group("noise"), source.noise)
 

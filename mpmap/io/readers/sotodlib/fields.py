@@ -1,7 +1,7 @@
 """The fields of an AxisManager, checked, and the pointing that they describe."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -15,6 +15,7 @@ from mpmap.pointing import horizon
 from mpmap.pointing.quaternions import from_angles
 from mpmap.pointing.site import Site
 from mpmap.tod.auxiliary import AuxFields, missing_field
+from mpmap.tod.properties import Columns, Value, scalars_in, with_labels
 from mpmap.tod.units import RADIANS
 
 PROBE = slice(0, 4096)
@@ -38,6 +39,9 @@ class Manager(Protocol):
 
     def paths(self) -> list[str]:
         """Of all fields, for suggestions in messages."""
+
+    def table(self, path: str) -> Mapping[str, Any]:
+        """The scalars of that AxisManager and its arrays (D), by name; none if it is absent."""
 
 
 @dataclass(frozen=True)
@@ -77,6 +81,16 @@ def aux_of(manager: Manager, names: Sequence[str], shape: tuple[int, int]) -> Au
             separator = "/" if "/" in name else "."
             raise missing_field(name, [path.replace("/", separator) for path in manager.paths()])
     return AuxFields.checked(fields, shape)
+
+
+def properties_of(manager: Manager) -> tuple[Columns, dict[str, Value]]:
+    """Those of the detectors, from `det_info`, and of the observation, from `obs_info`."""
+    columns = {**manager.table("det_info/wafer"), **manager.table("det_info")}
+    labelled = with_labels(columns, ["bandpass"], ["wafer_slot", "wafer", "stream_id"])
+    scalars = scalars_in(manager.table("obs_info"))
+    if "pwv_mean" in scalars:
+        scalars.setdefault("pwv", scalars["pwv_mean"])
+    return Columns.found_in(labelled, len(manager.detectors)), scalars
 
 
 def text_of(manager: Manager, path: str) -> str | None:

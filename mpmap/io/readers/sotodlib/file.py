@@ -2,8 +2,8 @@
 
 import functools
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import h5py
@@ -103,6 +103,13 @@ class _Stored:
 
     def paths(self) -> list[str]:
         return hdf5.paths(self._group)
+
+    def table(self, path: str) -> Mapping[str, Any]:
+        node, scalars = self._group.get(path), {}
+        if node is not None and "_scalars" in node.attrs:
+            with suppress(InputError):  # no map depends on these
+                scalars = hdf5.json_attribute(node, "_scalars", dict)
+        return scalars | hdf5.small_members(node, ((), (len(self.detectors),)))
 
     def _axes(self, path: str) -> list[str]:
         parent, _, name = path.rpartition("/")

@@ -17,6 +17,7 @@ from mpmap.io.readers.sotodlib.fields import (
     array_of,
     aux_of,
     focal_plane_of,
+    properties_of,
     text_of,
     track_of,
 )
@@ -24,6 +25,7 @@ from mpmap.io.readers.times import check_precision, find_jumps, measured_rate
 from mpmap.noise.models import DetectorNoise, OneOverF
 from mpmap.pointing.representations import Boresight, QuaternionPointing
 from mpmap.tod.preprocess.demodulated import PASS_BAND, pass_band
+from mpmap.tod.properties import Value, mean_elevation
 from mpmap.tod.source import Header, Samples, detector_names
 from mpmap.tod.units import to_standard
 
@@ -66,6 +68,7 @@ class SotodlibSource:
         track_of(manager, options)
         self._cuts(manager)
         named = text_of(manager, "obs_info/obs_id")
+        columns, scalars = properties_of(manager)
         self.header = Header(
             name=named or fallback[0],
             origin=origin,
@@ -87,6 +90,8 @@ class SotodlibSource:
             left_out=tuple((names[r], _UNPLACED) for r in np.flatnonzero(~usable)),
             bandwidth=options.bandwidth or _bandwidth(hwp, rate) if demodulated else None,
             streams_per_detector=len(kinds),
+            detector_properties=columns.rows([row for _, row in self._streams]),
+            properties=_elevation(manager, len(times)) | scalars,
         )
 
     def read(self, rows: Sequence[int], spans: Sequence[tuple[int, int]]) -> Iterator[Samples]:
@@ -160,6 +165,13 @@ class SotodlibSource:
         levels = factor * doubles(array_of(manager, path.replace(".", "/"), self._shape[:1])[:])
         sigmas = (levels[row] / math.sqrt(4 if kind == "dsT" else 2) for kind, row in self._streams)
         return tuple(DetectorNoise(OneOverF(s)) if 0 < s < math.inf else None for s in sigmas)
+
+
+def _elevation(manager: Manager, samples: int) -> dict[str, Value]:
+    try:
+        return mean_elevation(angle_of(manager, "boresight/el", samples), samples)
+    except InputError:  # pointing on the sky needs none
+        return {}
 
 
 def _bandwidth(hwp: Angle | None, rate: float) -> float:

@@ -1,5 +1,6 @@
 """What mpmap needs of a TOAST observation, whether it lies in a file or in memory."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -9,6 +10,17 @@ from mpmap.io.readers.options import ReadOptions, chosen_field
 from mpmap.io.readers.toast.focal_plane import FocalPlane
 from mpmap.io.readers.toast.noise import StoredNoise
 from mpmap.tod.auxiliary import AuxFields, missing_field
+
+_LENGTH, _SPEED = {"mm": 1.0, "um": 1e-3, "cm": 10.0, "m": 1e3}, {"m / s": 1.0, "km / h": 1 / 3.6}
+WEATHER: Mapping[str, Mapping[str, float]] = {
+    "pwv": _LENGTH,
+    "humidity": {"": 1.0},
+    "air_temperature": {"K": 1.0},
+    "surface_pressure": {"Pa": 1.0, "hPa": 100.0, "mbar": 100.0},
+    "west_wind": _SPEED,
+    "south_wind": _SPEED,
+}
+"""For each quantity of TOAST's Weather, the factors from other units to the first."""
 
 
 class Content(Protocol):
@@ -43,6 +55,19 @@ class Content(Protocol):
 
     def numbers(self, name: str) -> Mapping[str, Any] | None:
         """The dictionary of that name among the metadata, if there is one."""
+
+    def weather(self) -> Mapping[str, str]:
+        """Those of `WEATHER` that are known, each as a number and its unit."""
+
+
+def weather_of(content: Content) -> dict[str, float]:
+    """The weather as properties, in the units of `WEATHER`. What is in another is left out."""
+    found = {}
+    for name, text in content.weather().items():
+        number, _, unit = text.partition(" ")
+        with contextlib.suppress(ValueError, KeyError):
+            found[name] = float(number) * WEATHER[name][unit.strip()]
+    return found
 
 
 @dataclass(frozen=True)

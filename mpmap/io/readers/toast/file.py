@@ -15,6 +15,7 @@ from mpmap.errors import InputError
 from mpmap.io import hdf5
 from mpmap.io.readers.compressed import Compressed
 from mpmap.io.readers.options import ReadOptions
+from mpmap.io.readers.toast.content import WEATHER
 from mpmap.io.readers.toast.focal_plane import FocalPlane, read_focal_plane
 from mpmap.io.readers.toast.noise import StoredNoise, read_noise
 from mpmap.io.readers.toast.source import ToastSource
@@ -91,6 +92,12 @@ class _Stored:
     def numbers(self, name: str) -> Mapping[str, Any] | None:
         node = self._file.get(f"metadata/other/{name}")
         return dict(node.attrs) if isinstance(node, h5py.Group) else None
+
+    def weather(self) -> Mapping[str, str]:
+        # Simulated weather is stored only as its seed, so the file has none of these.
+        stored = self._file["instrument"].attrs
+        keys = {f"{prefix}weather_{name}": name for prefix in ("site_", "") for name in WEATHER}
+        return {name: str(stored[key]) for key, name in keys.items() if key in stored}
 
 
 @dataclass(frozen=True)

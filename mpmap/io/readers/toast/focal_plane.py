@@ -11,11 +11,12 @@ import numpy as np
 from mpmap._core.arrays import Array, doubles
 from mpmap.errors import InputError
 from mpmap.io import hdf5
+from mpmap.tod.properties import Columns, with_labels
 from mpmap.tod.units import RADIANS
 
 _TABLE = "instrument/focalplane"
 _META = _TABLE + ".__table_column_meta__"
-_HERTZ = {"Hz": 1.0, "1 / s": 1.0, "mHz": 1e-3, "kHz": 1e3}
+_HERTZ = {"Hz": 1.0, "1 / s": 1.0, "mHz": 1e-3, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9}
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,8 @@ class FocalPlane:
     efficiencies: Array
     sample_rate: float | None
     """In Hz."""
+    columns: Columns
+    """The table's other columns. Where it lacks a detector, their values mean nothing."""
 
     def entry(self, row: int) -> tuple[Array, float, float]:
         return self.offsets[row], float(self.angles[row]), float(self.efficiencies[row])
@@ -66,8 +69,21 @@ def from_table(
         angles = -2 * numbers("gamma") * _radians(units.get("gamma"))
     if "pol_leakage" in (table.dtype.names or ()):
         leakage = numbers("pol_leakage")
+    columns = _properties(table, units, [rows.get(name, 0) for name in detectors])
     with np.errstate(divide="ignore", invalid="ignore"):
-        return FocalPlane(numbers("quat", (4,)), angles, (1 - leakage) / (1 + leakage), rate)
+        efficiencies = (1 - leakage) / (1 + leakage)
+    return FocalPlane(numbers("quat", (4,)), angles, efficiencies, rate, columns)
+
+
+def _properties(table: Array, units: Mapping[str, str | None], order: Sequence[int]) -> Columns:
+    rows = table[list(order)] if len(table) else np.zeros(len(order), table.dtype)
+    columns = {name: rows[name] for name in table.dtype.names or () if name != "name"}
+    centres, hertz = columns.get("bandcenter"), _HERTZ.get(str(units.get("bandcenter")))
+    gigahertz = None
+    if centres is not None and centres.dtype.kind in "iuf" and hertz:
+        gigahertz = np.round(doubles(centres) * (hertz / 1e9), 6)
+    labelled = with_labels(columns, ["band"], ["wafer", "wafer_slot"], gigahertz)
+    return Columns.found_in(labelled, len(order))
 
 
 def _column(table: Array, name: str) -> Array:

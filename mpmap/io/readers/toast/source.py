@@ -15,11 +15,12 @@ from mpmap.errors import InputError
 from mpmap.io.readers.flags import either, flagged
 from mpmap.io.readers.options import ReadOptions, chosen_field
 from mpmap.io.readers.times import RATE_TOLERANCE, check_precision, find_jumps, measured_rate
-from mpmap.io.readers.toast.content import Content, Fields
+from mpmap.io.readers.toast.content import Content, Fields, weather_of
 from mpmap.io.readers.toast.focal_plane import FocalPlane
 from mpmap.io.readers.toast.response import DEMODULATED, Detector, Span
 from mpmap.noise.models import DetectorNoise
 from mpmap.tod.preprocess.demodulated import pass_band
+from mpmap.tod.properties import mean_elevation, scalars_in
 from mpmap.tod.source import Header, Samples
 from mpmap.tod.units import to_standard
 from mpmap.tod.velocity import StoredVelocity
@@ -60,6 +61,7 @@ class ToastSource:
         demodulated = any(map(_kind, names))
         self._check_demodulation(fields)
         self._outside = _Outside(content.intervals(options.view), times) if options.view else None
+        heights = None if fields.elevation is None else fields.elevation.__getitem__
         self.header = Header(
             name=content.name,
             origin=origin,
@@ -79,6 +81,8 @@ class ToastSource:
             aux=fields.aux.names,
             left_out=tuple(left_out.items()),
             bandwidth=options.bandwidth or _bandwidth(fields, rate) if demodulated else None,
+            detector_properties=plane.columns.rows([one.row for one in self._detectors]),
+            properties=mean_elevation(heights, len(times)) | scalars_in(weather_of(content)),
         )
         # TOAST keeps the velocity in the frame of this boresight, and of no other.
         if content.has("shared/velocity") and options.boresight_field == "boresight_radec":
