@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from mpmap.noise.models import CorrelatedNoise, OneOverF, SpectrumModel, TabulatedSpectrum
     from mpmap.pipeline.data import Data
     from mpmap.result import MapResult
+    from mpmap.season import coadd
     from mpmap.tod.observation import Observation
     from mpmap.tod.view import TOD
 
@@ -35,6 +36,7 @@ __all__ = [
     "SpectrumModel",
     "TabulatedSpectrum",
     "Template",
+    "coadd",
     "estimate_noise",
     "fill_gaps",
     "from_litebird",
@@ -52,6 +54,7 @@ _HOMES = (
     "tod.view",
     "model.template",
     "api",
+    "season",
     "io.readers.native.writer",
     "interop.adapters",
 )

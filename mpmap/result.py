@@ -11,6 +11,7 @@ import numpy as np
 from mpmap._core.arrays import Array
 from mpmap._core.fitted import Fitted
 from mpmap._core.gains import Gain
+from mpmap._core.remainder import Remainder
 from mpmap._core.settings import build
 from mpmap.errors import InputError, suggestion
 from mpmap.options import OutputOptions
@@ -118,6 +119,8 @@ class MapResult:
     """Unflagged samples that fell outside the map, or had a negative pixel number."""
     pixelisation: Pixelisation | None = field(default=None, repr=False)
     """Not public. None for HEALPix."""
+    remainder: Remainder | None = field(default=None, repr=False)
+    """Not public."""
     writer: Writer | None = field(default=None, repr=False)
     """Not public."""
 
@@ -176,7 +179,9 @@ class MapResult:
             Write real numbers in 4 bytes.
         """
         if self.writer is None:
-            raise InputError("only a whole result of make_map or MapMaker.solve can be written")
+            raise InputError(
+                "only a whole result of make_map, MapMaker.solve or coadd can be written"
+            )
         given = {"out": folder, "partial": partial, "overwrite": overwrite}
         given["single_precision"] = single_precision
         self.writer.write(self, build(OutputOptions, given))

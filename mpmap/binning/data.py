@@ -10,6 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from mpmap._core.arrays import Array, doubles, sorted_lookup, sorted_union
+from mpmap._core.remainder import INVERTIBLE
 from mpmap.binning import accumulator
 from mpmap.binning.accumulator import Accumulator
 from mpmap.binning.bright import bright_pixels
@@ -125,6 +126,7 @@ class PixelSums:
         """The largest trace of a pixel's M."""
         self.total_weight = np.zeros((len(sky.stokes),) * 2)
         """This rank's term of the sum of M's blocks for the Stokes components."""
+        cut: list[tuple[Array, Array]] = []
         covariance, scatter = None, np.empty((2, count * sky.find_bright))
         # From the end, so that the sums give back their memory as fast as the rest takes it.
         for start in reversed(range(0, max(count, 1), _BLOCK)):
@@ -134,12 +136,17 @@ class PixelSums:
             )
             covariance = part.place_in(covariance, start, count)
             self._take(block, more, span, part.solved)
+            lost = (~part.solved | (part.rcond < INVERTIBLE)) & (self.hits[span] > 0)
+            rows = np.flatnonzero(lost & self.space.owned[span])
+            cut.append((start + rows, block[rows][:, _triangle(len(sky.stokes))]))
             if sky.find_bright:
                 scatter[:, span] = block[:, [accumulator.SCATTER, accumulator.FREEDOM]].T
             del block
             sums.resize((start, accumulator.COLUMNS), refcheck=False)
         assert covariance is not None
         self.covariance, self.solved = covariance, covariance.solved
+        self.cut_rows, self.cut_weights = map(np.concatenate, zip(*cut[::-1], strict=True))
+        """This rank's pixels whose M cannot be had from its inverse, and M's upper triangle."""
         self.bright = np.empty(0, np.int64)
         if sky.find_bright:
             mine = self.space.owned & self.solved
@@ -173,6 +180,11 @@ class PixelSums:
     def bin(self, weighted: Array) -> Array:
         """M^-1 times a reduced map, as a new array."""
         return self.covariance.apply(weighted.copy())
+
+
+def _triangle(stokes: int) -> Array:
+    """The columns of a pixel's sums that hold the upper triangle of M."""
+    return _SYMMETRIC[np.triu_indices(stokes)]
 
 
 def _touched(accumulators: Sequence[Accumulator]) -> Array:

@@ -31,6 +31,7 @@ COMMANDS = {
     "noise": "estimate a noise model and plot it",
     "covariance": "make a coarse map with its dense inverse noise covariance",
     "report": "write one HTML page about a run",
+    "coadd": "add maps, and make bundles, null maps and noise maps",
     "spectra": "estimate power spectra from maps",
     "simulate": "write simulated time-ordered data",
     "montecarlo": "map many realisations of signal and noise",

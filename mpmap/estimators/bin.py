@@ -15,7 +15,7 @@ class Binner(Estimator):
         pixel_sums = self.binned_data.pixel_sums
         data = pixel_sums.data if signals is None else self.binned_data.sums_of(signals)[0]
         maps = pixel_sums.bin(data)
-        return Solution(maps, maps)
+        return Solution(maps, maps, weighted=data)
 
     def undetermined_means(self) -> str:
         return ""

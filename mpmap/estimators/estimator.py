@@ -63,6 +63,8 @@ class Solution:
     """A stream's offsets and nuisance amplitudes, by name."""
     fitted: Callable[[], tuple[Fitted, ...]] = tuple
     """The amplitudes of the fitted blocks, of all ranks. Making them is collective."""
+    weighted: Array | None = None
+    """P'W times the cleaned samples, in the cut pixels too, if the estimator has summed that."""
 
 
 class Estimator(ABC):

@@ -42,6 +42,7 @@ def gathered(share: MapResult, nest: bool, comm: Communicator) -> MapResult:
         hits=hits,
         rcond=rcond,
         nest=nest,
+        remainder=share.remainder and share.remainder.joined(comm.allgather(share.remainder)),
         left_out=tuple(item for items in comm.allgather(share.left_out) for item in items),
         gains=in_order([row for rows in comm.allgather(share.gains) for row in rows]),
         splits={name: gathered(part, nest, comm) for name, part in share.splits.items()},
@@ -60,5 +61,6 @@ def reordered(share: MapResult, nest: bool) -> MapResult:
 def emptied(result: MapResult) -> MapResult:
     """The share of a rank that owns no pixel."""
     arrays = {k: v[..., :0] for k, v in vars(result).items() if isinstance(v, np.ndarray)}
+    result = replace(result, remainder=result.remainder and result.remainder.joined([]))
     splits = {name: emptied(part) for name, part in result.splits.items()}
     return replace(result, **arrays, splits=splits, gains=())  # type: ignore[arg-type]

@@ -206,7 +206,7 @@ class Mapper:
         whole, *others = self._bin(self.estimator, solution, signals, joint, None)
         means = self._shares.means(whole)
         for one in (whole, *others):
-            one.maps[:] -= means
+            one.subtract(means)
         if not joint:
             others = [
                 self._solve_part(part, signals, whole.pixel_sums.space) for part in self._parts
@@ -265,11 +265,8 @@ class Mapper:
     ) -> list[HeldMap]:
         """The map, and those of `parts`. Another pass over the data bins what is still missing."""
         again, convergence = self._differs(estimator.binned_data.sky), solution.convergence
-        found = [
-            HeldMap.of(
-                estimator.binned_data.pixel_sums, solution.maps, solution.binned, convergence
-            )
-        ]
+        own = estimator.binned_data.pixel_sums
+        found = [HeldMap.of(own, solution.maps, solution.binned, convergence, solution.weighted)]
         if not (again or parts):
             return found
         noise = None if solution.noise is None else solution.noise()
@@ -288,8 +285,8 @@ class Mapper:
             raw, cleaned, *sums = sums
             require_pixels(cleaned, sky, self.context)
             binned = raw.covariance.of_stokes(raw.data)
-            found = [HeldMap.of(cleaned, cleaned.bin(cleaned.data), binned, convergence)]
-        return found + [HeldMap.of(one, one.bin(one.data), None, convergence) for one in sums]
+            found = [HeldMap.binning(cleaned, binned, convergence)]
+        return found + [HeldMap.binning(one, None, convergence) for one in sums]
 
     def _differs(self, solved: MapSpec) -> bool:
         """Whether the noise is solved against other pixels than the map has."""
@@ -312,7 +309,7 @@ class Mapper:
             (one,) = self._bin(estimator, solution, signals, [], space)
         except InputError as error:
             raise InputError(f"split {part.name}: {error}") from None
-        one.maps[:] -= self._shares.means(one)
+        one.subtract(self._shares.means(one))
         return one
 
 

@@ -1,5 +1,6 @@
 """From maps as the methods hold them to a rank's share of a result: the pixels that it owns."""
 
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from mpmap._core.arrays import Array
 from mpmap._core.deferred import Deferred
+from mpmap._core.remainder import Remainder
 from mpmap.binning.data import PixelSums
 from mpmap.parallel.communicator import Communicator
 from mpmap.pipeline.options import MapOptions
@@ -24,13 +26,34 @@ class HeldMap:
     maps: Array
     binned: Array | None
     convergence: Convergence
+    cut_data: Array | None
+    """P'W times the cleaned samples in the `cut_rows` of `pixel_sums`, if it is known."""
+    means: Array
+    """What has been taken from each Stokes parameter."""
 
     @classmethod
     def of(
-        cls, sums: PixelSums, solved: Array, binned: Array | None, convergence: Convergence
+        cls,
+        sums: PixelSums,
+        solved: Array,
+        binned: Array | None,
+        convergence: Convergence,
+        weighted: Array | None = None,
     ) -> "HeldMap":
-        """From all the components that were `solved` for."""
-        return cls(sums, sums.covariance.pixel_means(solved), binned, convergence)
+        """From all the components that were `solved` for, and `Solution.weighted`."""
+        stokes = sums.covariance.stokes
+        cut = None if weighted is None else weighted[sums.cut_rows, :stokes]
+        maps = sums.covariance.pixel_means(solved)
+        return cls(sums, maps, binned, convergence, cut, np.zeros(stokes))
+
+    @classmethod
+    def binning(cls, sums: PixelSums, binned: Array | None, convergence: Convergence) -> "HeldMap":
+        """The map of `sums` of cleaned samples."""
+        return cls.of(sums, sums.bin(sums.data), binned, convergence, sums.data)
+
+    def subtract(self, means: Array) -> None:
+        self.maps[:] -= means
+        self.means[:] += means
 
 
 @dataclass(frozen=True)
@@ -51,7 +74,10 @@ class ResultBuilder:
         return np.array(totals) / max(count, 1) * wanted
 
     def of(self, one: HeldMap, rows: Array | None = None, deferred: bool = False) -> MapResult:
-        """If `deferred`, it is fit only for writing or gathering, and takes next to no memory."""
+        """If `deferred`, it is fit only for writing or gathering, and takes next to no memory.
+
+        Collective.
+        """
         pixel_sums, stokes = one.pixel_sums, self.dataset.stokes
         space, is_iau = pixel_sums.space, self.options.polconv == "IAU"
         signs = np.array([-1.0 if name == "U" and is_iau else 1.0 for name in stokes])
@@ -98,7 +124,23 @@ class ResultBuilder:
             residuals=one.convergence.residuals,
             invalid_samples=pixel_sums.invalid,
             off_map_samples=pixel_sums.off_map // self.dataset.streams_a_hit,
+            remainder=self._remainder(one),
         )
+
+    def _remainder(self, one: HeldMap) -> Remainder:
+        """Samples in cut pixels take no part in solving for the noise, so that stays in them."""
+        chunks = (f"{chunk.observation!a} {chunk.start_time}" for chunk in self.dataset.chunks)
+        origin = round(self.comm.total(sum(zlib.crc32(text.encode()) >> 4 for text in chunks)))
+        bare, sums = (
+            Remainder(self.options.method, self.options.rcond, origin=origin),
+            one.pixel_sums,
+        )
+        if self.options.solves_for_noise:
+            return bare
+        if one.cut_data is None:
+            return replace(bare, means=one.means)
+        table = np.hstack([sums.cut_weights, one.cut_data])
+        return replace(bare, means=one.means, pixels=sums.space.pixels[sums.cut_rows], sums=table)
 
     def _hits(self, pixel_sums: PixelSums) -> Array:
         streams = self.dataset.streams_a_hit
@@ -119,4 +161,5 @@ class ResultBuilder:
             rcond=np.minimum(one.covariance.rcond, two.covariance.rcond)[rows],
             converged=null.converged and other.converged,
             residuals=(),
+            remainder=None,
         )

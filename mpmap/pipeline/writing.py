@@ -13,6 +13,7 @@ from mpmap.io.runs.covariance_file import COVARIANCE
 from mpmap.io.runs.folder import OutputFolder
 from mpmap.io.runs.noise_file import ESTIMATED, ChunkNoise, write_noise
 from mpmap.io.runs.noise_spectrum_file import NOISE_SPECTRUM, write_noise_spectrum
+from mpmap.io.runs.results import COADD
 from mpmap.io.runs.transfer_file import TRANSFER, write_transfer
 from mpmap.options import OutputOptions
 from mpmap.parallel.communicator import Communicator
@@ -29,7 +30,7 @@ OFFSETS, CLEANED, FLAGS, GAINS = "offsets.h5", "cleaned.h5", flags_file.NAME, ga
 FITTED = fitted_file.NAME
 # A report of the earlier maps goes with them, since it would pass for one of the new.
 _OPTIONAL = OFFSETS, CLEANED, FLAGS, ESTIMATED, GAINS, TRANSFER, NOISE_SPECTRUM, COVARIANCE
-PATTERNS = (*products.PATTERNS, record.NAME, *_OPTIONAL, FITTED, record.REPORT)
+PATTERNS = (*products.PATTERNS, record.NAME, *_OPTIONAL, FITTED, record.REPORT, COADD)
 
 
 def check_space(
@@ -54,6 +55,11 @@ class Products:
     comm: Communicator
     gathered: bool = False
     """Whether every rank's result has all the pixels."""
+
+    @property
+    def is_share(self) -> bool:
+        """Whether the result has only some of the map's pixels."""
+        return self.comm.size > 1 and not self.gathered
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy stands alone, since a communicator cannot be stored."""

@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 
 from mpmap._core.arrays import Array
+from mpmap._core.remainder import Remainder
 from mpmap.analysis.montecarlo.draws import NoiseDraw, SkyDraw, sky_scanner
 from mpmap.errors import InputError
 from mpmap.pipeline.mapper import Mapper
@@ -117,5 +118,14 @@ def _sum(signal: MapResult, noise: MapResult) -> MapResult:
         noise,
         maps=signal.maps + noise.maps,
         binned=signal.binned + noise.binned,
+        remainder=_summed(signal.remainder, noise.remainder),
         converged=signal.converged and noise.converged,
     )
+
+
+def _summed(signal: Remainder | None, noise: Remainder | None) -> Remainder | None:
+    if signal is None or noise is None or signal.means is None or noise.means is None:
+        return noise
+    sums, data = noise.sums.copy(), slice(-len(noise.means), None)
+    sums[:, data] += signal.sums[:, data]
+    return replace(noise, means=signal.means + noise.means, sums=sums)

@@ -9,6 +9,7 @@ import numpy as np
 
 from mpmap._core.arrays import Array
 from mpmap._core.version import __version__
+from mpmap.io.maps import cut
 from mpmap.io.maps.write import Column, write_map
 from mpmap.parallel.communicator import Communicator
 from mpmap.pixels.fits import Layout
@@ -20,6 +21,12 @@ _SPLIT = ("map", "hits", "cov")
 _WEIGHTED = ("ivar", "wmap", "weights")
 _SPLIT_NAMES = ("halves", "odd-even", "detectors")
 PATTERNS = (
+    cut.NAME,
+    *(
+        f"{name}_{kind}.fits"
+        for name in _SPLIT + _WEIGHTED
+        for kind in ("bundle-[0-9]*", "flip-[0-9]*", "median-*-[12]", "median-*-null")
+    ),
     *(f"{name}.fits" for name in _MAIN + _WEIGHTED),
     *(
         f"{name}_{split}-{part}.fits"
@@ -39,7 +46,12 @@ def column_count(parts: int, stokes: str, grid: Pixelisation, single: bool) -> f
 
 
 def write_maps(
-    folder: Path, share: MapResult, layout: Layout, method: str, subpixel: str, comm: Communicator
+    folder: Path,
+    share: MapResult,
+    layout: Layout,
+    method: str,
+    subpixel: str | None,
+    comm: Communicator,
 ) -> None:
     """Write each rank's `share` of the result and of its splits. Collective.
 
@@ -48,11 +60,14 @@ def write_maps(
     grid = share.grid
     for suffix, result in {"": share, **{f"_{k}": v for k, v in share.splits.items()}}.items():
         tables = {name: _table(name, result) for name in (_SPLIT if suffix else _MAIN)}
+        if result.binned is None:
+            tables.pop("binned", None)
         weighted = _weighted(result) if grid.products else {}
         tables |= {name: (result.pixels, weighted[name]) for name in grid.products}
         for name, table in tables.items():
             cards = _cards(name, result, method, subpixel)
             write_map(folder / f"{name}{suffix}.fits", grid, *table, layout, cards, comm)
+    cut.write_cut(folder, share, comm)
 
 
 def _weighted(result: MapResult) -> dict[str, list[Column]]:
@@ -93,7 +108,7 @@ def _table(name: str, result: MapResult) -> tuple[Array, list[Column]]:
     return result.pixels, [Column(f"{c}_STOKES", result.unit, values) for c, values in columns]
 
 
-def _cards(name: str, result: MapResult, method: str, subpixel: str) -> Mapping[str, Any]:
+def _cards(name: str, result: MapResult, method: str, subpixel: str | None) -> Mapping[str, Any]:
     cards: dict[str, Any] = {"CREATOR": f"mpmap {__version__}", "STOKES": result.stokes}
     if name == "map":
         cards |= {

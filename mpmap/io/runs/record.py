@@ -44,6 +44,7 @@ def describe(
         "ranks": comm.size,
         **_convergence(share),
         "splits": {name: _convergence(part) for name, part in share.splits.items()},
+        "origin": share.remainder.origin if share.remainder else 0,
         "unit": share.unit,
         "coord": share.coord,
         "stokes": share.stokes,

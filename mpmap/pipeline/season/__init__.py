@@ -1,0 +1,1 @@
+"""A season: maps of each observation, their index, and their sums."""
