@@ -47,6 +47,7 @@ nav:
       - Cleaning: cleaning.md
       - Gains: gains.md
       - The dipole: dipole.md
+      - The Sun, the Moon and the planets: targets.md
       - Your own streams and noise models: own-data.md
       - Templates: templates.md
       - Bands, properties and splits: bands.md

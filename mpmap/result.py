@@ -115,6 +115,8 @@ class MapResult:
     """Those that were fitted, one for each detector and chunk."""
     fitted: tuple[Fitted, ...] = ()
     """The amplitudes of the templates, and any fitted gains, with errors, in order of time."""
+    centre: str | None = None
+    """The target at longitude and latitude 0, under the option `centre`. `coord` is then None."""
     off_map_samples: int = 0
     """Unflagged samples that fell outside the map, or had a negative pixel number."""
     pixelisation: Pixelisation | None = field(default=None, repr=False)

@@ -14,7 +14,7 @@ from mpmap.errors import InputError, suggestion
 from mpmap.io.readers.flags import either, flagged
 from mpmap.io.readers.litebird import detectors
 from mpmap.io.readers.litebird.dates import from_mjd
-from mpmap.io.readers.litebird.source import describe, fields_of, summed
+from mpmap.io.readers.litebird.source import angle_roundings, describe, fields_of, summed
 from mpmap.io.readers.litebird.time import Rotation
 from mpmap.io.readers.options import ReadOptions
 from mpmap.tod.auxiliary import AuxFields, missing_field
@@ -58,6 +58,8 @@ class InMemoryLitebird:
             velocity = StoredVelocity(self.header, partial(nullcontext, given))
             self.header = replace(self.header, velocity=velocity)
         self._pointer(range(len(entries)))  # reports bad pointing before any sample is read
+        found = angle_roundings(lambda name: getattr(observation, name, None))
+        self.header = replace(self.header, roundings=found)
 
     def read(self, rows: Sequence[int], spans: Sequence[tuple[int, int]]) -> Iterator[Samples]:
         observation, options, pointer = self._observation, self._options, self._pointer(rows)

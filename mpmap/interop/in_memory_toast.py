@@ -84,6 +84,11 @@ class InMemoryObservation:
         rate = None if plane.sample_rate is None else float(plane.sample_rate.to_value("Hz"))
         return from_table(np.asarray(table.as_array()), units, rate, self.detectors, has_hwp)
 
+    def site(self) -> tuple[float, ...] | None:
+        if (place := getattr(self._observation.telescope.site, "earthloc", None)) is None:
+            return None
+        return float(place.lon.deg), float(place.lat.deg), float(place.height.to_value("m"))
+
     def noise(self, name: str) -> StoredNoise:
         if not hasattr(model := self._observation.get(name), "mixing_matrix"):
             raise InputError("it is missing, or is no toast.noise.Noise")

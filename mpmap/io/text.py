@@ -79,11 +79,25 @@ def read_spectrum_table(path: str | os.PathLike[str]) -> tuple[Array, Array]:
     return np.sort(frequency), psd[np.argsort(frequency)]
 
 
-def read_columns(path: str | os.PathLike[str], layout: str) -> Array:
-    """(columns, rows) of a table of numbers. `layout` says in messages what it should hold."""
-    _, rows = _table(path)
-    values = [row.numbers(range(len(row.cells)), f"numbers ({layout})") for row in rows]
+def read_columns(path: str | os.PathLike[str], layout: str, names: Sequence[str] = ()) -> Array:
+    """(columns, rows) of a table of numbers. `layout` says in messages what it should hold.
+
+    `names` are patterns for the starts of headings. If each has a column, only those are returned.
+    """
+    above, rows = _table(path)
+    width = len(rows[0].cells) if rows else 0
+    columns = _named_columns(above, names, width) if names else None
+    values = [r.numbers(columns or range(len(r.cells)), f"numbers ({layout})") for r in rows]
     return np.array(values, ndmin=2).T
+
+
+def _named_columns(above: list[_Line], names: Sequence[str], width: int) -> list[int] | None:
+    for line in reversed(above):
+        cells = line.cells if len(line.cells) == width else list(filter(None, line.cells))
+        found = [[k for k, c in enumerate(cells) if re.match(n, c, re.IGNORECASE)] for n in names]
+        if len(cells) == width and all(len(columns) == 1 for columns in found):
+            return [columns[0] for columns in found]
+    return None
 
 
 def read_text(name: str, errors: str) -> str:

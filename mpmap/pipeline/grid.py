@@ -11,6 +11,7 @@ from mpmap.io.maps.read import read_geometry
 from mpmap.options import MAX_NSIDE
 from mpmap.parallel.communicator import Communicator
 from mpmap.pipeline.options import MapOptions
+from mpmap.pipeline.targets import ephemeris_files
 from mpmap.pixels.car.geometry import from_cards, whole_sky
 from mpmap.pixels.car.grid import Car
 from mpmap.pixels.healpix.grid import Healpix
@@ -23,7 +24,12 @@ def on_grid(
 ) -> Dataset:
     """The data set that `make` gives, with the grid and in the frame of the map. Collective."""
     copied = None if options.geometry is None else comm.on_first(lambda: _copied(options))
+    with comm.together():
+        ephemeris_files(options)
     dataset = make(options)
+    if options.centre is not None:  # coordinates about a target are no named frame
+        grid = Healpix(options.nside) if options.nside else copied and replace(copied, frame=None)
+        dataset, copied = replace(dataset, frame=None, pixelisation=grid), None
     if options.car is not None:
         sky = whole_sky(options.car, dataset.frame)
         return replace(dataset, pixelisation=_around(sky, dataset.streams, comm))

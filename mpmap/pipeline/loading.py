@@ -24,6 +24,7 @@ from mpmap.pipeline.given_noise import check_given_noise, has_user_spectra, nois
 from mpmap.pipeline.grid import on_grid
 from mpmap.pipeline.options import MapOptions
 from mpmap.pipeline.specs import dataset_spec
+from mpmap.pipeline.targets import ephemeris_files
 from mpmap.pixels.protocol import Pixelisation
 from mpmap.pointing.mask import Mask
 from mpmap.tod.dataset import Dataset
@@ -140,7 +141,7 @@ def _unusable(header: Header, options: MapOptions) -> str | None:
 def identify(request: Request, loaded: Loaded, comm: Communicator) -> str:
     """The fingerprint of all that the map depends on. Collective."""
     settings = recorded(request.options.portable(), ADJUSTABLE)
-    named = loaded.noise_file, request.mask, loaded.gains_file
+    named = loaded.noise_file, request.mask, loaded.gains_file, *ephemeris_files(request.options)
     paths = [path for path in named if isinstance(path, str)]
     if loaded.gains_file:
         settings["gains"] = "a file"

@@ -57,6 +57,11 @@ def skies(
             raise InputError(
                 f"a mask needs method 'destripe', 'ml' or 'filterbin', not '{options.method}'"
             )
+        if options.centre and mask.grid.frame == "C" and not isinstance(mask.grid, Healpix):
+            raise InputError(
+                "with option 'centre', a CAR mask in frame C could lie on the sky or about the "
+                "centre; give the first in HEALPix, and the second as an array"
+            )
         mask = _usable_mask(mask, dataset, context)
     grid = (
         Healpix(options.destripe_nside, dataset.frame) if options.destripe_nside else dataset.grid

@@ -13,6 +13,7 @@ from mpmap.parallel.progress import Progress
 from mpmap.parallel.threads import Threads
 from mpmap.pipeline.cleaning import clean
 from mpmap.pipeline.gains import calibrate
+from mpmap.pipeline.input_warnings import warn_of_inputs
 from mpmap.pipeline.loading import Loaded, Request, load
 from mpmap.pipeline.mapper import skies
 from mpmap.pipeline.noise import Estimate, estimate_noise
@@ -21,6 +22,7 @@ from mpmap.pipeline.options import MapOptions
 
 def learn_noise(loaded: Loaded, options: MapOptions, context: Context) -> Estimate:
     """The model that mapping would estimate. Collective."""
+    warn_of_inputs(loaded.dataset, options, context)
     loaded = calibrate(loaded, options, context)[0]
     sky = skies(loaded.dataset, options, loaded.mask, context)[1]
     dataset = clean(loaded.dataset, options, context)[0]

@@ -7,6 +7,7 @@ from typing import Any, Literal
 from mpmap._core.gains import plain_gains
 from mpmap._core.geometry import plain_geometry
 from mpmap._core.settings import setting
+from mpmap._core.targets import plain_target, plain_zones
 from mpmap.errors import InputError
 from mpmap.options import MAX_NSIDE, OutputOptions
 
@@ -26,6 +27,9 @@ class MapOptions:
         None, "what to map; by default all that the data can give"
     )
     coord: Literal["C", "E", "G"] | None = setting(None, "the map's frame; by default the data's")
+    centre: Any = setting(
+        None, "map about a solar-system body, coordinates LON,LAT or an ephemeris file", "TARGET"
+    )
     polconv: Literal["COSMO", "IAU"] = setting("COSMO", "the map's sign of U")
     rcond: float = setting(
         1e-3, "cut pixels below this smallest / largest eigenvalue", "R", at_least=0, below=1
@@ -112,6 +116,9 @@ class MapOptions:
         (), "use only these, by name or as band=f090; * and ? are wildcards", "NAME"
     )
     exclude: Sequence[str] = setting((), "leave these detectors out", "NAME")
+    avoid: Sequence[Any] = setting(
+        (), "flag the samples near these, which are named as for centre", "TARGET=DEGREES"
+    )
     start: float | None = setting(None, "use samples from this time on", "SECONDS")
     stop: float | None = setting(None, "use samples before this time", "SECONDS")
     pair_difference: bool = setting(False, "map Q and U from the differences of detector pairs")
@@ -137,6 +144,9 @@ class MapOptions:
         if len(given) > 1:
             raise InputError(f"give {given[0]} or {given[1]}, not both")
         object.__setattr__(self, "gains", plain_gains(self.gains))
+        object.__setattr__(self, "avoid", plain_zones(self.avoid))
+        if self.centre is not None:
+            object.__setattr__(self, "centre", plain_target(self.centre, "centre"))
         if self.geometry is not None:
             object.__setattr__(self, "geometry", plain_geometry(self.geometry))
         for item in self.templates:

@@ -118,6 +118,7 @@ class ResultBuilder:
             zero_mean=self.zero_mean,
             flattened=self.flattened,
             coord=self.dataset.frame,
+            centre=self.options.centre,
             polconv=self.options.polconv,
             unit=self.dataset.unit,
             converged=one.convergence.converged,

@@ -13,6 +13,7 @@ from mpmap.parallel.progress import Progress, peak_memory
 from mpmap.pipeline import gains
 from mpmap.pipeline.cleaning import clean
 from mpmap.pipeline.detector_cuts import scatter_over_model
+from mpmap.pipeline.input_warnings import warn_of_inputs
 from mpmap.pipeline.loading import Loaded, Request
 from mpmap.pipeline.mapper import Mapper, Outcome
 from mpmap.pipeline.residuals import OVERSTATED, check_residuals
@@ -38,6 +39,7 @@ class Run:
             f"mapping {dataset.samples:,} samples in {dataset.totals.streams:,} streams on "
             f"{ranks} rank{'s' * (ranks > 1)}"
         )
+        warn_of_inputs(dataset, request.options, context)
         loaded, self._gains = gains.calibrate(loaded, request.options, context)
         _doubt_the_unit(loaded, context)
         dataset, self._cleaning = clean(loaded.dataset, request.options, context)

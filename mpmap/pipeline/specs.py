@@ -1,6 +1,7 @@
 """From the options of a run to the settings that the layers below the pipeline take."""
 
 from mpmap.pipeline.options import MapOptions
+from mpmap.pipeline.targets import centre_of, zones_of
 from mpmap.tod.dataset import DatasetSpec
 from mpmap.tod.distribution import ChunkSpec
 from mpmap.tod.preprocess.given_noise import GivenNoise
@@ -16,6 +17,9 @@ def dataset_spec(options: MapOptions, noise: GivenNoise | None = None) -> Datase
         bridge_gaps=options.clean,
         time_constant=options.time_constant,
         time_constants=options.time_constants,
+        avoid=zones_of(options),
+        centre=centre_of(options),
+        coord=options.coord,
         decimate=options.method != "bin",
         downsample=options.downsample,
         pair_difference=options.pair_difference,

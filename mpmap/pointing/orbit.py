@@ -14,7 +14,7 @@ FIRST_TIME, LAST_TIME = 1e8, 4e9  # Unix seconds, in 1973 and 2096; other times 
 TT_MINUS_UTC = 69.184  # seconds, since 2017; it was at most 25 s less from 1973 on
 _STEP = 3 * 3600.0  # seconds; a straight line between such nodes is right to 1e-6 of the velocity
 _KM_PER_SECOND = erfa.DAU / 1e3 / erfa.DAYSEC  # in one au a day
-L2_DISTANCE = 1.4965e9 / erfa.DAU  # au from the Earth to the second Lagrange point
+_L2_DISTANCE = 1.4965e9 / erfa.DAU  # au from the Earth to the second Lagrange point
 
 
 def are_dates(first: float, last: float) -> bool:
@@ -32,6 +32,11 @@ def interpolated(times: Array, nodes: Array, table: Array) -> Array:
     return np.array([np.interp(times, nodes, column) for column in table.T])
 
 
+def l2_factor(earth: Array) -> Array:
+    """(n, 1): from the Earth's barycentric positions (n, 3) to the second Lagrange point's."""
+    return 1 + _L2_DISTANCE / np.linalg.norm(earth, axis=1, keepdims=True)
+
+
 def earth_velocity(times: Array, frame: str, at_l2: bool = False) -> Array:
     """(3, n) in km/s at Unix `times`. With `at_l2`, that of the second Lagrange point."""
     steps = math.floor(times.min() / _STEP), math.ceil(times.max() / _STEP)
@@ -45,5 +50,5 @@ def _velocities(first: int, last: int, frame: str, at_l2: bool) -> tuple[Array, 
     earth = erfa.epv00(*julian_dates(nodes))[1]
     velocity = earth["v"] * _KM_PER_SECOND
     if at_l2:
-        velocity *= 1 + L2_DISTANCE / np.linalg.norm(earth["p"], axis=1, keepdims=True)
+        velocity *= l2_factor(earth["p"])
     return nodes, velocity if frame == "C" else velocity @ frame_matrix("C", frame).T

@@ -18,10 +18,19 @@ from mpmap.pointing import horizon, representations
 from mpmap.pointing.site import Site
 from mpmap.tod.auxiliary import AuxFields
 from mpmap.tod.observation import Observation
+from mpmap.tod.precision import Kind, roundings, start_rounding
 from mpmap.tod.properties import checked_properties, mean_elevation
 from mpmap.tod.source import Header, Samples, detector_names
 from mpmap.tod.units import to_standard
 from mpmap.tod.velocity import StoredVelocity
+
+_ANGLES: dict[str, Kind] = {
+    **dict.fromkeys(("theta", "phi"), "position"),
+    **dict.fromkeys(("boresight", "focal_plane"), "quaternion"),
+    "psi": "polarisation",
+    "hwp_angle": "hwp",
+}
+_HORIZON_ANGLES: dict[str, Kind] = dict.fromkeys(("azimuth", "elevation", "roll"), "position")
 
 
 class ArraySource:
@@ -88,6 +97,15 @@ class ArraySource:
                     psi,
                     aux(row),
                 )
+
+    def inspected(self, start_time: Any) -> "ArraySource":
+        """With the roundings in its header, which takes a look at some samples."""
+        kinds = _ANGLES | (_HORIZON_ANGLES if self.site else {})
+        found = roundings({n: (self.arrays[n], k) for n, k in kinds.items() if n in self.arrays})
+        if self.site and self._times is None:
+            found += start_rounding(start_time)
+        self.header = replace(self.header, roundings=found)
+        return self
 
     def _times_of(self, span: slice) -> Array:
         if self._times is not None:
@@ -176,6 +194,7 @@ class ArraySource:
             unit=unit,
             scale=self._scale,
             frame=frame,
+            site=given.site,
             has_hwp="hwp_angle" in self.arrays,
             has_azimuth="azimuth" in self.arrays,
             has_elevation="elevation" in self.arrays,

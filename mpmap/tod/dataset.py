@@ -117,8 +117,10 @@ def from_observations(
             raise InputError(f"expected a list of Observations, not {type(listed).__name__}")
         where = f" of rank {comm.rank}" if comm.size > 1 else ""
         sources = [
-            ArraySource(observation, f"observation {i}{where}", spec.nside, spec.nest)
-            for i, observation in enumerate(listed)
+            ArraySource(one, f"observation {i}{where}", spec.nside, spec.nest).inspected(
+                one.start_time
+            )
+            for i, one in enumerate(listed)
         ]
     return from_local_sources(sources, spec, comm)
 

@@ -76,7 +76,10 @@ class Observation:
     roll: Any = None
     """(N) or one, about the line of sight. At 0 the telescope's x axis points down."""
     site: Described | None = None
-    """A name such as "so_lat", or longitude and latitude in degrees and height in metres."""
+    """A name such as "so_lat", or longitude and latitude in degrees and height in metres.
+
+    With any pointing it gives the parallax of `avoid` and `centre`. For those it may be "L2".
+    """
     weather: Described | None = None
     """The name "typical" or "vacuum", or mbar, Celsius and humidity; by default typical there."""
     aux: Mapping[str, Any] | None = None

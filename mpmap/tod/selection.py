@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from mpmap.pointing.targets import Target
 from mpmap.tod.patterns import is_meaningful, picks
 from mpmap.tod.preprocess.demodulated import prepared
 from mpmap.tod.preprocess.downsampling import Downsampled
 from mpmap.tod.preprocess.gaps import Bridged
 from mpmap.tod.preprocess.given_noise import GivenNoise, WithNoise
 from mpmap.tod.preprocess.pairs import PairSource
+from mpmap.tod.preprocess.targets import Avoiding, Centred, Zone
 from mpmap.tod.preprocess.time_constants import Deconvolved, parse_time_constants
 from mpmap.tod.source import Header, Source
 from mpmap.tod.streams import Stream
@@ -28,6 +30,10 @@ class SelectionSpec:
     """In seconds, for the detectors that `time_constants` does not name."""
     time_constants: Sequence[str] = ()
     """Each as "PATTERN=SECONDS"."""
+    avoid: Sequence[Zone] = ()
+    centre: Target | None = None
+    coord: str | None = None
+    """The frame in which those two are worked out; by default each source's own."""
     decimate: bool = False
     """Whether demodulated streams keep only as many samples as their pass band needs."""
     downsample: int = 1
@@ -89,6 +95,11 @@ class Selection:
         if spec.time_constant or lags:
             own = ([t for p, t in lags.items() if picks(stored, r, [p])] for r in range(len(names)))
             source = Deconvolved(source, [[spec.time_constant, *found][-1] for found in own])
+        frame = source.header.frame and (spec.coord or source.header.frame)
+        if spec.avoid:
+            source = Avoiding(source, spec.avoid, frame)
+        if spec.centre is not None:
+            source = Centred(source, spec.centre, frame)
         source = prepared(source, binning=not spec.decimate)
         if spec.downsample > 1:
             source = Downsampled(source, spec.downsample)

@@ -13,6 +13,8 @@ from mpmap.errors import InputError
 from mpmap.noise.models import DetectorNoise
 from mpmap.pointing.orbit import are_dates
 from mpmap.pointing.representations import Pointing
+from mpmap.pointing.site import Described
+from mpmap.tod.precision import Rounding
 
 
 class Jump(NamedTuple):
@@ -81,6 +83,12 @@ class Header:
     """By name, such as "band" and "wafer": a value for each detector. See `tod/properties.py`."""
     properties: Mapping[str, str | float] = field(default_factory=dict, compare=False)
     """Of the whole observation, such as "pwv" in mm and the mean "elevation" in degrees."""
+    site: Described | None = None
+    """Where the data were taken, if that is known. It is checked only when it is used."""
+    roundings: tuple[Rounding, ...] = ()
+    """Of the angles that are stored in less than double precision."""
+    warnings: tuple[str, ...] = ()
+    """What a reader or a stage doubts. A run gives each as a warning, after the `origin`."""
 
     @property
     def runs(self) -> list[tuple[int, int, float]]:

@@ -29,6 +29,7 @@ from mpmap.pipeline.cleaning import clean
 from mpmap.pipeline.fingerprint import as_released, recorded
 from mpmap.pipeline.gains import calibrate
 from mpmap.pipeline.grid import on_grid
+from mpmap.pipeline.input_warnings import warn_of_inputs
 from mpmap.pipeline.loading import Loaded, Request, identify, load, read_mask
 from mpmap.pipeline.mapper import Mapper
 from mpmap.sim.simulation import Simulation
@@ -50,6 +51,7 @@ def make_realisations(
     settings = comm.on_first(lambda: _continuing(settings, out))
     with comm.together():
         loaded, recipe, digest = _load(settings, version, group)
+    warn_of_inputs(loaded.dataset, settings.options, Context(group, progress, Threads(1)))
     kinds = [kind for kind in KINDS if kind in (job.kinds or KINDS)]
     numbers = range(job.first, job.first + job.realisations)
     described = comm.on_first(lambda: _describe(settings, digest))

@@ -16,6 +16,7 @@ from mpmap.pixels.fits import Layout
 from mpmap.pixels.protocol import Pixelisation
 from mpmap.result import MapResult
 
+_LONGEST_TEXT = 32  # characters, which fit on a card even if each is a quote, and so doubled
 _MAIN = ("map", "binned", "hits", "cov", "rcond")
 _SPLIT = ("map", "hits", "cov")
 _WEIGHTED = ("ivar", "wmap", "weights")
@@ -110,6 +111,8 @@ def _table(name: str, result: MapResult) -> tuple[Array, list[Column]]:
 
 def _cards(name: str, result: MapResult, method: str, subpixel: str | None) -> Mapping[str, Any]:
     cards: dict[str, Any] = {"CREATOR": f"mpmap {__version__}", "STOKES": result.stokes}
+    if result.centre is not None:
+        cards["CENTRE"] = ascii(Path(result.centre).name)[1:-1][:_LONGEST_TEXT]
     if name == "map":
         cards |= {
             "METHOD": method,

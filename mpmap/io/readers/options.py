@@ -20,8 +20,8 @@ class ReadOptions:
     input_unit: str | None = setting(None, "the signal's unit in files that record none", "UNIT")
     site: Described | None = setting(
         None,
-        "for pointing in azimuth and elevation: so, so_lat, so_sat1 to 3, act, or LON,LAT,METRES "
-        "in degrees (default: the file's; for sotodlib, so)",
+        "for pointing in azimuth and elevation, and for parallax: so, so_lat, so_sat1 to 3, act, "
+        "or LON,LAT,METRES in degrees (default: the file's; for sotodlib, so)",
         "SITE",
         as_given=True,
     )

@@ -12,7 +12,7 @@ import numpy as np
 
 from mpmap._core.arrays import Array, doubles
 from mpmap.noise.models import DetectorNoise, OneOverF
-from mpmap.tod.preprocess.stage import Span, Stage, picked
+from mpmap.tod.preprocess.stage import Span, Stage, picked, probes
 from mpmap.tod.source import Jump, Samples, Source
 
 PASS_BAND = 0.95
@@ -82,9 +82,7 @@ class Weighted(Stage):
         rows, samples = [r for r, model in enumerate(noise) if model is None], sparse.header.samples
         if not rows or not samples:
             return
-        stride = -(-samples // _PROBES)
-        starts = range(0, samples, stride)
-        spans = [(at, min(at + min(stride, _PROBE_SAMPLES), samples)) for at in starts]
+        spans = probes(samples, _PROBES, _PROBE_SAMPLES)
         differences = [_second_differences(part) for part in sparse.read(rows, spans)]
         for place, row in enumerate(rows):
             sizes = np.concatenate(differences[place :: len(rows)])

@@ -13,7 +13,7 @@ from mpmap.noise.models import DetectorNoise, OneOverF, Spectrum, TabulatedSpect
 from mpmap.pixels.healpix.grid import Healpix
 from mpmap.pixels.protocol import Pixelisation
 from mpmap.pointing.representations import Pointing
-from mpmap.tod.preprocess.stage import Span, Stage
+from mpmap.tod.preprocess.stage import Span, Stage, probes
 from mpmap.tod.properties import of_pairs, property_at
 from mpmap.tod.source import Samples, Source
 from mpmap.tod.streams import Stream
@@ -119,9 +119,8 @@ def _find_pairs(source: Source, rows: Sequence[int]) -> list[tuple[int, int]]:
 def _probe(source: Source, rows: Sequence[int]) -> tuple[Array, Array]:
     """Pixels and complex polarisation responses (rows, n), at a few times of the observation."""
     header = source.header
-    grid, step = Healpix(header.nside or _MATCHING_NSIDE), -(-header.samples // _PROBES)
-    starts = range(0, header.samples, step)
-    spans = [(s, min(s + min(step, _PROBE_SAMPLES), header.samples)) for s in starts]
+    grid = Healpix(header.nside or _MATCHING_NSIDE)
+    spans = probes(header.samples, _PROBES, _PROBE_SAMPLES)
     seen = [samples.pointing.project(grid) for samples in source.read(rows, spans)]
     each = [seen[i :: len(rows)] for i in range(len(rows))]
     pixels = np.array([np.concatenate([p for p, _ in blocks]) for blocks in each])

@@ -38,6 +38,12 @@ def picked(samples: Samples, index: Array | slice) -> Samples:
     return replace(samples, pointing=PickedPointing(samples.pointing, index), aux=aux, **arrays)
 
 
+def probes(samples: int, count: int, length: int) -> list[Span]:
+    """Up to `count` spans of at most `length`, spread evenly over one or more `samples`."""
+    stride = -(-samples // count)
+    return [(at, min(at + min(stride, length), samples)) for at in range(0, samples, stride)]
+
+
 class Stage:
     """The base class, which changes nothing. A subclass overrides methods, and may set `header`.
 
@@ -168,7 +174,7 @@ def through_stages(streams: Sequence[Stream], signal_of: Callable[[Source], Any]
     `signal_of(source)` is called once for each source that starts a chain. It returns (D, N) in the
     unit of that source's header, or anything else that gives (N) for each row that is used. Only
     the stages' linear parts act: the real data's gains apply, and their steps are not subtracted.
-    No file is read. The results may be views, and may hold anything where the stream is flagged.
+    The results may be views, and may hold anything where the stream is flagged.
 
         given = {id(s): further_signal(s.header, signals[i]) for i, s in dataset.sources.items()}
         mapper.solve(through_stages(mapper.streams, lambda source: given[id(source)]))

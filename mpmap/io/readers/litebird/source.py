@@ -1,7 +1,7 @@
 """Files that litebird_sim wrote with write_observations. Their version is known by content."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import partial
@@ -26,13 +26,20 @@ from mpmap.io.readers.litebird.detectors import (
 )
 from mpmap.io.readers.litebird.time import hwp_origin, stored_rotation
 from mpmap.io.readers.options import ReadOptions
+from mpmap.pointing.targets import L2
 from mpmap.tod.auxiliary import AuxFields, missing_field
+from mpmap.tod.precision import Kind, Rounding, roundings
 from mpmap.tod.source import Header, Samples, detector_names
 from mpmap.tod.units import common_unit, is_temperature, to_standard
 from mpmap.tod.velocity import EarthVelocity, StoredVelocity
 
 _BORESIGHT = "pointing_provider_rot_quaternion"
 _HWP = "pointing_provider_hwp"
+_ANGLES: dict[str, Kind] = {
+    **dict.fromkeys(("pointings", "pointing_matrix"), "position"),
+    "psi": "polarisation",
+    "hwp_angle": "hwp",
+}
 
 
 def recognises(file: h5py.File) -> bool:
@@ -79,6 +86,7 @@ class LitebirdSource:
         # Look these up now, so that bad input is reported before any sample is read.
         self._pointer(file, range(len(entries)))
         self._flags(file, range(len(entries)))
+        self.header = replace(self.header, roundings=angle_roundings(file.get))
 
     def read(self, rows: Sequence[int], spans: Sequence[tuple[int, int]]) -> Iterator[Samples]:
         with hdf5.opened(self.header.origin) as file:
@@ -145,6 +153,11 @@ def summed(parts: Sequence[tuple[Any, float]], row: int, span: slice) -> Array:
     return np.sum([scale * doubles(part[row, span]) for part, scale in parts], axis=0)
 
 
+def angle_roundings(member: Callable[[str], Any]) -> tuple[Rounding, ...]:
+    """`member` gives a dataset of the file, or an attribute of the Observation, or None."""
+    return roundings({name: (member(name), kind) for name, kind in _ANGLES.items()})
+
+
 def fields_of(options: ReadOptions) -> list[str]:
     """The components whose sum is the signal."""
     return [name.strip() for name in (options.signal_field or "tod").split("+")]
@@ -181,6 +194,7 @@ def describe(
         scale=next(iter(scales.values())),
         frame=options.frame(FRAME),
         detector_properties=properties_of(entries),
+        site=L2,
     )
     # litebird_sim stores no velocity. Its satellite circles the second Lagrange point.
     return scales, replace(header, velocity=EarthVelocity(header, at_l2=True))

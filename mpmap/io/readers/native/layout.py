@@ -23,6 +23,7 @@ ROWS = {"signal": 2, "pixels": 2, "theta": 2, "phi": 2, "psi": 2, "flags": 2, "w
 SHARED = ("boresight", "hwp_angle", "azimuth")
 HORIZON = ("elevation", "roll")
 SMALL = ("focal_plane", "efficiency")
+DATASETS = (*ROWS, *SHARED, *HORIZON, *SMALL, "detectors", "times", "velocity")
 
 
 def aux_dataset_name(name: str) -> str:

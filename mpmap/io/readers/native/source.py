@@ -27,6 +27,7 @@ from mpmap.io.readers.native.layout import (
     checked_nside,
     with_times,
 )
+from mpmap.io.readers.native.unknown import unknown_datasets
 from mpmap.io.readers.options import ReadOptions, chosen_field
 from mpmap.tod.array_source import ArraySource
 from mpmap.tod.auxiliary import missing_field
@@ -47,13 +48,16 @@ class NativeSource:
     def __init__(self, file: h5py.File, path: str, options: ReadOptions) -> None:
         self._path, self._options = path, options
         _check_layout(file)
-        header = _with_properties(self._arrays(file).header, file)
+        header = self._arrays(file).inspected(file.attrs.get("start_time", 0)).header
+        header = _with_properties(header, file)
         place = None if "name" in file.attrs else os.path.realpath(path)
         header = replace(header, format="mpmap", place=place, frame=options.frame(header.frame))
         if field := chosen_field(options.noise_field, "noise", "noise" in file):
             rows = noise_group.read_rows(hdf5.subgroup(file, field), len(header.detectors))
             scale = header.scale
             header = replace(header, noise=tuple(row.scaled(scale) for row in rows))
+        asked_for = options.signal_field, *options.aux
+        header = replace(header, warnings=unknown_datasets(file, asked_for))
         self.header = with_times(header, file)
         if "velocity" in file:
             velocity = StoredVelocity(self.header, partial(hdf5.opened_dataset, path, "velocity"))
@@ -74,7 +78,7 @@ class NativeSource:
             start_time=hdf5.number(file, "start_time") if "start_time" in file.attrs else 0.0,
             unit=self._options.unit(hdf5.text(file, "unit", "")),
             coord=hdf5.text(file, "coord", "").strip() or self._options.input_coord,
-            **(_place(file, self._options) if _is_horizon(file) else {}),
+            **_place(file, self._options),
         )
         if observation.pixels is None:
             timed = "times" in file and observation.elevation is not None

@@ -22,7 +22,7 @@ from mpmap.io.readers.native.layout import (
     checked_nside,
     with_times,
 )
-from mpmap.pointing.site import spelt
+from mpmap.pointing.site import Site, spelt
 from mpmap.tod.array_source import ArraySource
 from mpmap.tod.observation import Observation
 from mpmap.tod.properties import checked_properties
@@ -88,7 +88,9 @@ def _write(file: h5py.File, observation: Observation, source: ArraySource, nest:
         "unit": str(observation.unit or ""),
         "coord": header.frame,
     }
-    for key in ("site", "weather") if source.site else ():
+    if not isinstance(observation.site, str | None):
+        Site.of(observation.site, None)
+    for key in ("site", "weather") if source.site else ("site",):
         attributes[key] = None if (given := getattr(observation, key)) is None else spelt(given)
     if header.nside is not None:
         attributes |= {

@@ -13,8 +13,9 @@ from mpmap.io.hdf5 import as_text, has_shape
 from mpmap.io.readers.options import ReadOptions
 from mpmap.pointing import horizon
 from mpmap.pointing.quaternions import from_angles
-from mpmap.pointing.site import Site
+from mpmap.pointing.site import Described, Site
 from mpmap.tod.auxiliary import AuxFields, missing_field
+from mpmap.tod.precision import Kind, Rounding, roundings
 from mpmap.tod.properties import Columns, Value, scalars_in, with_labels
 from mpmap.tod.units import RADIANS
 
@@ -111,6 +112,10 @@ def angle_of(manager: Manager, path: str, length: int, default: float | None = N
     return lambda span: RADIANS[unit] * doubles(values[span])
 
 
+def site_of(manager: Manager, options: ReadOptions) -> Described:
+    return options.site or text_of(manager, "site") or "so"
+
+
 def track_of(manager: Manager, options: ReadOptions) -> Track:
     times = array_of(manager, "timestamps", (None,))
     samples, on_sky = len(times), manager.field("boresight_equ/ra") is not None
@@ -123,11 +128,25 @@ def track_of(manager: Manager, options: ReadOptions) -> Track:
     azimuth, elevation = (angle_of(manager, f"boresight/{name}", samples) for name in ("az", "el"))
     roll = angle_of(manager, "boresight/roll", samples, 0.0)
     horizon.check_track(doubles(times[PROBE]), elevation(PROBE))
-    place, weather = options.site or text_of(manager, "site"), options.weather
-    site = Site.of(place or "so", weather or text_of(manager, "weather"))
+    site = Site.of(site_of(manager, options), options.weather or text_of(manager, "weather"))
     return lambda s: (
         horizon.attitude(site, times[s], azimuth(s), elevation(s), roll(s)),
         azimuth(s),
+    )
+
+
+def roundings_of(manager: Manager, hwp: str | None) -> tuple[Rounding, ...]:
+    """Of the angles that `track_of` has checked, and of the HWP's at the path `hwp`."""
+    on_sky = manager.field("boresight_equ/ra") is not None
+    group = "boresight_equ" if on_sky else "boresight"
+    names = ("ra", "dec", "psi") if on_sky else ("az", "el", "roll")
+    kinds: dict[str, Kind] = {f"{group}/{name}": "position" for name in names}
+    kinds |= {hwp: "hwp"} if hwp else {}
+    return tuple(
+        one
+        for path, kind in kinds.items()
+        if (values := manager.field(path)) is not None
+        for one in roundings({path: (values, kind)}, RADIANS[manager.unit(path) or "rad"])
     )
 
 

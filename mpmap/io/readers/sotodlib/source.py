@@ -18,6 +18,8 @@ from mpmap.io.readers.sotodlib.fields import (
     aux_of,
     focal_plane_of,
     properties_of,
+    roundings_of,
+    site_of,
     text_of,
     track_of,
 )
@@ -83,6 +85,7 @@ class SotodlibSource:
             unit=unit,
             scale=scale,
             frame=options.frame("C"),
+            site=site_of(manager, options),
             has_hwp=hwp is not None and not demodulated,
             has_azimuth=manager.field("boresight/az") is not None,
             has_elevation=manager.field("boresight/el") is not None,
@@ -92,6 +95,7 @@ class SotodlibSource:
             streams_per_detector=len(kinds),
             detector_properties=columns.rows([row for _, row in self._streams]),
             properties=_elevation(manager, len(times)) | scalars,
+            roundings=roundings_of(manager, None if demodulated else self._hwp_path(manager)),
         )
 
     def read(self, rows: Sequence[int], spans: Sequence[tuple[int, int]]) -> Iterator[Samples]:
@@ -137,9 +141,12 @@ class SotodlibSource:
             raise InputError(f"its demodulated streams differ in their units: {sorted(units)}")
         return kinds
 
-    def _hwp(self, manager: Manager) -> Angle | None:
+    def _hwp_path(self, manager: Manager) -> str | None:
         exists = manager.field("hwp_angle") is not None
-        path = chosen_field(self._options.hwp_field, "hwp_angle", exists)
+        return chosen_field(self._options.hwp_field, "hwp_angle", exists)
+
+    def _hwp(self, manager: Manager) -> Angle | None:
+        path = self._hwp_path(manager)
         return angle_of(manager, path, self._shape[1]) if path else None
 
     def _cuts(self, manager: Manager) -> Callable[[int, slice], Array | None] | None:

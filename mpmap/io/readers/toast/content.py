@@ -51,6 +51,9 @@ class Content(Protocol):
 
     def focal_plane(self, has_hwp: bool) -> FocalPlane: ...
 
+    def site(self) -> tuple[float, ...] | None:
+        """Longitude and latitude in degrees and height in metres; None if not on the ground."""
+
     def noise(self, name: str) -> StoredNoise: ...
 
     def numbers(self, name: str) -> Mapping[str, Any] | None:

@@ -86,6 +86,11 @@ class _Stored:
     def focal_plane(self, has_hwp: bool) -> FocalPlane:
         return read_focal_plane(self._file, self.detectors, has_hwp)
 
+    def site(self) -> tuple[float, ...] | None:
+        stored, names = self._file["instrument"].attrs, ("lon_deg", "lat_deg", "alt_m")
+        found = tuple(stored[key] for name in names if (key := f"site_{name}") in stored)
+        return found or None
+
     def noise(self, name: str) -> StoredNoise:
         return read_noise(hdf5.subgroup(self._file, f"metadata/{name}"))
 

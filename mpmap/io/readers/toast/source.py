@@ -19,6 +19,7 @@ from mpmap.io.readers.toast.content import Content, Fields, weather_of
 from mpmap.io.readers.toast.focal_plane import FocalPlane
 from mpmap.io.readers.toast.response import DEMODULATED, Detector, Span
 from mpmap.noise.models import DetectorNoise
+from mpmap.tod.precision import roundings
 from mpmap.tod.preprocess.demodulated import pass_band
 from mpmap.tod.properties import mean_elevation, scalars_in
 from mpmap.tod.source import Header, Samples
@@ -75,6 +76,7 @@ class ToastSource:
             unit=unit,
             scale=scale,
             frame=options.frame(None) or "C",
+            site=options.site or content.site(),
             has_hwp=fields.hwp is not None and not demodulated,
             has_azimuth=fields.azimuth is not None,
             has_elevation=fields.elevation is not None,
@@ -83,6 +85,12 @@ class ToastSource:
             bandwidth=options.bandwidth or _bandwidth(fields, rate) if demodulated else None,
             detector_properties=plane.columns.rows([one.row for one in self._detectors]),
             properties=mean_elevation(heights, len(times)) | scalars_in(weather_of(content)),
+            roundings=roundings(
+                {
+                    options.boresight_field: (fields.boresight, "quaternion"),
+                    options.hwp_field or "hwp_angle": (None if demodulated else fields.hwp, "hwp"),
+                }
+            ),
         )
         # TOAST keeps the velocity in the frame of this boresight, and of no other.
         if content.has("shared/velocity") and options.boresight_field == "boresight_radec":
