@@ -50,6 +50,7 @@ nav:
       - The Sun, the Moon and the planets: targets.md
       - Your own streams and noise models: own-data.md
       - Templates: templates.md
+      - Filter and bin: filterbin.md
       - Bands, properties and splits: bands.md
       - Error bars: errors.md
       - Transfer function: transfer.md

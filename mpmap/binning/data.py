@@ -242,6 +242,18 @@ class BinnedData:
                 self._compress(accumulators, baselines)
         self.pixel_sums.rows.clear()
 
+    @classmethod
+    def of_sums(
+        cls, sums: PixelSums, streams: Sequence[Stream], sky: MapSpec, context: Context
+    ) -> "BinnedData":
+        """Without baselines, from `sums` that another pass over the streams has made."""
+        data = cls.__new__(cls)
+        data.streams, data.sky, data.context = streams, sky, context
+        data.pixel_sums, data.space = sums, sums.space
+        require_pixels(sums, sky, context)
+        sums.rows.clear()
+        return data
+
     def under(self, streams: Sequence[Stream]) -> "BinnedData":
         """The same sums and cells, for these streams with other noise of the same white level."""
         other = copy.copy(self)

@@ -27,9 +27,6 @@ _ROUNDING = 32 * np.finfo(float).eps  # of |F'Wd|: the error in forming the righ
 class AmplitudeEstimator(Estimator):
     """It may be given `baselines`, `binned_data` or a `smooth_sky` that have been made before."""
 
-    solves_for_sky = True
-    """Whether the sky is among the unknowns while the amplitudes are fitted."""
-
     def __init__(
         self,
         problem: Problem,
@@ -45,9 +42,7 @@ class AmplitudeEstimator(Estimator):
             self.groups = chunk_groups(streams, blocks.offsets.prior, context)
             self._bases = basis_priors(model)
             self._prior = make_prior(model, self.groups, self._bases)
-            self.preconditioner = Preconditioner(
-                model, self.groups, self._bases, self.solves_for_sky, smooth_sky
-            )
+            self.preconditioner = Preconditioner(model, self.groups, self._bases, sky=smooth_sky)
         self._maps = np.empty_like(self.binned_data.pixel_sums.data)
 
     @abstractmethod

@@ -73,6 +73,8 @@ class Estimator(ABC):
     binned_data: BinnedData
     is_unbiased = True
     """False if it filters the sky together with the noise."""
+    bins_masked_samples = False
+    """Whether its own map holds the samples that the mask kept out of the fit."""
 
     @abstractmethod
     def solve(self, name: str, signals: Sequence[Array] | None = None) -> Solution:

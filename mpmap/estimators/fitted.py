@@ -10,7 +10,7 @@ That is exact if there are no more amplitudes than probes. If there are more, it
 combinations that are worst constrained, and is otherwise a little too small.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -21,9 +21,11 @@ from mpmap._core.seeds import generator
 from mpmap.errors import InputError
 from mpmap.model.block import Block, owner
 from mpmap.model.linear_model import LinearModel
+from mpmap.parallel.communicator import Communicator
 from mpmap.precondition.templates import TemplateInverse
 from mpmap.solvers import driver
 from mpmap.solvers.krylov import System, pcg
+from mpmap.tod.streams import Stream
 
 _PROBES = 4  # random ones; one more follows the worst combination that they have found
 _TOLERANCE = 1e-4  # of their solves, which errors need no tighter
@@ -133,18 +135,33 @@ def records(
     """Those of all ranks, for some fitted `blocks` or all of them. Collective."""
     if not (blocks := model.blocks.fitted if blocks is None else blocks):
         return ()
-    found: dict[tuple[object, ...], Fitted] = {}
+    rows: list[tuple[Fitted, int | None]] = []
     for s, stream in enumerate(model.data.streams):
-        chunk = stream.chunk
-        times = float(chunk.start_time), float(chunk.start_time + chunk.seconds)
         for block in blocks:
-            span, (observation, detector) = model.span(s, block), owner(block.scope, stream)
+            span = model.span(s, block)
             units = model.units[span.start - model.start : span.stop - model.start]
             values, errors = units * amplitudes[span], units * np.sqrt(variances[span])
-            for index, pair in enumerate(zip(values.tolist(), errors.tolist(), strict=True)):
-                row = Fitted(block.name, detector, observation, *times, index, *pair)
-                _merge(found, {(*row[:3], index, block.scope == "stream" and chunk.index): row})
-    return in_time_order(model.data.context.comm.combine(found, _merge).values())
+            rows += rows_of(block, stream, values, errors)
+    return merged(rows, model.data.context.comm)
+
+
+def rows_of(
+    block: Block, stream: Stream, values: Array, errors: Array
+) -> Iterator[tuple[Fitted, int | None]]:
+    """A stream's records of one block, each with its chunk's index unless it is shared."""
+    chunk, (observation, detector) = stream.chunk, owner(block.scope, stream)
+    times = float(chunk.start_time), float(chunk.start_time + chunk.seconds)
+    for index, pair in enumerate(zip(values.tolist(), errors.tolist(), strict=True)):
+        row = Fitted(block.name, detector, observation, *times, index, *pair)
+        yield row, chunk.index if block.scope == "stream" else None
+
+
+def merged(rows: Iterable[tuple[Fitted, int | None]], comm: Communicator) -> tuple[Fitted, ...]:
+    """What `rows_of` has given on all ranks, in time order. Collective."""
+    found: dict[tuple[object, ...], Fitted] = {}
+    for row, chunk in rows:
+        _merge(found, {(*row[:3], row.index, chunk): row})
+    return in_time_order(comm.combine(found, _merge).values())
 
 
 def _merge(

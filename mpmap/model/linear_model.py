@@ -24,7 +24,7 @@ from mpmap.model.block import Block, Columns, owner
 from mpmap.model.sharing import GroupMean
 from mpmap.model.template import check_size
 from mpmap.tod.streams import NoiseTimestream, SampleBlock, chunk_rows
-from mpmap.tod.view import TOD, read_streams
+from mpmap.tod.view import TOD, contents, read_streams
 
 _ROUNDING = 1e-13  # of a column's mean: a column that varies by less is constant
 
@@ -49,6 +49,22 @@ class Blocks:
     def further(self) -> tuple[Block, ...]:
         """All but the offsets."""
         return self.templates if self.basis is None else (self.basis, *self.templates)
+
+    def columns(self, tod: TOD, any_size: Block | None = None) -> list[Columns]:
+        """Of each `further` block. One may have `any_size`, and the others' sizes are limited."""
+        found = []
+        for block in self.further:
+            try:
+                found.append(columns := block.columns(tod))
+                if block is not any_size:
+                    check_size(columns.size)
+            except InputError as error:
+                origin = contents(tod)[0].source.header.origin
+                where = f"template '{block.name}', for detector {tod.detector}"
+                raise InputError(f"{origin}: {where}: {error}") from None
+            if block in self.fitted and columns.size == columns.rows.values.shape[1]:
+                _subtract_means(columns.rows.values, ~tod.flags)
+        return found
 
 
 @kernel
@@ -198,19 +214,7 @@ class LinearModel:
 
     def _columns(self, samples: SampleBlock) -> list[Columns]:
         """Of each further block, for a whole stream."""
-        tod, found = self._tod(samples), []
-        for block in self.blocks.further:
-            try:
-                found.append(columns := block.columns(tod))
-                if block is not self.blocks.basis:
-                    check_size(columns.size)
-            except InputError as error:
-                origin = self.data.streams[samples.stream].source.header.origin
-                where = f"template '{block.name}', for detector {tod.detector}"
-                raise InputError(f"{origin}: {where}: {error}") from None
-            if block in self.blocks.fitted and columns.size == columns.rows.values.shape[1]:
-                _subtract_means(columns.rows.values, ~tod.flags)
-        return found
+        return self.blocks.columns(self._tod(samples), any_size=self.blocks.basis)
 
     def _add_sums(
         self, stream: int, signal: Array, columns: Sequence[Columns], sums: Array, start: int

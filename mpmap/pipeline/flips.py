@@ -140,7 +140,8 @@ class _Flipper:
     ) -> tuple[list[Array], Array]:
         """The samples without sky and templates, and each stream's drift at its middle."""
         data = self._data
-        sky = solution.maps if self._is_unbiased else solution.binned
+        # The binned map would bring back what the templates have taken out.
+        sky = solution.maps if self._is_unbiased or solution.templates else solution.binned
         # Pickup that changed sign within a stream would no longer fit its template.
         noise, templates = solution.noise and solution.noise(), solution.templates
         residuals = [np.empty(stream.chunk.samples) for stream in data.streams]

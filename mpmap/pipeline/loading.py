@@ -15,6 +15,7 @@ from mpmap.io.readers.options import ReadOptions
 from mpmap.io.runs.gains_file import gains_path
 from mpmap.io.runs.noise_file import ESTIMATED, SAVED, no_model_for, with_saved_noise
 from mpmap.io.text import read_spectrum_table
+from mpmap.model.polynomials import sees_no_i
 from mpmap.noise.models import DetectorNoise, TabulatedSpectrum
 from mpmap.options import DataOptions
 from mpmap.parallel.communicator import Communicator
@@ -32,6 +33,7 @@ from mpmap.tod.dipole import why_no_dipole
 from mpmap.tod.preprocess.dipole import without_dipole
 from mpmap.tod.preprocess.given_noise import GivenNoise
 from mpmap.tod.source import Header
+from mpmap.tod.streams import read_blocks
 
 _ESTIMATE = {"auto": None, "stored": False, "estimate": True}
 
@@ -124,11 +126,21 @@ def check_template_inputs(dataset: Dataset, options: MapOptions, comm: Communica
         for header in (stream.source.header for stream in dataset.streams):
             if problem := _unusable(header, options):
                 raise InputError(f"{header.origin}: {problem}")
+        blocks = read_blocks(dataset.streams, few=1) if options.poly_order_qu is not None else ()
+        polarised = any(sees_no_i(block.samples) for block in blocks)
+    if options.poly_order_qu is not None and not comm.total(polarised):
+        raise InputError(
+            "option 'poly_order_qu' needs demodulated streams or pair differences, but every "
+            "stream sees I; give poly_order alone"
+        )
 
 
 def _unusable(header: Header, options: MapOptions) -> str | None:
-    if options.ground_bins and not header.has_azimuth:
-        return "it holds no azimuth, which ground_bins needs"
+    for name in ("ground", "ground_bins") * (not header.has_azimuth):
+        if getattr(options, name):
+            return f"it holds no azimuth, which {name} needs"
+    if options.poly_order is not None and not header.has_azimuth:
+        return "it holds no azimuth, which poly_order needs to find the sweeps"
     if options.airmass and not header.has_elevation:
         return "it holds no elevation, which airmass needs"
     if options.hwp_harmonics and not header.has_hwp:

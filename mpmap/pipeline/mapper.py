@@ -295,7 +295,8 @@ class Mapper:
 
     def _differs(self, solved: MapSpec) -> bool:
         """Whether the noise is solved against other pixels than the map has."""
-        return solved.grid != self._sky.grid or solved.mask is not None or solved.bright is not None
+        masked = solved.mask is not None and not self.estimator.bins_masked_samples
+        return solved.grid != self._sky.grid or masked or solved.bright is not None
 
     def _solve_part(
         self, part: splits.Part, signals: Sequence[Array] | None, space: PixelSpace

@@ -14,6 +14,7 @@ from mpmap.tod.streams import Chunk
 BYTES_A_PIXEL = 300
 """At the peak, for each observed pixel that a rank holds."""
 _BYTES_A_CELL = 40  # for each function of time, while the cells are made
+_GROUND_FUNCTIONS = 12  # four splines reach a sample, for each of I, Q and U
 _BYTES_AN_OFFSET = 150  # in the vectors of the solver and of its preconditioner
 _BYTES_A_SAMPLE = {"ml": 12, "filter": 56}  # of the methods that work on the samples
 
@@ -24,11 +25,13 @@ def bytes_needed(chunks: Iterable[Chunk], options: MapOptions, samples_a_cell: f
     higher = 0 if blocks.basis is None else blocks.basis.width
     functions = 1 + higher + blocks.offsets.linear + slopes + len(blocks.fitted)
     functions += bool(options.ground_bins) + 2 * len(options.hwp_harmonics) + options.airmass
+    functions += _GROUND_FUNCTIONS * bool(options.ground)
+    functions += 0 if options.poly_order is None else options.poly_order + 1
     a_sample = _BYTES_A_SAMPLE.get(options.method, 0)
     if options.method == "ml":
         # The responses to the slopes, and the gains and coefficients of a chunk with modes.
         a_sample += 8 * (slopes + 2 * (options.prior == "correlated"))
-    for chunk in chunks if options.method != "bin" else ():
+    for chunk in chunks if options.method not in ("bin", "filterbin") else ():
         offsets = chunk.samples / max(blocks.offsets.seconds * chunk.sample_rate, 1)
         cells = max(chunk.samples / samples_a_cell, offsets)
         total += cells * _BYTES_A_CELL * functions + offsets * _BYTES_AN_OFFSET * (1 + higher)

@@ -21,6 +21,7 @@ from mpmap.pipeline import stored_noise
 from mpmap.pipeline.left_out import reasons_for
 from mpmap.pipeline.noise import Estimate, estimate_noise
 from mpmap.pipeline.options import MapOptions
+from mpmap.pipeline.white_noise import estimate_white_noise
 from mpmap.precondition.smooth_sky import SmoothSky
 from mpmap.tod.dataset import Dataset
 from mpmap.tod.streams import Chunk, Stream, names_of
@@ -101,6 +102,8 @@ class NoiseSource:
     @cached_property
     def _estimate(self) -> Estimate:
         """Of all streams, since all help to tell the sky from the noise of a few."""
+        if self._options.method == "filterbin":
+            return estimate_white_noise(self._dataset.streams, self._sky.grid, self._context)
         return estimate_noise(self._dataset.streams, self._sky, self._options, self._context)
 
     def learn(self) -> None:
@@ -116,6 +119,8 @@ class NoiseSource:
         dead = [stream for name, stream in streams.items() if name not in chosen]
         self.left_out = [*self._dataset.left_out, *reasons_for(dead, found.left_out)]
         self.fits, self.smooth_sky = found.chunks, found.smooth_sky
+        if self._options.method == "filterbin":  # its estimate fits no spectra
+            kept = chosen
         if self._context.comm.total(len(kept)):
             self.fits, self.smooth_sky = self._with_kept(found.chunks, kept), None
 

@@ -54,6 +54,16 @@ class MapOptions:
     order: int | None = setting(
         None, "highest degree or harmonic of the basis; by default 1", "N", at_least=0, at_most=16
     )
+    poly_order: int | None = setting(
+        None, "a polynomial of this degree in each sweep of the scan", "N", at_least=0, at_most=30
+    )
+    poly_order_qu: int | None = setting(
+        None, "its degree in streams that see only Q and U", "N", at_least=0, at_most=30
+    )
+    ground: float | None = setting(
+        None, "ground pickup in I, Q and U at this resolution", "DEGREES", above=0, at_most=360
+    )
+    ground_directions: bool = setting(False, "let that pickup differ between the scan's directions")
     ground_bins: int = setting(
         0, "solve for ground pickup in this many bins of azimuth", "N", at_least=0, at_most=1000
     )
@@ -168,6 +178,8 @@ class MapOptions:
 
     @property
     def has_templates(self) -> bool:
+        if self.ground or self.poly_order is not None:
+            return True
         return bool(self.ground_bins or self.hwp_harmonics or self.airmass or self.templates)
 
     @property
@@ -178,6 +190,11 @@ class MapOptions:
     def check_output(self, output: OutputOptions) -> None:
         if output.save_offsets and self.method not in ("auto", "destripe"):
             raise InputError(f"save_offsets needs method 'destripe', not '{self.method}'")
+        if output.save_offsets and (self.ground or self.poly_order is not None):
+            raise InputError(
+                "save_offsets cannot hold the amplitudes of ground or poly_order, whose number "
+                "depends on each detector's flags; use save_cleaned"
+            )
 
     def portable(self) -> "MapOptions":
         """With a text in place of each template, so that it can be compared, sent and recorded."""
@@ -205,9 +222,18 @@ class MapOptions:
             ),
             (
                 method not in ("auto", "destripe", "filterbin") and self.has_templates,
-                "templates, ground_bins, hwp_harmonics and airmass need method 'destripe' or "
-                f"'filterbin', not '{method}'",
+                "templates, poly_order, ground, ground_bins, hwp_harmonics and airmass need "
+                f"method 'destripe' or 'filterbin', not '{method}'",
             ),
+            (
+                self.poly_order_qu is not None and self.poly_order is None,
+                "option 'poly_order_qu' needs poly_order",
+            ),
+            (
+                self.ground_directions and not self.ground,
+                "option 'ground_directions' needs ground",
+            ),
+            (bool(self.ground and self.ground_bins), "give ground or ground_bins, not both"),
             (
                 self.flatten is True and (self.stokes == "QU" or self.pair_difference),
                 "option 'flatten' needs a map of I",

@@ -13,9 +13,11 @@ from mpmap.estimators.ml import Likelihood
 from mpmap.model.airmass import airmass
 from mpmap.model.baselines import Offsets
 from mpmap.model.basis import Basis
-from mpmap.model.ground import ground
+from mpmap.model.block import Block
+from mpmap.model.ground import binned_ground, smooth_ground
 from mpmap.model.hwp import hwp_signal
 from mpmap.model.linear_model import Blocks
+from mpmap.model.polynomials import polynomials
 from mpmap.model.template import Template, from_aux
 from mpmap.parallel.context import Context
 from mpmap.pipeline.options import MapOptions
@@ -29,7 +31,7 @@ ESTIMATORS: dict[str, Callable[[Problem], Estimator]] = {
     "filterbin": FilterBin,
 }
 _WHOLE_STREAM = 1e12  # seconds
-_RESERVED = ("offsets", "basis", "ground", "hwp", "airmass", "gain")
+_RESERVED = ("offsets", "basis", "poly", "ground", "hwp", "airmass", "gain")
 
 
 def problem_of(
@@ -51,11 +53,16 @@ def offsets_of(options: MapOptions) -> Offsets:
 
 
 def blocks_of(options: MapOptions) -> Blocks:
-    offsets, basis, nuisance = offsets_of(options), None, []
+    offsets, basis = offsets_of(options), None
+    nuisance: list[Block] = []
     if options.basis in ("legendre", "fourier") and options.order != 0:
         basis = Basis(offsets, options.basis, options.order or 1)
+    if options.poly_order is not None:
+        nuisance.append(polynomials(options.poly_order, options.poly_order_qu))
+    if options.ground:
+        nuisance.append(smooth_ground(options.ground, options.ground_directions))
     if options.ground_bins:
-        nuisance.append(ground(options.ground_bins))
+        nuisance.append(binned_ground(options.ground_bins))
     if options.hwp_harmonics:
         nuisance.append(hwp_signal(options.hwp_harmonics))
     if options.airmass:

@@ -111,6 +111,8 @@ def _announce(mapper: Mapper) -> dict[str, Any]:
         why += f"; the noise is solved without {len(bright):,} bright pixels"
     if "Q" in mapper.zero_mean:
         why += "; the data hardly tell the means of Q and U, so they are set to zero"
+    if mapper.options.ground:
+        why += "; any sky that depends on declination alone is lost with the ground"
     mapper.context.progress.say(why)
     for line in mapper.choice.warnings:
         mapper.context.progress.warn(line)

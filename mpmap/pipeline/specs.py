@@ -20,7 +20,7 @@ def dataset_spec(options: MapOptions, noise: GivenNoise | None = None) -> Datase
         avoid=zones_of(options),
         centre=centre_of(options),
         coord=options.coord,
-        decimate=options.method != "bin",
+        decimate=options.method not in ("bin", "filterbin"),
         downsample=options.downsample,
         pair_difference=options.pair_difference,
     )

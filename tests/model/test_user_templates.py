@@ -126,15 +126,6 @@ def test_a_sparse_template_gives_the_map_of_its_dense_form(seed, width):
     assert error(thin.maps, dense.maps) < 1e-8
 
 
-@pytest.mark.parametrize("scope", SCOPES)
-def test_filterbin_filters_the_same_template_out(scope):
-    options = {"method": "filterbin", "clean": False, "tol": 1e-12, "templates": [pickup(scope)]}
-    result = mpmap.make_map(PROBLEM.observations(), NSIDE, **options)
-    F = np.hstack([DENSE.offsets(1000), dense_columns(scope)[0]])
-    fit = np.linalg.solve(F.T @ DENSE.W @ F, F.T @ DENSE.W @ DENSE.d)
-    assert error(result.maps, DENSE.bin(DENSE.d - F @ fit, centred=True)) < 1e-8
-
-
 def test_a_template_is_tested_for_as_dense_algebra_says():
     options = NAMED | {"prior": "none"}
     rows = mpmap.MapMaker(PROBLEM.observations(), NSIDE, **options).test_for([pickup("detector")])

@@ -49,6 +49,13 @@ def test_a_hidden_turn_lies_in_the_gap(hidden):
         assert np.array_equal(found[~flags], directions[~flags])
 
 
+def test_a_gap_that_hides_two_turns_ends_a_sweep():
+    azimuth, directions = zigzag([50] * 8)
+    flags = (np.arange(400) >= 110) & (np.arange(400) < 230)
+    assert sweep_edges(azimuth, flags).tolist() == [0, 50, 100, 230, 250, 300, 350, 400]
+    assert np.array_equal(sweep_directions(azimuth, flags)[~flags], directions[~flags])
+
+
 @pytest.mark.parametrize("azimuth", [[], [1.0], [np.nan] * 3, np.arange(500) / 20 % (2 * np.pi)])
 def test_a_scan_that_never_turns_is_one_sweep(azimuth):
     assert sweep_edges(np.array(azimuth)).tolist() == sorted({0, len(azimuth)})

@@ -1,0 +1,72 @@
+"""A polynomial of time in each sweep of the scan."""
+
+import numpy as np
+
+from mpmap._core.arrays import Array
+from mpmap._core.compiled import Bools, Longs, OutDoubles2, OutLongs, kernel
+from mpmap.binning.products import Rows
+from mpmap.model.block import Columns
+from mpmap.model.built_in import BuiltIn, Remembered
+from mpmap.model.ground import extent_of
+from mpmap.pixels.healpix.grid import Healpix
+from mpmap.tod.source import Samples
+from mpmap.tod.sweeps import sweep_edges
+from mpmap.tod.view import TOD, contents
+
+NAME = "poly"
+_BLIND = 0.1  # of its response to Q or U: what unequal gains may leave of a pair's response to I
+
+
+def polynomials(order: int, order_qu: int | None = None) -> BuiltIn:
+    """Legendre polynomials up to `order`, or up to `order_qu` in streams that see no I."""
+    remembered = Remembered(legendre_columns)
+
+    def columns(tod: TOD) -> Columns:
+        assert tod.azimuth is not None
+        extent_of(tod)  # it refuses an azimuth in degrees
+        is_polarised = order_qu is not None and sees_no_i(contents(tod)[1])
+        edges = sweep_edges(tod.azimuth, tod.flags)
+        starts, stops = edges[:-1].copy(), edges[1:].copy()
+        _trim(tod.flags, starts, stops)
+        return remembered(starts, stops, len(tod), order_qu if is_polarised else order)
+
+    return BuiltIn(NAME, columns)
+
+
+def legendre_columns(starts: Array, stops: Array, samples: int, order: int) -> Columns:
+    """Those of ascending stretches. A sample between two has the values at the end of the first."""
+    counts = np.diff(starts[1:], prepend=0, append=samples)
+    first = np.repeat(np.arange(len(starts), dtype=np.uint32) * np.uint32(order + 1), counts)
+    values = np.empty((samples, order + 1))
+    _fill_legendre(starts, stops, values)
+    return Columns(Rows(first, values), len(starts) * (order + 1))
+
+
+def sees_no_i(samples: Samples) -> bool:
+    """Whether they are of a demodulated Q or U, or of the difference of a pair."""
+    sizes = np.abs(np.nan_to_num(samples.pointing.project(Healpix(1))[1]))
+    return bool(sizes[:, 0].max() < _BLIND * sizes[:, 1:].max())
+
+
+@kernel
+def _trim(flags: Bools, starts: OutLongs, stops: OutLongs) -> None:
+    """Drop the flagged ends of each stretch, which would make its polynomials nearly dependent."""
+    for k in range(len(starts)):
+        while starts[k] < stops[k] and flags[stops[k] - 1]:
+            stops[k] -= 1
+        while starts[k] < stops[k] and flags[starts[k]]:
+            starts[k] += 1
+
+
+@kernel
+def _fill_legendre(starts: Longs, stops: Longs, values: OutDoubles2) -> None:
+    growth = np.arange(values.shape[1]) / np.arange(1.0, values.shape[1] + 1)
+    for k in range(len(starts)):
+        middle, scale = (starts[k] + stops[k] - 1) / 2, 2 / max(stops[k] - starts[k], 1)
+        for t in range(
+            starts[k] if k else 0, starts[k + 1] if k + 1 < len(starts) else len(values)
+        ):
+            x, earlier, value = min(max((t - middle) * scale, -1.0), 1.0), 0.0, 1.0
+            for n in range(values.shape[1]):
+                values[t, n] = value
+                earlier, value = value, x * value + growth[n] * (x * value - earlier)
