@@ -8,12 +8,21 @@ from typing import Any, Literal
 
 from mpmap._core.settings import build, normalise_keys, setting
 from mpmap.errors import InputError, suggestion
+from mpmap.sim.error_config import (
+    DipoleConfig,
+    ErrorsConfig,
+    ForegroundConfig,
+    HwpSignalConfig,
+    ScanSignalConfig,
+    SourceConfig,
+)
 from mpmap.sim.presets import PRESETS
 
 VERSION = 1
 MAX_NSIDE = 8192
 # The pointing of an observation is held whole, and takes about 150 bytes a sample to compute.
 MAX_SAMPLES = 10**8
+_MOST_BEAM_ERROR = 0.3  # a much narrower beam would undo the sky's own, and amplify its rounding
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -175,6 +184,17 @@ class SimulationConfig:
     atmosphere: AtmosphereConfig = field(default_factory=AtmosphereConfig)
     flags: FlagsConfig = field(default_factory=FlagsConfig)
     gain_errors: GainErrorsConfig = field(default_factory=GainErrorsConfig)
+    angle_errors: ErrorsConfig = field(default_factory=ErrorsConfig)
+    efficiency_errors: ErrorsConfig = field(default_factory=ErrorsConfig)
+    lag_errors: ErrorsConfig = field(default_factory=ErrorsConfig)
+    pointing_errors: ErrorsConfig = field(default_factory=ErrorsConfig)
+    beam_errors: ErrorsConfig = field(default_factory=ErrorsConfig)
+    bandpass_errors: ErrorsConfig = field(default_factory=ErrorsConfig)
+    dipole: DipoleConfig = field(default_factory=DipoleConfig)
+    foreground: ForegroundConfig = field(default_factory=ForegroundConfig)
+    source: SourceConfig = field(default_factory=SourceConfig)
+    hwp_signal: HwpSignalConfig = field(default_factory=HwpSignalConfig)
+    scan_signal: ScanSignalConfig = field(default_factory=ScanSignalConfig)
 
     def __post_init__(self) -> None:
         if self.flags.turnarounds and self.scan.kind == "satellite":
@@ -183,6 +203,42 @@ class SimulationConfig:
             raise InputError("the atmosphere's screen needs the sabre scan, which has a site")
         if self.atmosphere.kind == "screen" and self.noise.periodic:
             raise InputError("the atmosphere's screen cannot be periodic; unset noise.periodic")
+        for wrong, message in self._conflicts():
+            if wrong:
+                raise InputError(message)
+
+    @property
+    def count(self) -> int:
+        """Of observations."""
+        return 1 if self.scan.join else self.scan.passes
+
+    def _conflicts(self) -> list[tuple[object, str]]:
+        """Settings that would otherwise be ignored."""
+        sky, wide = self.sky, max(asdict(self.beam_errors).values()) > _MOST_BEAM_ERROR
+        return [
+            (
+                self.bandpass_errors and not self.foreground.rms,
+                "bandpass_errors need foreground.rms",
+            ),
+            (self.beam_errors and not sky.smooth, "beam_errors need sky.smooth"),
+            (wide, f"beam_errors are of ln(width), and must be at most {_MOST_BEAM_ERROR}"),
+            (
+                max(asdict(self.efficiency_errors).values()) > 1,
+                "efficiency_errors are of ln(efficiency), and must be at most 1",
+            ),
+            (
+                (self.beam_errors or self.source.peak) and not sky.fwhm,
+                "beam_errors and a source need a beam, so sky.fwhm cannot be 0",
+            ),
+            (
+                any(self.hwp_signal.amplitudes) and not self.focal_plane.hwp_rate,
+                "hwp_signal needs a plate that turns, so focal_plane.hwp_rate cannot be 0",
+            ),
+            (
+                max(self.source.observations, default=0) >= self.count,
+                f"source.observations count from 0, and the last is {self.count - 1}",
+            ),
+        ]
 
 
 def configure(preset: str | None, table: Mapping[str, Any]) -> SimulationConfig:

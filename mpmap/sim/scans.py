@@ -1,5 +1,6 @@
 """Scanning strategies: the attitude of the telescope through each pass."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ import numpy as np
 
 from mpmap._core.arrays import Array
 from mpmap.errors import InputError
+from mpmap.pointing.orbit import earth_velocity
 from mpmap.pointing.quaternions import from_angles, multiply
 from mpmap.sim.config import ScanConfig
 
@@ -16,6 +18,7 @@ from mpmap.sim.config import ScanConfig
 EPOCH = 946728000.0
 _ROTATION_AT_EPOCH = math.tau * 0.7790572732640
 _ROTATION_RATE = math.tau * 1.00273781191135448 / 86400
+_ORBITAL_SPEED = 29.78  # km/s, the Earth's mean
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -25,6 +28,8 @@ class Track:
 
     boresight: Array
     """(n, 4) quaternions from the telescope to the scan's frame."""
+    phase: Array
+    """(n) in radians; it grows by 2 pi with each sweep there and back, or with each spin."""
     swing: Array | None = None
     """(n) place in the sweep, a sinusoid between -1 and 1; None if there are no turnarounds."""
     azimuth: Array | None = None
@@ -39,6 +44,7 @@ class Scan(ABC):
     def __init__(self, config: ScanConfig) -> None:
         self.config = config
         self._length = config.pass_samples / config.sample_rate
+        self._lag = 0.0
 
     @property
     def centre(self) -> tuple[float, float] | None:
@@ -53,15 +59,24 @@ class Scan(ABC):
     def track(self, number: int) -> Track:
         """The telescope through one pass."""
 
+    def earlier(self, seconds: float) -> "Scan":
+        """The same scan, with each sample taken so much earlier."""
+        moved = copy.copy(self)
+        moved._lag = seconds
+        return moved
+
     def times(self) -> Array:
         """(n) seconds since the start of a pass."""
-        return np.arange(self.config.pass_samples) / self.config.sample_rate
+        return np.arange(self.config.pass_samples) / self.config.sample_rate - self._lag
 
-    def _swing(self, number: int, reach: float) -> Array:
-        """A sweep of `reach` degrees on the sky to either side, as a sinusoid of amplitude 1."""
+    def velocity(self, times: Array) -> Array:
+        """(3, n) in km/s in `frame`, at seconds after EPOCH."""
+        return earth_velocity(EPOCH + times, self.frame)
+
+    def _phase(self, number: int, reach: float) -> Array:
+        """Of a sinusoidal sweep of `reach` degrees on the sky to either side."""
         # A phase of its own keeps each pair of passes off the lines that earlier pairs drew.
-        phase = math.tau * _GOLDEN * (number // 2)
-        return np.sin(self.config.speed / reach * self.times() + phase)
+        return self.config.speed / reach * self.times() + math.tau * _GOLDEN * (number // 2)
 
 
 class Sabre(Scan):
@@ -95,17 +110,17 @@ class Sabre(Scan):
         return crossing / _ROTATION_RATE - self._length / 2
 
     def track(self, number: int) -> Track:
-        swing, azimuth = self.sweep(number)
+        phase, azimuth = self.sweep(number)
         angle = self._sidereal_angle(self.start(number)) + _ROTATION_RATE * self.times()
         site = from_angles(math.radians(90 - self.config.latitude), angle, 0.0)
-        return Track(multiply(site, self.mount(azimuth)), swing, azimuth)
+        return Track(multiply(site, self.mount(azimuth)), phase, np.sin(phase), azimuth)
 
     def sweep(self, number: int) -> tuple[Array, Array]:
-        """The swing (n) and the azimuth (n) of a pass."""
+        """The phase (n) and the azimuth (n) of a pass."""
         config = self.config
-        swing = self._swing(number, config.throw * math.cos(math.radians(config.elevation)))
+        phase = self._phase(number, config.throw * math.cos(math.radians(config.elevation)))
         middle = math.tau - self._rising_azimuth if number % 2 else self._rising_azimuth
-        return swing, middle + math.radians(config.throw) * swing
+        return phase, middle + math.radians(config.throw) * np.sin(phase)
 
     def mount(self, azimuth: Array) -> Array:
         """(n, 4) quaternions from the telescope to axes that point south, east and up."""
@@ -121,7 +136,7 @@ class Fence(Scan):
 
     def track(self, number: int) -> Track:
         config = self.config
-        swing = self._swing(number, config.side / 2)
+        swing = np.sin(phase := self._phase(number, config.side / 2))
         side = math.radians(config.side)
         drift = side * (self.times() / self._length - 0.5)
         # The square is drawn about the x axis, which is then carried to the field's centre.
@@ -130,7 +145,7 @@ class Fence(Scan):
             math.radians(90 - config.dec), math.radians(config.ra), math.pi / 2 * (number % 2)
         )
         carry = multiply(centre, from_angles(-math.pi / 2, 0.0, 0.0))
-        return Track(multiply(carry, drawn), swing)
+        return Track(multiply(carry, drawn), phase, swing)
 
 
 class Satellite(Scan):
@@ -148,7 +163,12 @@ class Satellite(Scan):
         orbit = from_angles(math.pi / 2, turns / config.year, turns / config.precession_period)
         axis = from_angles(math.radians(config.precession_angle), 0.0, turns / config.spin_period)
         telescope = from_angles(math.radians(config.spin_angle), 0.0, 0.0)
-        return Track(multiply(multiply(orbit, axis), telescope))
+        return Track(multiply(multiply(orbit, axis), telescope), turns / config.spin_period)
+
+    def velocity(self, times: Array) -> Array:
+        """On a circle about the Sun, once in the scan's year."""
+        longitude = math.tau * times / self.config.year
+        return _ORBITAL_SPEED * np.array([-np.sin(longitude), np.cos(longitude), 0 * times])
 
 
 def make_scan(config: ScanConfig) -> Scan:

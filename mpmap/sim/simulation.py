@@ -1,11 +1,13 @@
 """A simulation: observations made on demand from its settings."""
 
 import functools
+import itertools
 import math
 import numbers
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
+import erfa
 import numpy as np
 import numpy.typing as npt
 
@@ -16,20 +18,19 @@ from mpmap.noise.draw import draw_noise
 from mpmap.noise.models import CorrelatedNoise, OneOverF, per_detector
 from mpmap.pipeline.memory import machine_memory
 from mpmap.pixels.healpix.grid import Healpix
-from mpmap.pointing.quaternions import IDENTITY, frame_rotation, from_angles, multiply
-from mpmap.pointing.representations import Boresight, QuaternionPointing
+from mpmap.pixels.healpix.numbering import checked_pixels
+from mpmap.pointing.quaternions import IDENTITY, frame_matrix, frame_rotation, from_angles, multiply
 from mpmap.sim.config import SimulationConfig
 from mpmap.sim.flags import Glitches, LazyFlags, turnarounds
 from mpmap.sim.focal_plane import detector_names, detector_offsets
 from mpmap.sim.gains import draw_gain
+from mpmap.sim.instrument import Errors, draw_errors
+from mpmap.sim.observing import Detector, Motion, Observer
 from mpmap.sim.scans import EPOCH, Sabre, Track, make_scan
 from mpmap.sim.screen import Screen
-from mpmap.sim.sky import draw_band, draw_sky, rings_between, sky_grid
-from mpmap.sim.smooth import smooth_sky
+from mpmap.sim.sky import draw_sky, sky_grid
+from mpmap.sim.smooth import pixel_means
 from mpmap.tod.observation import Observation
-from mpmap.tod.scanning import Exposure, add_sky
-
-_BLOCK = 2**16  # samples projected at a time, so that the temporaries stay in the cache
 
 
 class Simulation:
@@ -41,7 +42,7 @@ class Simulation:
 
     def __init__(self, config: SimulationConfig) -> None:
         self.config = config
-        self.count = 1 if config.scan.join else config.scan.passes
+        self.count = config.count
         self.samples = config.scan.samples
         self.detectors = detector_names(config.focal_plane)
         self.sigma = config.noise.net * math.sqrt(config.scan.sample_rate)
@@ -55,8 +56,7 @@ class Simulation:
         """Of the pointing and the sky. A file's own frame is kept, so that it is not resampled."""
         # Blocks of detectors, asked for one after another, share these.
         self._track = functools.lru_cache(maxsize=1)(self._make_track)
-        self._band = functools.lru_cache(maxsize=1)(functools.partial(draw_band, config.sky))
-        self._smooth = functools.lru_cache(maxsize=1)(functools.partial(smooth_sky, config.sky))
+        self._observer = Observer(config, Healpix(self.nside, self.coord))
 
     @property
     def centre(self) -> tuple[float, float] | None:
@@ -80,20 +80,23 @@ class Simulation:
     ) -> Observation:
         """Observation `index` by the detectors `rows`, all by default, with the true noise model.
 
-        The model does not know of gain errors. With neither `sky` nor `noise` it is pointing alone,
-        and holds no (D, N) array.
+        Neither the model nor the pointing knows of the `errors`. `sky` includes the foreground, the
+        dipole and the source, and `noise` the signals of the plate and the scan. With neither it
+        is pointing alone, and holds no (D, N) array.
         """
         chosen = self._checked(index, rows)
-        if noise or (sky and self.config.sky.kind != "none"):
+        seen = sky and self._has_sky
+        if noise or seen:
             self._check_memory(len(chosen))
         names = [self.detectors[row] for row in chosen]
         track, hwp_angle = self._track(index), self._hwp()
         signal = np.broadcast_to(0.0, (len(chosen), self.samples))
         if noise:
             signal = self.noise(index, chosen, realisation)
-        if sky and self.config.sky.kind != "none":
-            signal = signal if noise else np.zeros((len(chosen), self.samples))
-            self._add_sky(signal, chosen, track.boresight, hwp_angle, realisation)
+        elif seen:
+            signal = np.zeros((len(chosen), self.samples))
+        if noise or seen:
+            self._observe(signal, index, chosen, realisation, seen, noise)
         if self.config.gain_errors and signal.flags.writeable:
             signal *= self.gains(index, chosen, realisation)[:, None]
         return Observation(
@@ -103,6 +106,7 @@ class Simulation:
             focal_plane=self._offsets[chosen],
             hwp_angle=hwp_angle,
             azimuth=track.azimuth,
+            velocity=None if self.config.dipole.kind == "none" else self._velocity(index),
             flags=self._flags(index, names, track, lazy=not (sky or noise)),
             noise=None if self._screen else self._model(names),
             detectors=names,
@@ -113,7 +117,7 @@ class Simulation:
         )
 
     def noise(self, index: int, rows: Sequence[int] | None = None, realisation: int = 0) -> Array:
-        """(len(rows), N) in K: all that is not sky, with atmosphere and spikes, before any gain."""
+        """(len(rows), N) in K: the random part, with atmosphere and spikes, before any gain."""
         config, chosen = self.config, self._checked(index, rows)
         self._check_memory(len(chosen))
         if not config.noise.add:
@@ -140,9 +144,37 @@ class Simulation:
     def sky(self, pixels: npt.ArrayLike, realisation: int = 0) -> Array:
         """(3, len(pixels)): I, Q and U in K at NESTED pixels of `nside`, in the frame `coord`.
 
-        A smooth sky gives its mean over each pixel.
+        It includes the foreground, but not the dipole or the source. A smooth sky gives its mean
+        over each pixel.
         """
-        return draw_sky(self.config.sky, self.config.seed, realisation, pixels)
+        maps = draw_sky(self.config.sky, self.config.seed, realisation, pixels)
+        if self.config.foreground.rms:
+            maps[0] += self.foreground(pixels, realisation)
+        return maps
+
+    def foreground(self, pixels: npt.ArrayLike, realisation: int = 0) -> Array:
+        """(len(pixels)): that part of the `sky`'s I which is seen with errors of bandpass."""
+        if not np.size(pixels):
+            return np.zeros(0)
+        field, wanted = self._observer.foreground(realisation), checked_pixels(self.nside, pixels)
+        if self.config.sky.smooth:
+            return pixel_means(field, self.nside, wanted)[0]
+        return field.at(Healpix(self.nside).centres(wanted))[0]
+
+    def source(self, times: npt.ArrayLike) -> Array:
+        """(2, n): the source's longitude and latitude in degrees in `coord`, at Unix times."""
+        config, centre = self.config.source, self.centre or (0.0, 0.0)
+        longitude = centre[0] if config.longitude is None else config.longitude
+        latitude = centre[1] if config.latitude is None else config.latitude
+        days = (np.atleast_1d(times) - EPOCH - self._scan.start(0)) / 86400
+        return np.array([(longitude + config.speed * days) % 360, np.full(len(days), latitude)])
+
+    def errors(
+        self, index: int, rows: Sequence[int] | None = None, realisation: int = 0
+    ) -> list[Errors]:
+        """The true gain, angle, efficiency, lag, pointing, beam and bandpass of each of `rows`."""
+        names = [self.detectors[row] for row in self._checked(index, rows)]
+        return [draw_errors(self.config, realisation, self._name(index), name) for name in names]
 
     def gains(self, index: int, rows: Sequence[int] | None = None, realisation: int = 0) -> Array:
         """(len(rows)): the factors by which the signals of observation `index` are too large."""
@@ -177,9 +209,9 @@ class Simulation:
         same = self.coord == self._scan.frame
         return IDENTITY if same else frame_rotation(self._scan.frame, self.coord)
 
-    def _make_track(self, index: int) -> Track:
+    def _make_track(self, index: int, lag: float = 0.0) -> Track:
         """The passes of an observation end to end, in `coord`. Its arrays are read-only."""
-        tracks = [vars(self._scan.track(number)) for number in self._passes(index)]
+        tracks = [vars(self._scan.earlier(lag).track(number)) for number in self._passes(index)]
         present = [name for name, array in tracks[0].items() if array is not None]
         arrays = {name: np.concatenate([track[name] for track in tracks]) for name in present}
         if self.coord != self._scan.frame:
@@ -188,9 +220,18 @@ class Simulation:
             array.flags.writeable = False
         return Track(**arrays)
 
-    def _hwp(self) -> Array | None:
-        turns = self.config.focal_plane.hwp_rate / self.config.scan.sample_rate
-        return math.tau * (turns * np.arange(self.samples) % 1) if turns else None
+    def _hwp(self, lag: float = 0.0) -> Array | None:
+        rate = self.config.scan.sample_rate
+        turns = self.config.focal_plane.hwp_rate / rate
+        return math.tau * (turns * (np.arange(self.samples) - lag * rate) % 1) if turns else None
+
+    def _times(self, index: int) -> Array:
+        """In seconds after EPOCH."""
+        return self._scan.start(index) + np.arange(self.samples) / self.config.scan.sample_rate
+
+    def _velocity(self, index: int) -> Array:
+        velocity, frame = self._scan.velocity(self._times(index)).T, self._scan.frame
+        return velocity if frame == self.coord else velocity @ frame_matrix(frame, self.coord).T
 
     def _glitches(self, index: int) -> Glitches:
         config = self.config
@@ -225,38 +266,30 @@ class Simulation:
         mode = OneOverF(self.sigma, air.f_knee, air.alpha)
         return CorrelatedNoise(own, self._couplings(names)[:, None], [mode])
 
-    def _add_sky(
-        self,
-        signal: Array,
-        rows: list[int],
-        attitude: Array,
-        hwp_angle: Array | None,
-        realisation: int,
-    ) -> None:
-        exposures = self._exposures(signal, rows, attitude, hwp_angle)
-        if self.config.sky.smooth:
-            add_sky(exposures, self._smooth(self.config.seed, realisation).at, None)
-            return
-        # The rings are those of the whole focal plane: rounding in the synthesis depends on them.
-        sines = np.hypot(attitude[:, 0], attitude[:, 1])
-        north, south = 2 * np.arcsin(np.minimum([sines.min(), sines.max()], 1))
-        reach = math.radians(self.config.focal_plane.radius)
-        rings = rings_between(self.nside, north - reach, south + reach)
-        band = self._band(self.config.seed, realisation, rings)
-        for samples, pointing, _ in exposures:
-            pixels, weights = pointing.project(Healpix(self.nside))
-            i, q, u = band.at(pixels)
-            samples += i + q * weights[:, 1] + u * weights[:, 2]
-            if not np.isfinite(samples).all():
-                raise InputError(f"the scan crosses pixels that {self.config.sky.file} lacks")
+    @property
+    def _has_sky(self) -> bool:
+        config = self.config
+        further = config.foreground.rms or config.source.peak or config.dipole.kind != "none"
+        return bool(config.sky.kind != "none" or further)
 
-    def _exposures(
-        self, signal: Array, rows: list[int], attitude: Array, hwp_angle: Array | None
-    ) -> Iterator[Exposure]:
-        for start in range(0, self.samples, _BLOCK):
-            span = slice(start, start + _BLOCK)
-            boresight = Boresight(
-                attitude[span], None if hwp_angle is None else hwp_angle[span], None
-            )
-            for stream, row in zip(signal, rows, strict=True):
-                yield Exposure(stream[span], QuaternionPointing(boresight, self._offsets[row]))
+    def _observe(
+        self, signal: Array, index: int, rows: list[int], realisation: int, sky: bool, pickup: bool
+    ) -> None:
+        """Add all that is not random to `signal` (len(rows), N)."""
+        config, observer = self.config, self._observer
+        names, errors = [self.detectors[r] for r in rows], self.errors(index, rows, realisation)
+        detectors = map(Detector, names, self._offsets[rows], errors, signal)
+        for lag, group in itertools.groupby(detectors, lambda one: one.errors.lag):
+            track = self._make_track(index, lag) if lag else self._track(index)
+            alike, motion = list(group), Motion(track, self._hwp(lag), self._times(index) - lag)
+            if sky and config.sky.kind != "none":
+                observer.add_sky(alike, motion, realisation)
+            if sky and config.foreground.rms:
+                observer.add_foreground(alike, motion, realisation)
+            if sky and config.dipole.kind != "none":
+                observer.add_dipole(alike, motion, self._velocity(index))
+            if sky and config.source.peak and index in (config.source.observations or [index]):
+                path = erfa.s2c(*np.radians(self.source(EPOCH + motion.times)))
+                observer.add_source(alike, motion, path.T)
+            if pickup:
+                observer.add_pickup(alike, motion, realisation, self._name(index))

@@ -87,7 +87,8 @@ def _write_all(
 def _size(simulation: Simulation, files: int) -> int:
     """An upper estimate of the bytes in tod/. Every file repeats the telescope's pointing."""
     streams = simulation.count * len(simulation.detectors)
-    return simulation.samples * (9 * streams + 48 * files)
+    shared = 48 if simulation.config.dipole.kind == "none" else 72
+    return simulation.samples * (9 * streams + shared * files)
 
 
 def _prepare(folder: Path, config: SimulationConfig, size: int, overwrite: bool) -> None:

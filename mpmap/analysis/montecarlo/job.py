@@ -32,10 +32,16 @@ from mpmap.pipeline.grid import on_grid
 from mpmap.pipeline.input_warnings import warn_of_inputs
 from mpmap.pipeline.loading import Loaded, Request, identify, load, read_mask
 from mpmap.pipeline.mapper import Mapper
+from mpmap.sim.config import SimulationConfig
 from mpmap.sim.simulation import Simulation
 
 # No finished map depends on these.
 _ADJUSTABLE = ("max_iterations", "threads")
+# The tables of a simulation's settings that no realisation holds.
+_NOT_DRAWN = (
+    *(f"{n}_errors" for n in ("angle", "efficiency", "lag", "pointing", "beam", "bandpass")),
+    *("dipole", "foreground", "source", "hwp_signal", "scan_signal"),
+)
 
 
 def make_realisations(
@@ -94,6 +100,11 @@ def _load(settings: MonteCarloJob, version: int, group: Communicator) -> tuple[L
         return loaded, recipe, identify(request, loaded, group)[:16]
     if options.gains != "none":
         raise InputError("option 'gains' needs input files; a simulation has gain_errors")
+    for name in _NOT_DRAWN:
+        if getattr(config, name) != getattr(SimulationConfig(), name):
+            raise InputError(f"a Monte Carlo cannot add {name}; use mpmap simulate and mpmap map")
+    if options.dipole != "none":
+        raise InputError("option 'dipole' needs input files; a Monte Carlo adds no dipole")
     with group.together():
         simulation = Simulation(config)
     air = config.atmosphere.kind
@@ -123,7 +134,7 @@ def _describe(settings: MonteCarloJob, digest: str) -> dict[str, Any]:
     described = recorded(settings.options, _ADJUSTABLE)
     for name, table in asdict(settings.config).items():
         if isinstance(table, dict) and (
-            name in ("sky", "gain_errors") or settings.job.is_simulated
+            name in ("sky", "gain_errors") or (settings.job.is_simulated and name not in _NOT_DRAWN)
         ):
             described |= {f"{name}.{key}": value for key, value in table.items()}
     described["mask"] = settings.data.mask
