@@ -51,6 +51,10 @@ class MapResult:
         What may be wrong, and what took no part.
     splits
         The results of any splits, by name.
+    bands
+        Under `bands="separate"`, each band's result by name. This one then has no pixels.
+    labels
+        What a band's or a part's map holds, under the keys "band", "split" and "detector".
     fitted
         Records of parameter, detector, observation, start, stop, index, value and error.
     transfer
@@ -106,6 +110,10 @@ class MapResult:
     left_out: tuple[LeftOut, ...] = ()
     splits: Mapping[str, "MapResult"] = field(default_factory=dict)
     """The parts of each split, as "halves-1", and its null map, as "halves-null"."""
+    bands: Mapping[str, "MapResult"] = field(default_factory=dict)
+    """Each band's maps and splits, if the bands were solved separately."""
+    labels: Mapping[str, str] = field(default_factory=dict)
+    """Such as {"band": "f090", "split": "pwv <= 1.2"}. They are also cards of the FITS headers."""
     stages: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     """Time, communication and memory of each stage, on the rank where each was largest."""
     warnings: tuple[str, ...] = ()
@@ -149,6 +157,10 @@ class MapResult:
         fill : float
             For pixels without a value, by default healpy's UNSEEN, or 0 for CAR. Their hits are 0.
         """
+        if self.bands:
+            raise InputError(
+                f"each band has its own map, such as bands[{next(iter(self.bands))!r}]"
+            )
         if name not in _ARRAYS or (values := getattr(self, name)) is None:
             raise InputError(f"this result has no array '{name}'; {suggestion(name, _ARRAYS)}")
         fill = (UNSEEN if self.nside else 0.0) if fill is None else fill

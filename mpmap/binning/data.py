@@ -23,8 +23,11 @@ from mpmap.errors import InputError
 from mpmap.noise.sampling import Segments
 from mpmap.parallel.context import Context
 from mpmap.parallel.pixels import PixelSpace
+from mpmap.pixels.layers import bands_in, in_layers, layers_of, plane_of
 from mpmap.pixels.protocol import Pixelisation
 from mpmap.pointing.mask import Mask
+from mpmap.tod.bands import band_of
+from mpmap.tod.directions import Runs
 from mpmap.tod.streams import NoiseTimestream, SampleBlock, Stream, read_blocks
 
 _BLOCK = 1 << 15  # pixels whose matrices are inverted at a time
@@ -49,6 +52,7 @@ class MapSpec:
     """What is solved for."""
 
     grid: Pixelisation
+    """It is `Layered` if each band has its own sky."""
     stokes: str
     rcond: float
     mask: Mask | None = None
@@ -78,7 +82,8 @@ class MapSpec:
     def locate(self, block: SampleBlock, stream: Stream) -> tuple[tuple[Array, Array], Array]:
         """The pixels and responses of a block's samples, and their flags."""
         mixing = self.plain_mixing if self.mixing is None else doubles(self.mixing(stream))
-        pointing = responses(block.samples.pointing, self.grid, mixing, self.order)
+        pixels, weights = responses(block.samples.pointing, plane_of(self.grid), mixing, self.order)
+        pointing = in_layers(self.grid, pixels, self.layer_of(stream)), weights
         flags = block.flags
         if self.mask is not None:
             flags = flags | self.mask.hides(block.samples.pointing)
@@ -88,7 +93,12 @@ class MapSpec:
 
     def pixels_beside(self, pixels: Array, theta: Array, phi: Array) -> Array:
         """The pixels at these directions, each in the same band's sky as that one of `pixels`."""
-        return self.grid.pixels_at(theta, phi)
+        return in_layers(self.grid, self.grid.pixels_at(theta, phi), layers_of(self.grid, pixels))
+
+    def layer_of(self, stream: Stream) -> int:
+        """The number of the sky that the stream sees."""
+        bands = bands_in(self.grid)
+        return bands.index(band_of(stream)) if bands else 0
 
 
 @dataclass(frozen=True)
@@ -98,6 +108,8 @@ class View:
     signals: Sequence[Array] | None = None
     noise: NoiseTimestream | None = None
     span: Callable[[Stream], range] | None = None
+    hidden: Callable[[Stream], Runs] | None = None
+    """Further samples to leave out."""
 
     def of(self, block: SampleBlock, stream: Stream, flags: Array) -> tuple[Array, Array]:
         signal = doubles(block.samples.signal)
@@ -109,6 +121,8 @@ class View:
         if self.span is not None:
             span, sample = self.span(stream), np.arange(block.span.start, block.span.stop)
             flags = flags | (sample < span.start) | (sample >= span.stop)
+        if self.hidden is not None:
+            flags = flags | self.hidden(stream).at(block.span)
         return signal if self.noise is None else signal - self.noise(block), flags
 
 
@@ -176,6 +190,25 @@ class PixelSums:
     def weigh(self, term: Array) -> Array:
         """M^-1 times the sum of all ranks' `term` of a map, in place. Collective."""
         return self.space.reduce(term, self.covariance.apply)
+
+    def between(self, first: int, stop: int) -> tuple["PixelSums", slice]:
+        """A view of the pixels from `first` up to `stop`, renumbered from 0, and their rows.
+
+        It serves for making results, and can sum nothing over the ranks.
+        """
+        rows = slice(*np.searchsorted(self.space.pixels, [first, stop]).tolist())
+        view, space, covariance = copy.copy(self), copy.copy(self.space), copy.copy(self.covariance)
+        space.pixels, space.owned = space.pixels[rows] - first, space.owned[rows]
+        vars(covariance).update({name: array[rows] for name, array in vars(covariance).items()})
+        view.space, view.covariance, view.solved = space, covariance, covariance.solved
+        view.hits, view.data = self.hits[rows], self.data[rows]
+        cut = self.cut_within(rows)
+        view.cut_rows, view.cut_weights = self.cut_rows[cut] - rows.start, self.cut_weights[cut]
+        return view, rows
+
+    def cut_within(self, rows: slice) -> slice:
+        """Those of `cut_rows` that lie among these `rows`."""
+        return slice(*np.searchsorted(self.cut_rows, [rows.start, rows.stop]).tolist())
 
     def bin(self, weighted: Array) -> Array:
         """M^-1 times a reduced map, as a new array."""
@@ -386,7 +419,8 @@ def _read(
             pointing, flags = sky.locate(block, stream)
             place = (0, len(flags), 0) if baselines is None else baselines.place(block)
             for view, target in zip(views, accumulators, strict=True):
-                target.add(pointing, *view.of(block, stream, flags), stream.weight, place)
+                if view.span is None or view.span(stream):
+                    target.add(pointing, *view.of(block, stream, flags), stream.weight, place)
         for target in accumulators:
             target.finish()
         return accumulators

@@ -19,9 +19,11 @@ class Track:
     """Of the map, and -1 in gaps."""
     directions: Array
     """(3, n), on straight lines across the gaps."""
+    layer: int = 0
+    """Of the sky that it sees."""
 
     def thinned(self, by: int) -> "Track":
-        return Track(by * self.step, self.rows[::by], self.directions[:, ::by])
+        return Track(by * self.step, self.rows[::by], self.directions[:, ::by], self.layer)
 
     def padded(self) -> Array:
         """The directions at a length that is fast to transform: the telescope retraces its path."""
@@ -29,12 +31,19 @@ class Track:
         return np.pad(self.directions, [(0, 0), (0, extra)], mode="reflect")
 
 
+def end_to_end(tracks: Sequence[Track]) -> tuple[Array, Array]:
+    """The `padded` directions (3, n) of all tracks, and the layer (n) of each."""
+    padded = [track.padded() for track in tracks]
+    layers = np.repeat([track.layer for track in tracks], [one.shape[1] for one in padded])
+    return np.hstack([np.empty((3, 0)), *padded]), layers.astype(np.int64)
+
+
 def thinned_tracks(data: BinnedData, steps: Sequence[int], lengths: Sequence[int]) -> list[Track]:
     """Read the pointing again. Beyond a stream's end, up to its length, it stays. Collective."""
     counts = (-(-length // step) for step, length in zip(steps, lengths, strict=True))
     tracks = [
-        Track(step, np.full(count, -1), np.zeros((3, count)))
-        for step, count in zip(steps, counts, strict=True)
+        Track(step, np.full(count, -1), np.zeros((3, count)), data.sky.layer_of(stream))
+        for stream, step, count in zip(data.streams, steps, counts, strict=True)
     ]
     with data.context.comm.together():
         for block in read_blocks(data.streams):

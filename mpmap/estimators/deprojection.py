@@ -10,7 +10,7 @@ import numpy as np
 
 from mpmap._core.arrays import Array, boundaries
 from mpmap.binning.data import BinnedData, PixelSums
-from mpmap.binning.tracks import thinned_tracks
+from mpmap.binning.tracks import end_to_end, thinned_tracks
 from mpmap.estimators.estimator import Solution
 from mpmap.model.baselines import Prior
 from mpmap.model.prior import chunk_groups
@@ -18,6 +18,7 @@ from mpmap.noise.filters import inverse_noise
 from mpmap.noise.fourier import fast_length
 from mpmap.noise.sampling import AtSamples, Segments
 from mpmap.parallel.communicator import Communicator
+from mpmap.pixels.layers import layer_count, layers_of
 from mpmap.pixels.protocol import Pixelisation
 from mpmap.tod.streams import NoiseTimestream, SampleBlock, chunk_rows, read_blocks
 
@@ -30,16 +31,22 @@ _TRACK_RATE = 4.0  # Hz: no telescope crosses its whole patch more often than on
 
 @dataclass(frozen=True)
 class Polynomials:
-    """Of orders 1 and 2, orthonormal under a map's white weights. All but `at` is collective."""
+    """Of orders 1 and 2, orthonormal under a map's white weights. All but `at` is collective.
+
+    If the map has layers, each has its own five.
+    """
 
     plane: Array
     """(2, 3): from a direction to x and y."""
     means: Array
+    """(layers, 5)."""
     mixing: Array
-    """(polynomials, 5): from the monomials less their `means`."""
+    """(polynomials, layers x 5): from the monomials less their `means`."""
     shares: Array
     """(pixels): of the white weight, and 0 where another rank counts the pixel."""
     centres: Array
+    layers: Array
+    """Of the pixels."""
     comm: Communicator
 
     @classmethod
@@ -55,24 +62,27 @@ class Polynomials:
             return None
         radius = max(comm.total(((frame[1:] @ centres) ** 2).sum(axis=0) @ shares), 1e-30) ** 0.5
         terms = _monomials(frame[1:] / radius, centres)
-        terms -= (means := comm.sum(terms @ shares))[:, None]
+        layers, count = layers_of(grid, sums.space.pixels), layer_count(grid)
+        means = _layer_means(terms, shares, layers, count, comm)
+        terms = _by_layer(terms, means, layers)
         values, turn = np.linalg.eigh(comm.sum(terms * shares @ terms.T))
         kept = values > _DISTINCT * max(values[-1], 1.0)
         mixing = (turn[:, kept] / np.sqrt(values[kept])).T
-        return cls(frame[1:] / radius, means, mixing, shares, centres, comm)
+        return cls(frame[1:] / radius, means, mixing, shares, centres, layers, comm)
 
-    def at(self, directions: Array) -> Array:
-        """(polynomials, n), at unit vectors (3, n)."""
-        return self.mixing @ (_monomials(self.plane, directions) - self.means[:, None])
+    def at(self, directions: Array, layers: Array | int = 0) -> Array:
+        """(polynomials, n), at unit vectors (3, n) in these `layers`."""
+        return self.mixing @ _by_layer(_monomials(self.plane, directions), self.means, layers)
 
     def amplitudes(self, intensity: Array) -> Array:
         """The rms of each, in the weighted fit to a map of I."""
-        return self.comm.sum(self.at(self.centres) @ (self.shares * intensity))
+        return self.comm.sum(self.at(self.centres, self.layers) @ (self.shares * intensity))
 
     def dominate(self, intensity: Array) -> bool:
         """Whether they hold far more of a map's variance than all else does."""
         theirs = float(np.sum(self.amplitudes(intensity) ** 2))
-        centred = intensity - self.comm.total(float(self.shares @ intensity))
+        means = _layer_means(intensity[None], self.shares, self.layers, len(self.means), self.comm)
+        centred = intensity - means[self.layers, 0]
         return theirs > _SWAMPED * (self.comm.total(float(self.shares @ centred**2)) - theirs)
 
     def are_poorly_constrained(self, data: BinnedData, prior: Prior) -> bool:
@@ -93,7 +103,7 @@ class Polynomials:
         noise = inverse_noise(
             layout, chunk_groups(streams, prior, data.context), data.context.threads
         )
-        scanned = self.at(np.hstack([np.empty((3, 0)), *(track.padded() for track in tracks)]))
+        scanned = self.at(*end_to_end(tracks))
         weighted = np.empty_like(scanned)
         for row, target in zip(scanned, weighted, strict=True):
             noise.apply(row, target)
@@ -142,12 +152,27 @@ class Flattening:
 
     def _along(self, block: SampleBlock) -> Array:
         directions = block.samples.pointing.directions(self._data.sky.grid.frame)
-        return self._polynomials.at(np.nan_to_num(directions))
+        layer = self._data.sky.layer_of(self._data.streams[block.stream])
+        return self._polynomials.at(np.nan_to_num(directions), layer)
 
     def _fit(self, maps: Array) -> Array:
         return self._polynomials.amplitudes(
             self._data.pixel_sums.covariance.pixel_means(maps)[:, 0]
         )
+
+
+def _layer_means(
+    values: Array, shares: Array, layers: Array, count: int, comm: Communicator
+) -> Array:
+    """(count, k): the weighted mean of `values` (k, pixels) in each layer. Collective."""
+    rows = np.vstack([values * shares, shares])
+    sums = comm.sum(np.array([rows[:, layers == layer].sum(axis=1) for layer in range(count)]))
+    return sums[:, :-1] / np.maximum(sums[:, -1:], 1e-300)
+
+
+def _by_layer(terms: Array, means: Array, layers: Array | int) -> Array:
+    """(layers x 5, n): the `terms` (5, n) less each layer's `means`, and zero outside it."""
+    return np.vstack([(terms - m[:, None]) * (layers == layer) for layer, m in enumerate(means)])
 
 
 def _monomials(plane: Array, directions: Array) -> Array:

@@ -18,6 +18,7 @@ from mpmap.model.built_in import Remembered
 from mpmap.model.linear_model import Blocks
 from mpmap.model.regression import Regression
 from mpmap.pixels.healpix.grid import Healpix
+from mpmap.pixels.layers import plane_of
 from mpmap.tod.streams import SampleBlock, Stream
 from mpmap.tod.view import TOD, read_streams
 
@@ -67,7 +68,7 @@ class StreamFits:
             pointing, _ = self._sky.locate(block, stream)
             usable = np.empty(len(tod), bool)
             # A HEALPix map has no edge, so a sample without a pixel is as good as flagged.
-            _find_usable(*pointing, tod.flags, isinstance(grid, Healpix), usable)
+            _find_usable(*pointing, tod.flags, isinstance(plane_of(grid), Healpix), usable)
             used = usable
             if self._mask is not None:
                 used = usable & ~self._mask.hides(block.samples.pointing)

@@ -10,6 +10,7 @@ from mpmap.parallel.context import Context
 from mpmap.pipeline import cleaning_record, memory
 from mpmap.pipeline.options import MapOptions
 from mpmap.pixels.protocol import Pixelisation
+from mpmap.tod.bands import by_band
 from mpmap.tod.cuts.detectors import bad_streams
 from mpmap.tod.cuts.duplicates import repeated_samples
 from mpmap.tod.cuts.inspection import Candidate, StreamSummary, inspect_streams
@@ -45,7 +46,7 @@ def clean(
         distinct = [streams[s] for s in positions]
         summaries = _inspect(distinct, dataset.grid, context)
         _warn_of_degrees(distinct, summaries, context)
-        bad = bad_streams(distinct, summaries, comm)
+        bad = _bad_streams(distinct, summaries, context)
         if options.pair_difference:
             bad |= _bad_pairs(distinct, dataset.grid, context)
         causes |= {positions[s]: cause for s, cause in bad.items()}
@@ -54,9 +55,7 @@ def clean(
         if not comm.total(len(kept)):
             cause = next(c for found in comm.allgather(list(causes.values())[:1]) for c in found)
             raise InputError(f"nothing is left to map: every detector is {cause.rstrip(',')}")
-        faults = confirmed_faults(
-            kept, [summary.candidates for summary in summaries], dataset.grid, context
-        )
+        faults = _faults(kept, summaries, dataset.grid, context)
         counts = [repeats.get(positions[s], (0,))[0] for s in good]
         cuts = list(map(_stream_cuts, kept, summaries, faults, counts))
         left_out = [LeftOut.of(streams[s], causes[s]) for s in sorted(causes)]
@@ -70,7 +69,7 @@ def clean(
 def mended(streams: Sequence[Stream], grid: Pixelisation, context: Context) -> list[Stream]:
     """All the `streams`, without their glitches and steps. Nothing is recorded. Collective."""
     summaries = _inspect(streams, grid, context)
-    faults = confirmed_faults(streams, [one.candidates for one in summaries], grid, context)
+    faults = _faults(streams, summaries, grid, context)
     cuts = map(_stream_cuts, streams, summaries, faults, itertools.repeat(0))
     return ApplyCuts.wrap(streams, list(cuts))
 
@@ -87,6 +86,32 @@ def _inspect(
     return list(itertools.chain(*found))
 
 
+def _bad_streams(
+    streams: Sequence[Stream], summaries: Sequence[StreamSummary], context: Context
+) -> dict[int, str]:
+    """Each band on its own, since another has another sky, atmosphere and noise."""
+    causes: dict[int, str] = {}
+    for own in by_band(streams, context.comm).values():
+        bad = bad_streams([streams[s] for s in own], [summaries[s] for s in own], context.comm)
+        causes |= {own[s]: cause for s, cause in bad.items()}
+    return causes
+
+
+def _faults(
+    streams: Sequence[Stream],
+    summaries: Sequence[StreamSummary],
+    grid: Pixelisation,
+    context: Context,
+) -> list[list[Candidate]]:
+    """Each band on its own, since a source that is bright in one may not show in another."""
+    faults: dict[int, list[Candidate]] = {}
+    for own in by_band(streams, context.comm).values():
+        candidates = [summaries[s].candidates for s in own]
+        found = confirmed_faults([streams[s] for s in own], candidates, grid, context)
+        faults |= zip(own, found, strict=True)
+    return [faults[s] for s in range(len(streams))]
+
+
 def _bad_pairs(pairs: Sequence[Stream], grid: Pixelisation, context: Context) -> dict[int, str]:
     """The pairs that have a bad detector. A difference has no intensity to show a blind one."""
     members = []
@@ -95,7 +120,7 @@ def _bad_pairs(pairs: Sequence[Stream], grid: Pixelisation, context: Context) ->
         source = pair.source.source
         rows = pair.source.members(pair.row)
         members += [Stream(source, row, pair.chunk, source.header.noise[row]) for row in rows]
-    bad = bad_streams(members, _inspect(members, grid, context), context.comm)
+    bad = _bad_streams(members, _inspect(members, grid, context), context)
     return {m // 2: f"its detector {members[m].detector} is {cause}" for m, cause in bad.items()}
 
 

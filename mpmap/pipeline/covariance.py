@@ -31,6 +31,8 @@ _WHY_NOT = {
 
 
 def check_options(options: MapOptions) -> None:
+    if options.bands == "separate":
+        raise InputError("the inverse covariance needs bands 'together'; select one band")
     if options.method in _WHY_NOT:
         raise InputError(
             f"the inverse covariance needs method 'destripe', not '{options.method}': "

@@ -12,8 +12,10 @@ from mpmap.noise.models import DetectorNoise, OneOverF
 from mpmap.parallel.chunks import ChunkGroups
 from mpmap.parallel.context import Context
 from mpmap.pixels.healpix.grid import Healpix
+from mpmap.pixels.layers import plane_of
 from mpmap.pixels.protocol import Pixelisation
 from mpmap.pointing.representations import QuaternionPointing
+from mpmap.tod.bands import by_band
 from mpmap.tod.selection import LeftOut
 from mpmap.tod.streams import BLOCK, SampleBlock, Stream, by_chunk, read_blocks
 
@@ -37,9 +39,11 @@ def screen(
     This runs before the noise is estimated, even without cleaning, because a dead detector's tiny
     scatter would give it all the weight.
     """
-    counts, stuck, scatter = _statistics(streams, grid, context)
+    counts, stuck, scatter = _statistics(streams, plane_of(grid), context)
     varying = (counts >= FEWEST_SAMPLES) & (stuck < _STUCK * counts) & (scatter > _SCATTER_BINS[0])
-    typical = _medians(streams, np.where(varying, scatter, np.nan), context)
+    typical = np.where(varying, scatter, np.nan)
+    for own in by_band(streams, context.comm).values():
+        typical[own] = _medians([streams[s] for s in own], typical[own], context)
     alive, left_out = [], []
     for s, stream in enumerate(streams):
         if counts[s] < FEWEST_SAMPLES:

@@ -46,6 +46,7 @@ def gathered(share: MapResult, nest: bool, comm: Communicator) -> MapResult:
         left_out=tuple(item for items in comm.allgather(share.left_out) for item in items),
         gains=in_order([row for rows in comm.allgather(share.gains) for row in rows]),
         splits={name: gathered(part, nest, comm) for name, part in share.splits.items()},
+        bands={name: gathered(band, nest, comm) for name, band in share.bands.items()},
     )
 
 
@@ -53,7 +54,8 @@ def reordered(share: MapResult, nest: bool) -> MapResult:
     """This rank's pixels alone, in the ordering asked for."""
     return (
         share
-        if nest == share.nest and isinstance(share.maps, np.ndarray)
+        if nest == share.nest
+        and all(isinstance(one.maps, np.ndarray) for one in (share, *share.bands.values()))
         else gathered(share, nest, Communicator())
     )
 
@@ -63,4 +65,5 @@ def emptied(result: MapResult) -> MapResult:
     arrays = {k: v[..., :0] for k, v in vars(result).items() if isinstance(v, np.ndarray)}
     result = replace(result, remainder=result.remainder and result.remainder.joined([]))
     splits = {name: emptied(part) for name, part in result.splits.items()}
-    return replace(result, **arrays, splits=splits, gains=())  # type: ignore[arg-type]
+    bands = {name: emptied(band) for name, band in result.bands.items()}
+    return replace(result, **arrays, splits=splits, bands=bands, gains=())  # type: ignore[arg-type]

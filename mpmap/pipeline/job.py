@@ -145,7 +145,7 @@ class Job:
     def _prepare_folder(self) -> None:
         output, loaded, folder = self._output, self._loaded, self._folder
         dataset = loaded.dataset
-        writing.check_space(self._request.options, dataset.grid, dataset.stokes, output, self._comm)
+        writing.check_space(self._request.options, dataset, output, self._comm)
         possible = {
             ESTIMATED: loaded.estimate is not False or loaded.is_partial,
             writing.GAINS: self._request.options.gains == "fit",

@@ -19,6 +19,7 @@ from mpmap.model.polynomials import sees_no_i
 from mpmap.noise.models import DetectorNoise, TabulatedSpectrum
 from mpmap.options import DataOptions
 from mpmap.parallel.communicator import Communicator
+from mpmap.pipeline.bands import properties_checksum
 from mpmap.pipeline.data import Data, Files
 from mpmap.pipeline.fingerprint import ADJUSTABLE, checksum, fingerprint, recorded
 from mpmap.pipeline.given_noise import check_given_noise, has_user_spectra, noise_checksum
@@ -167,6 +168,8 @@ def identify(request: Request, loaded: Loaded, comm: Communicator) -> str:
         # The dipole brings the velocity into the sum, where the map depends on it.
         streams = streams if dipole == "none" else without_dipole(streams, dipole)
         settings["arrays"] = checksum(streams, comm)
+        if properties := properties_checksum(loaded.dataset, request.options, comm):
+            settings["properties"] = properties
     if loaded.mask is not None and not isinstance(request.mask, str):
         settings["mask"] = zlib.crc32(loaded.mask.bits.data)
     if request.options.geometry is not None:

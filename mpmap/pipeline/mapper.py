@@ -9,6 +9,7 @@ import numpy as np
 
 from mpmap._core.arrays import Array
 from mpmap._core.fitted import Fitted
+from mpmap._core.names import split_stem
 from mpmap._core.settings import build
 from mpmap.binning.data import BinnedData, MapSpec, View, bin_views, require_pixels
 from mpmap.errors import InputError
@@ -18,14 +19,16 @@ from mpmap.estimators.estimator import Estimator, Solution
 from mpmap.parallel.context import Context
 from mpmap.parallel.pixels import PixelSpace
 from mpmap.pipeline import memory
+from mpmap.pipeline.bands import require_every_band, separate_bands
 from mpmap.pipeline.choice import choose, with_slopes
 from mpmap.pipeline.flips import measure_noise
 from mpmap.pipeline.noise_source import NoiseSource
 from mpmap.pipeline.options import MapOptions
 from mpmap.pipeline.problem import ESTIMATORS, checked_templates, offsets_of, problem_of
-from mpmap.pipeline.results import HeldMap, ResultBuilder
+from mpmap.pipeline.results import HeldMap, ResultBuilder, of_bands
 from mpmap.pipeline.transfer import measure_transfer
 from mpmap.pixels.healpix.grid import Healpix
+from mpmap.pixels.layers import bands_in, layered
 from mpmap.pixels.noise_spectrum import NoiseSpectrum
 from mpmap.pixels.transfer import TransferFunction
 from mpmap.pointing.mask import Mask
@@ -43,15 +46,16 @@ class Outcome:
     result: MapResult
     """This rank's share: the NESTED pixels that it owns, and the detectors that it left out."""
     solution: Solution
-    means: Array
-    """What was taken from each Stokes parameter, and so belongs to the solution's noise."""
+    means: Callable[[Stream], Array]
+    """What was taken from each Stokes parameter of a stream's sky, and so counts as its noise."""
 
 
 def skies(
     dataset: Dataset, options: MapOptions, mask: Mask | None, context: Context
 ) -> tuple[MapSpec, MapSpec]:
     """The sky that is mapped, and the one against which the noise is solved. Collective."""
-    mapped = MapSpec(dataset.grid, dataset.stokes, options.rcond)
+    bands = separate_bands(dataset, options, context.comm)
+    mapped = MapSpec(layered(dataset.grid, bands), dataset.stokes, options.rcond)
     if mask is not None:
         if options.method in ("bin", "filter"):
             raise InputError(
@@ -68,7 +72,7 @@ def skies(
     )
     solves = options.solves_for_noise and options.prior != "none"
     find_bright = solves and options.subpixel != "none"
-    return mapped, replace(mapped, grid=grid, mask=mask, find_bright=find_bright)
+    return mapped, replace(mapped, grid=layered(grid, bands), mask=mask, find_bright=find_bright)
 
 
 def _usable_mask(mask: Mask, dataset: Dataset, context: Context) -> Mask:
@@ -107,9 +111,10 @@ class Mapper:
         with context.comm.together():
             memory.check_fits((stream.chunk for stream in dataset.streams), options)
         self._sky, self._solved_sky = skies(dataset, options, mask, context)
-        self._parts = splits.parts(
+        self._splits = splits.splits_of(
             dataset, options.split, options.detector_sets, options.pair_difference, context.comm
         )
+        self._parts = [part for split in self._splits for part in split.parts]
         self.noise = NoiseSource(dataset, self._solved_sky, options, context, estimate)
         self._set_up(options, needs_offsets)
         self._own_solution: Solution | None = None
@@ -144,6 +149,7 @@ class Mapper:
         if (options.method, options.prior) == ("destripe", "correlated"):
             make = partial(Destriper, smooth_sky=noise.smooth_sky)
         self.estimator = make(problem_of(self.streams, sky, options, context))
+        require_every_band(self.estimator.binned_data)
         self.estimator.check()
 
     @property
@@ -209,26 +215,33 @@ class Mapper:
             solution = self._flattening(solution)
         joint = self._parts if self.options.split_solve == "joint" else []
         whole, *others = self._bin(self.estimator, solution, signals, joint, None)
-        means = self._shares.means(whole)
-        for one in (whole, *others):
-            one.subtract(means)
         if not joint:
             others = [
                 self._solve_part(part, signals, whole.pixel_sums.space) for part in self._parts
             ]
-        parts = {part.name: one for part, one in zip(self._parts, others, strict=True)}
-        shares = {name: self._shares.of(one, deferred=deferred) for name, one in parts.items()}
-        for split in self.options.split:
-            shares[f"{split}-null"] = self._shares.null(parts[f"{split}-1"], parts[f"{split}-2"])
+        share, means = self._share(whole, others, deferred)
         lost = self.estimator.unconstrained_streams()
         result = replace(
-            self._shares.of(whole, deferred=deferred),
+            share,
             left_out=(*self.left_out, *(LeftOut.of(stream, _UNCONSTRAINED) for stream in lost)),
             fitted=solution.fitted(),
-            splits=shares,
             stages=self.context.progress.summary(),
         )
-        return Outcome(result, solution, means)
+        sky = self._sky
+        return Outcome(result, solution, lambda stream: means[sky.layer_of(stream)])
+
+    def _share(
+        self, whole: HeldMap, others: Sequence[HeldMap], deferred: bool
+    ) -> tuple[MapResult, Sequence[Array]]:
+        """This rank's share of the maps of all bands and parts, and each band's means."""
+        grid, found = self._sky.grid, []
+        for layer, band in enumerate(bands_in(grid) or [""]):
+            own, *held = (one.in_layer(grid, layer) for one in (whole, *others))
+            parts = {part.name: one for part, one in zip(self._parts, held, strict=True)}
+            labels = {"band": band} if band else {}
+            found.append(self._shares.with_splits(own, parts, self._splits, labels, deferred))
+        shares, means = zip(*found, strict=True)
+        return of_bands(shares) if bands_in(grid) else shares[0], means
 
     def test_for(self, templates: Any) -> tuple[Fitted, ...]:
         """How much of each of these further templates the residuals hold."""
@@ -280,7 +293,7 @@ class Mapper:
         def within(span: Callable[[Stream], range]) -> Callable[[Stream], range]:
             return lambda stream: range(0) if _key(stream) in lost else span(stream)
 
-        views = [View(signals, noise, within(part.span)) for part in parts]
+        views = [View(signals, noise, within(part.span), part.hidden) for part in parts]
         if again:
             everything = within(lambda stream: range(stream.chunk.samples))
             views = [View(signals, None, everything), View(signals, noise, everything), *views]
@@ -309,22 +322,21 @@ class Mapper:
         try:
             problem = problem_of(part.restrict(self.streams), sky, self.options, self.context)
             estimator = ESTIMATORS[self.options.method](problem)
-            solution = estimator.solve(part.name, signals)
+            solution = estimator.solve(split_stem(part.name), signals)
             if self.is_flattened() and (polynomials := _polynomials(estimator.binned_data)):
                 solution = Flattening(polynomials, estimator.binned_data)(solution)
             (one,) = self._bin(estimator, solution, signals, [], space)
         except InputError as error:
             raise InputError(f"split {part.name}: {error}") from None
-        one.subtract(self._shares.means(one))
         return one
 
 
-def cleaner(outcome: Outcome, sky: MapSpec) -> NoiseTimestream:
+def cleaner(outcome: Outcome, streams: Sequence[Stream], sky: MapSpec) -> NoiseTimestream:
     """What to take from the samples so that they bin to the map. Collective."""
     noise = None if outcome.solution.noise is None else outcome.solution.noise()
-    means = sky.plain_mixing @ outcome.means
 
     def total(block: SampleBlock) -> Array:
+        means = sky.plain_mixing @ outcome.means(streams[block.stream])
         level = np.full(len(block.flags), means[0])
         if means[1:].any():
             weights = block.samples.pointing.project(sky.grid)[1]

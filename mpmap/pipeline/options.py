@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from mpmap._core.gains import plain_gains
 from mpmap._core.geometry import plain_geometry
+from mpmap._core.names import split_name
 from mpmap._core.settings import setting
 from mpmap._core.targets import plain_target, plain_zones
 from mpmap.errors import InputError
@@ -33,6 +34,10 @@ class MapOptions:
     polconv: Literal["COSMO", "IAU"] = setting("COSMO", "the map's sign of U")
     rcond: float = setting(
         1e-3, "cut pixels below this smallest / largest eigenvalue", "R", at_least=0, below=1
+    )
+
+    bands: Literal["together", "separate"] = setting(
+        "together", "one sky for all detectors, or one for each band under a shared noise model"
     )
 
     method: Literal["auto", "bin", "destripe", "ml", "filter", "filterbin"] = setting(
@@ -132,8 +137,11 @@ class MapOptions:
     start: float | None = setting(None, "use samples from this time on", "SECONDS")
     stop: float | None = setting(None, "use samples before this time", "SECONDS")
     pair_difference: bool = setting(False, "map Q and U from the differences of detector pairs")
-    split: Sequence[Literal["halves", "odd-even", "detectors"]] = setting(
-        (), "also map these parts of the data, for null tests"
+    split: Sequence[str] = setting(
+        (),
+        "also map these parts of the data, for null tests: halves, odd-even, detectors, direction, "
+        "or by:COLUMN for a property",
+        "SPLIT",
     )
     split_solve: Literal["joint", "independent"] = setting(
         "joint", "bin each part from the whole solution, or solve it on its own"
@@ -157,6 +165,7 @@ class MapOptions:
         object.__setattr__(self, "avoid", plain_zones(self.avoid))
         if self.centre is not None:
             object.__setattr__(self, "centre", plain_target(self.centre, "centre"))
+        object.__setattr__(self, "split", tuple(map(split_name, self.split)))
         if self.geometry is not None:
             object.__setattr__(self, "geometry", plain_geometry(self.geometry))
         for item in self.templates:
@@ -215,7 +224,17 @@ class MapOptions:
         """Combinations in which an option would otherwise be ignored."""
         method, start, stop = self.method, self.start, self.stop
         shaped = self.has_higher_order or (self.basis == "linear" and method != "ml")
+        one_sky = {
+            "transfer": self.transfer,
+            "noise_flips": self.noise_flips,
+            "gains 'fit'": self.gains == "fit",
+            "split 'by:band'": "by:band" in self.split,
+        }
         return [
+            *(
+                (self.bands == "separate" and bool(given), f"{name} needs bands 'together'")
+                for name, given in one_sky.items()
+            ),
             (
                 method not in ("auto", "destripe") and shaped,
                 f"basis '{self.basis}' needs method 'destripe', not '{method}'",

@@ -24,7 +24,7 @@ _RANKS_SHOWN = 8
 def plan(request: Request, output: OutputOptions, ranks: int, comm: Communicator) -> str:
     """What a run on `ranks` would hold. Collective."""
     options, dataset = request.options, load(request, comm).dataset
-    check_space(options, dataset.grid, dataset.stokes, output, comm)
+    check_space(options, dataset, output, comm)
     with comm.together():
         probe = _samples_per_cell(dataset, options)
     compression = next(found for found in comm.allgather(probe) if found)

@@ -1,7 +1,7 @@
 """From maps as the methods hold them to a rank's share of a result: the pixels that it owns."""
 
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,9 +13,12 @@ from mpmap._core.remainder import Remainder
 from mpmap.binning.data import PixelSums
 from mpmap.parallel.communicator import Communicator
 from mpmap.pipeline.options import MapOptions
+from mpmap.pixels.layers import bands_in, plane_of
+from mpmap.pixels.protocol import Pixelisation
 from mpmap.result import MapResult
 from mpmap.solvers.driver import Convergence
 from mpmap.tod.dataset import Dataset
+from mpmap.tod.splits import Split
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,17 @@ class HeldMap:
     def subtract(self, means: Array) -> None:
         self.maps[:] -= means
         self.means[:] += means
+
+    def in_layer(self, grid: Pixelisation, layer: int) -> "HeldMap":
+        """One band's part of a map on `grid`, as a view."""
+        if not bands_in(grid):
+            return self
+        count = plane_of(grid).count
+        sums, rows = self.pixel_sums.between(layer * count, (layer + 1) * count)
+        binned = None if self.binned is None else self.binned[rows]
+        cut = self.pixel_sums.cut_within(rows)
+        cut_data = None if self.cut_data is None else self.cut_data[cut]
+        return HeldMap(sums, self.maps[rows], binned, self.convergence, cut_data, self.means.copy())
 
 
 @dataclass(frozen=True)
@@ -143,6 +157,32 @@ class ResultBuilder:
         table = np.hstack([sums.cut_weights, one.cut_data])
         return replace(bare, means=one.means, pixels=sums.space.pixels[sums.cut_rows], sums=table)
 
+    def with_splits(
+        self,
+        whole: HeldMap,
+        parts: Mapping[str, HeldMap],
+        splits: Sequence[Split],
+        labels: Mapping[str, str],
+        deferred: bool,
+    ) -> tuple[MapResult, Array]:
+        """The result of one sky, and the means that are taken out of its maps. Collective.
+
+        A part that holds none of a band's samples is left out of that band's splits.
+        """
+        means, found = self.means(whole), {}
+        for one in (whole, *parts.values()):
+            is_alone = one is not whole and self.options.split_solve == "independent"
+            one.subtract(self.means(one) if is_alone else means)
+        for part in (part for split in splits for part in split.parts):
+            if not labels or self.comm.total(parts[part.name].pixel_sums.hits.sum()):
+                share = self.of(parts[part.name], deferred=deferred)
+                found[part.name] = replace(share, labels={**labels, **part.labels})
+        for split in (split for split in splits if split.has_null):
+            if all(part.name in found for part in split.parts[:2]):
+                null = self.null(*(parts[part.name] for part in split.parts[:2]))
+                found[f"{split.name}-null"] = replace(null, labels=labels)
+        return replace(self.of(whole, deferred=deferred), splits=found, labels=labels), means
+
     def _hits(self, pixel_sums: PixelSums) -> Array:
         streams = self.dataset.streams_a_hit
         return pixel_sums.hits if streams == 1 else -(-pixel_sums.hits // streams)
@@ -164,3 +204,29 @@ class ResultBuilder:
             residuals=(),
             remainder=None,
         )
+
+
+def of_bands(bands: Sequence[MapResult]) -> MapResult:
+    """The result that holds those of separate `bands`. It has no pixels of its own."""
+    first, stokes = bands[0], len(bands[0].stokes)
+    return replace(
+        first,
+        pixels=first.pixels[:0],
+        maps=np.empty((stokes, 0)),
+        binned=np.empty((stokes, 0)),
+        covariance=np.empty((stokes * (stokes + 1) // 2, 0)),
+        observed=first.observed[:0],
+        hits=first.hits[:0],
+        rcond=first.rcond[:0],
+        splits={},
+        labels={},
+        remainder=first.remainder and first.remainder.joined([]),
+        bands={band.labels["band"]: band for band in bands},
+    )
+
+
+def shared_with_bands(result: MapResult) -> MapResult:
+    """`result`, whose bands are told what concerns the whole run."""
+    names = "chosen", "warnings", "left_out", "stages", "fitted"
+    shared = {name: getattr(result, name) for name in names}
+    return replace(result, bands={k: replace(v, **shared) for k, v in result.bands.items()})

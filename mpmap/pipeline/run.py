@@ -11,12 +11,14 @@ from mpmap.io.runs import record
 from mpmap.parallel.context import Context
 from mpmap.parallel.progress import Progress, peak_memory
 from mpmap.pipeline import gains
+from mpmap.pipeline.bands import warn_of_mixed_bands
 from mpmap.pipeline.cleaning import clean
 from mpmap.pipeline.detector_cuts import scatter_over_model
 from mpmap.pipeline.input_warnings import warn_of_inputs
 from mpmap.pipeline.loading import Loaded, Request
 from mpmap.pipeline.mapper import Mapper, Outcome
 from mpmap.pipeline.residuals import OVERSTATED, check_residuals
+from mpmap.pipeline.results import shared_with_bands
 from mpmap.pipeline.writing import Products
 
 _MOST_WARNINGS = 5  # that each name a detector; the rest are counted
@@ -43,6 +45,7 @@ class Run:
         loaded, self._gains = gains.calibrate(loaded, request.options, context)
         _doubt_the_unit(loaded, context)
         dataset, self._cleaning = clean(loaded.dataset, request.options, context)
+        warn_of_mixed_bands(dataset, request.options, context)
         self.mapper = Mapper(
             dataset, request.options, context, loaded.mask, loaded.estimate, needs_offsets
         )
@@ -101,7 +104,7 @@ class Run:
             fitted=in_time_order([*outcome.result.fitted, *gains.as_fitted(self._gains, comm)]),
         )
         products = Products(about, mapper.options.portable(), noise, self._inputs, comm)
-        return replace(outcome, result=result), products
+        return replace(outcome, result=shared_with_bands(result)), products
 
 
 def _announce(mapper: Mapper) -> dict[str, Any]:

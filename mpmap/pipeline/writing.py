@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from mpmap._core.names import band_folder
 from mpmap.io.maps import products
 from mpmap.io.maps.write import check_size
 from mpmap.io.runs import fitted_file, flags_file, gains_file, record, stream_files
@@ -18,13 +19,16 @@ from mpmap.io.runs.transfer_file import TRANSFER, write_transfer
 from mpmap.options import OutputOptions
 from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.progress import Progress
+from mpmap.pipeline.bands import separate_bands
 from mpmap.pipeline.gathering import emptied, reordered
 from mpmap.pipeline.mapper import Mapper, Outcome, cleaner
 from mpmap.pipeline.options import MapOptions
 from mpmap.pixels.fits import Layout
 from mpmap.pixels.protocol import Pixelisation
 from mpmap.result import MapResult
+from mpmap.tod.dataset import Dataset
 from mpmap.tod.selection import LeftOut
+from mpmap.tod.splits import splits_of
 
 OFFSETS, CLEANED, FLAGS, GAINS = "offsets.h5", "cleaned.h5", flags_file.NAME, gains_file.NAME
 FITTED = fitted_file.NAME
@@ -34,11 +38,21 @@ PATTERNS = (*products.PATTERNS, record.NAME, *_OPTIONAL, FITTED, record.REPORT, 
 
 
 def check_space(
-    options: MapOptions, grid: Pixelisation, stokes: str, output: OutputOptions, comm: Communicator
+    options: MapOptions, dataset: Dataset, output: OutputOptions, comm: Communicator
 ) -> None:
-    """Refuse maps that are too large for their folder. Collective."""
-    parts = 3 * len(set(options.split)) + max(len(options.detector_sets) - 2, 0)
-    columns = products.column_count(parts, stokes, grid, output.single_precision)
+    """Refuse a run whose maps would be too large for their folder. Collective."""
+    named = [name for name in options.split if name.startswith("by:")]
+    parts = 3 * len(set(options.split) - set(named)) + max(len(options.detector_sets) - 2, 0)
+    parts += sum(len(s.parts) + s.has_null for s in splits_of(dataset, named, (), False, comm))
+    skies = len(separate_bands(dataset, options, comm)) or 1
+    _check_size([parts] * skies, dataset.grid, dataset.stokes, output, comm)
+
+
+def _check_size(
+    parts: Sequence[int], grid: Pixelisation, stokes: str, output: OutputOptions, comm: Communicator
+) -> None:
+    """`parts` counts the maps of each band's splits."""
+    columns = sum(products.column_count(n, stokes, grid, output.single_precision) for n in parts)
     comm.on_first(lambda: check_size(grid, output.partial, columns, output.out or "."))
 
 
@@ -71,7 +85,8 @@ class Products:
         comm = self.comm
         with comm.guard():
             folder = OutputFolder(output.folder, PATTERNS, comm)
-            check_space(self.options, result.grid, result.stokes, output, comm)
+            parts = [len(sky.splits) for sky in result.bands.values() or [result]]
+            _check_size(parts, result.grid, result.stokes, output, comm)
             unwritten = [ESTIMATED] * (self.noise is None) + [GAINS] * (self.options.gains != "fit")
             folder.spare(self.inputs, [OFFSETS, CLEANED, FLAGS, *unwritten])
             folder.prepare(output.overwrite)
@@ -94,7 +109,11 @@ class Products:
                 layout = Layout(
                     options.nest, output.partial, options.polconv, output.single_precision
                 )
-                products.write_maps(staging, share, layout, options.method, options.subpixel, comm)
+                places = {name: staging / band_folder(name) for name in share.bands}
+                folder.make(places.values())
+                for name, sky in (share.bands or {"": share}).items():
+                    place = places.get(name, staging)
+                    products.write_maps(place, sky, layout, options.method, options.subpixel, comm)
                 if self.noise is not None:
                     write_noise(staging / ESTIMATED, *self.noise, share.unit, comm)
                 if (transfer := share.transfer) is not None:
@@ -112,7 +131,7 @@ class Products:
                 "stages": dict(share.stages) | progress.summary(),
                 "seconds": self.about["seconds"] + time.perf_counter() - started,
             }
-            comm.on_first(lambda: record.write_record(staging, about))
+            comm.on_first(lambda: record.write_records(staging, about))
         return about
 
     def noting(self, **entries: Any) -> "Products":
@@ -124,12 +143,13 @@ def write_streams(mapper: Mapper, outcome: Outcome, output: OutputOptions, folde
     comm, options = mapper.context.comm, mapper.options
     attributes = {"unit": mapper.dataset.unit, "converged": outcome.result.converged}
     if output.save_offsets and (amplitudes := outcome.solution.amplitudes):
-        monopole = outcome.means[0] * ("I" in mapper.dataset.stokes)
-        records = stream_files.amplitude_records(mapper.streams, amplitudes, monopole)
+        monopoles = [outcome.means(s)[0] * ("I" in mapper.dataset.stokes) for s in mapper.streams]
+        records = stream_files.amplitude_records(mapper.streams, amplitudes, monopoles)
         described = attributes | {"baseline": options.baseline, "basis": options.basis}
         stream_files.write_records(folder / OFFSETS, "offsets", described, records, comm)
     if output.save_cleaned:
-        records = stream_files.cleaned_records(mapper.streams, cleaner(outcome, mapper.sky))
+        drift = cleaner(outcome, mapper.streams, mapper.sky)
+        records = stream_files.cleaned_records(mapper.streams, drift)
         stream_files.write_records(folder / CLEANED, "cleaned", attributes, records, comm)
     if output.save_flags:
         flags_file.write_flags(folder / FLAGS, mapper.streams, comm)

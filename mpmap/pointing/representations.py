@@ -16,6 +16,7 @@ from mpmap._core.arrays import Array, doubles
 from mpmap.errors import InputError
 from mpmap.pixels.healpix.grid import Healpix
 from mpmap.pixels.healpix.numbering import levels_between, ring_to_nested
+from mpmap.pixels.layers import plane_of
 from mpmap.pixels.protocol import Pixelisation
 from mpmap.pixels.tiles import hwp_phases
 from mpmap.pointing import quaternions
@@ -155,6 +156,7 @@ class Pixels:
     nest: bool = True
 
     def project(self, grid: Pixelisation) -> tuple[Array, Array]:
+        grid = plane_of(grid)
         if not isinstance(grid, Healpix) or grid.nside > self.nside:
             raise InputError(f"pixels at nside {self.nside} cannot be used at {grid}")
         pixels = np.ascontiguousarray(self.pixels, dtype=np.int64)

@@ -22,6 +22,7 @@ from mpmap._core.compiled import Bools, Doubles, Indices, OutDoubles, OutIndices
 from mpmap._core.simd import prefetch
 from mpmap.binning.data import BinnedData
 from mpmap.model.baselines import Baselines
+from mpmap.pixels.layers import layer_count
 from mpmap.precondition import coarse_matrix
 from mpmap.precondition.coarse_matrix import KERNEL_CYCLES, CoarsePointing
 from mpmap.precondition.offset_inverse import CorrelatedOffsetInverse, priors_at
@@ -189,7 +190,10 @@ def _fewest_halvings(binned_data: BinnedData) -> int:
 
 def _halvings(binned_data: BinnedData, most: float) -> int:
     """Of the map's resolution, which leave at `most` so many coarse pixels. Collective."""
-    halvings, most = _fewest_halvings(binned_data), max(most, 12)
+    halvings, most = (
+        _fewest_halvings(binned_data),
+        max(most, 12 * layer_count(binned_data.sky.grid)),
+    )
     while (count := len(_coarsened(binned_data, halvings)[1])) > most:
         halvings += max(int(math.log2(count / most)), 1)
     return halvings

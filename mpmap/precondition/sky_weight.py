@@ -25,7 +25,7 @@ from mpmap._core.compiled import (
     kernel,
 )
 from mpmap._core.seeds import generator
-from mpmap.binning.tracks import Track
+from mpmap.binning.tracks import Track, end_to_end
 from mpmap.model.baselines import Baselines
 from mpmap.noise.filters import inverse_noise
 from mpmap.noise.fourier import fast_length
@@ -91,7 +91,7 @@ class Scanned:
 
     def dense(self, splines: Splines) -> Array:
         """This rank's term of S."""
-        scanned = splines.at(np.hstack([np.empty((3, 0)), *map(Track.padded, self._tracks)]))
+        scanned = splines.at(*end_to_end(self._tracks))
         columns, count, width = scanned.tocsc(), scanned.shape[1], 3 ** len(splines.axes)
         matrix, (column, image) = np.zeros((count, count)), np.zeros((2, self._layout.size))
         rows = scanned.indices.astype(np.uint32), scanned.data
@@ -113,7 +113,7 @@ class Scanned:
         matrix, layout = np.zeros((len(splines.nodes), bands)), self._layout
         for chunk, taps in self._short_filters(splines, names).items():
             for s in layout.chunks[chunk]:
-                scanned = splines.at(self._tracks[s].directions)
+                scanned = splines.at(self._tracks[s].directions, self._tracks[s].layer)
                 shape = -1, 3 ** len(splines.axes)
                 entries = scanned.indices.astype(np.int64), scanned.data.reshape(shape)
                 scale = (_CAUTION * stride) ** 0.5 / layout.models[s].sigma
@@ -128,7 +128,7 @@ class Scanned:
         sky = generator("probe").standard_normal(len(splines.nodes))
         for s, (name, track) in enumerate(zip(names, self._tracks, strict=True)):
             if layout.models[s].has_many_modes:
-                probe[layout.span(s)] = splines.at(track.padded()) @ sky
+                probe[layout.span(s)] = splines.at(track.padded(), track.layer) @ sky
             else:
                 generator("probe", name).standard_normal(out=probe[layout.span(s)])
         for noise in self._filters:

@@ -19,6 +19,7 @@ from mpmap.binning.data import BinnedData
 from mpmap.binning.tracks import Track, thinned_tracks
 from mpmap.model.baselines import Baselines
 from mpmap.parallel.chunks import ChunkGroups
+from mpmap.pixels.layers import layer_count, layers_of
 from mpmap.precondition.sky_weight import TAPS, Scanned, first_drawn
 from mpmap.precondition.splines import Splines
 from mpmap.tod.scan import scan_of
@@ -50,7 +51,9 @@ class LevelBuilder:
         self._centres = grid.centres(data.space.pixels[self._solved])
         self._speed = scan_of(data.streams, grid.frame, self._comm).speed
         self._offsets = self._comm.total(baselines.layout.size)
-        self._pixels = self._comm.total(data.space.owned[self._solved].sum())
+        self._layers = layer_count(grid)
+        self._pixels = self._comm.total(data.space.owned[self._solved].sum()) / self._layers
+        """Of one layer."""
 
     def levels(self) -> list[Level]:
         """The coarse one, and the fine one if it pays."""
@@ -78,8 +81,10 @@ class LevelBuilder:
             return Level(functions, None)
         matrix = (matrix + matrix.T) / 2
         matrix += _held(splines, matrix.diagonal(), mass).toarray()
-        # Give the monopole a weight, so that rounding errors along it are not magnified.
-        factor = linalg.cho_factor(matrix + np.outer(mass, mass) / mass.sum(), check_finite=False)
+        # Give each layer's monopole a weight, so that rounding errors along it are not magnified.
+        masses = mass.reshape(self._layers, -1)
+        matrix += linalg.block_diag(*(np.outer(m, m) / (m.sum() or 1.0) for m in masses))
+        factor = linalg.cho_factor(matrix, check_finite=False)
         return Level(functions, partial(linalg.cho_solve, factor, check_finite=False))
 
     def _banded(self, splines: Splines, tracks: Sequence[Track]) -> Level:
@@ -131,7 +136,8 @@ class LevelBuilder:
         columns = sky.width * np.searchsorted(self._solved, rows[taken])[:, None] + range(sky.width)
         entries = responses.ravel(), columns.ravel(), sky.width * np.arange(len(taken) + 1)
         pointing = sparse.csr_array(entries, shape=(len(taken), functions.shape[0]))
-        error = sparse.diags_array(roots) @ splines.at(directions) - pointing @ functions
+        layers = layers_of(sky.grid, data.space.pixels[rows[taken]])
+        error = sparse.diags_array(roots) @ splines.at(directions, layers) - pointing @ functions
         return error.T @ error
 
     def _step(self, stream: int, spacing: float) -> int:
@@ -146,14 +152,17 @@ class LevelBuilder:
             sum(one.chunk.samples / self._step(s, spacing) for s, one in streams)
         )
 
+    def _splines(self, spacing: float) -> Splines:
+        return Splines.covering(self._centres, spacing, self._comm).in_layers(self._layers)
+
     def _coarse_splines(self) -> tuple[Splines, float]:
         """The finest that pay for themselves, and their spacing."""
         side = max(math.sqrt(self._pixels / _MOST_NODES), _PIXELS_A_NODE)
         spacing, budget = self._data.sky.grid.resolution * side, _WORK[0] * self._offsets + _WORK[1]
         while True:
-            splines = Splines.covering(self._centres, spacing, self._comm)
-            most = min(max(budget / self._thinned(spacing), _FEWEST_NODES), _MOST_NODES)
-            if len(splines.nodes) <= most or spacing > 2:
+            splines, affordable = self._splines(spacing), budget / self._thinned(spacing)
+            most = min(max(affordable / self._layers, _FEWEST_NODES), _MOST_NODES)
+            if len(splines.nodes) <= most * self._layers or spacing > 2:
                 return splines, spacing
             spacing *= 1.1
 
@@ -175,7 +184,7 @@ class LevelBuilder:
         at_knee = self._speed / (_NODES_A_WAVE * self._knee())
         spacing = max(self._data.sky.grid.resolution * side, at_knee)
         while 1.3 * spacing < coarse:
-            splines = Splines.covering(self._centres, spacing, self._comm)
+            splines = self._splines(spacing)
             fits = self._thinned(spacing) < 2 * self._offsets + 1e6
             if fits and len(splines.nodes) * _bands(splines) <= budget:
                 return splines, coarse / spacing

@@ -13,6 +13,7 @@ from mpmap._core.arrays import Array, joined, sorted_lookup
 from mpmap._core.compiled import Doubles2, Longs, OutDoubles2, OutIndices, kernel
 from mpmap.binning.components import mixed, selection
 from mpmap.parallel.communicator import Communicator
+from mpmap.pixels.layers import layers_of
 from mpmap.pixels.protocol import Pixelisation
 
 _PATCH = 0.6  # the cosine of the radius within which one plane serves
@@ -51,7 +52,9 @@ class Splines:
     axes: Array
     """(2 or 3, 3): from a unit vector to lattice coordinates."""
     nodes: Array
-    """Ascending, each with its coordinates in one number."""
+    """Ascending, each with its coordinates in one number; repeated for each of the `layers`."""
+    layers: int = 1
+    """Skies, which each have their own functions."""
 
     @classmethod
     def covering(cls, directions: Array, spacing: float, comm: Communicator) -> "Splines":
@@ -67,11 +70,22 @@ class Splines:
         nodes = np.unique(np.unique(places.astype(np.int64) @ shifts)[:, None] + steps)
         return cls(empty.axes, np.unique(joined(comm.allgather(nodes), np.int64)))
 
-    def at(self, directions: Array) -> sparse.csr_array:
-        """(n, nodes): the value of each function. They add up to 1."""
+    def in_layers(self, layers: int) -> "Splines":
+        return Splines(self.axes, np.tile(self._lattice, layers), layers)
+
+    @property
+    def _lattice(self) -> Array:
+        """The nodes of one layer."""
+        return self.nodes[: len(self.nodes) // self.layers]
+
+    def at(self, directions: Array, layers: Array | int) -> sparse.csr_array:
+        """(n, nodes): the value of each function, at places in these `layers`. They add up to 1."""
         n, width = directions.shape[1], 3 ** len(self.axes)
         columns, values = np.empty(n * width, np.uint32), np.empty((n, width))
-        _evaluate(self._places(directions), self.nodes, columns, values)
+        _evaluate(self._places(directions), self._lattice, columns, values)
+        if self.layers > 1:
+            firsts = np.reshape(layers, (-1, 1)) * len(self._lattice)
+            columns.reshape(n, width)[...] += firsts.astype(np.uint32)
         entries = values.ravel(), columns.view(np.int32), width * np.arange(n + 1)
         return sparse.csr_array(entries, shape=(n, len(self.nodes)))
 
@@ -85,25 +99,27 @@ class Splines:
         fit = shapes * np.outer(weights, weights).reshape(-1, 1)
         fit /= np.maximum((fit * shapes).sum(axis=0), 1e-300)
         moves = np.einsum("ka,aip->ipk", places, _sides(grid, pixels))
-        values = self.at((grid.centres(pixels)[:, :, None] + moves).reshape(3, -1))
+        layers = np.repeat(layers_of(grid, pixels), len(places))
+        values = self.at((grid.centres(pixels)[:, :, None] + moves).reshape(3, -1), layers)
         return sparse.kron(sparse.eye_array(len(pixels)), sparse.csr_array(fit.T), "csr") @ values
 
     def bends(self) -> sparse.csr_array:
         """(any, nodes): the amplitudes' third differences along each axis."""
-        fours = []
+        fours, lattice = [], self._lattice
         for axis in range(len(self.axes)):
-            wanted = self.nodes[:, None] + (np.arange(4) << (_BITS * axis))
-            found = sorted_lookup(self.nodes, wanted.ravel()).reshape(-1, 4)
-            fours.append(found[(found >= 0).all(axis=1)])
+            wanted = lattice[:, None] + (np.arange(4) << (_BITS * axis))
+            found = sorted_lookup(lattice, wanted.ravel()).reshape(-1, 4)
+            whole = found[(found >= 0).all(axis=1)]
+            fours += [whole + layer * len(lattice) for layer in range(self.layers)]
         count = len(columns := np.vstack(fours))
         entries = np.tile([1.0, -3.0, 3.0, -1.0], count), columns.ravel(), 4 * np.arange(count + 1)
         return sparse.csr_array(entries, shape=(count, len(self.nodes)))
 
     def bandwidth(self, steps: int) -> int:
         """How far apart in `nodes` any two can be that are so many `steps` apart on the lattice."""
-        furthest = self.nodes + sum(steps << (_BITS * axis) for axis in range(len(self.axes)))
+        furthest = self._lattice + sum(steps << (_BITS * axis) for axis in range(len(self.axes)))
         return int(
-            (np.searchsorted(self.nodes, furthest, "right") - np.arange(len(furthest))).max()
+            (np.searchsorted(self._lattice, furthest, "right") - np.arange(len(furthest))).max()
         )
 
     def _places(self, directions: Array) -> Array:

@@ -14,9 +14,14 @@ _COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": ope
 _CONDITION = re.compile(r"([^=<>]+)(==?|[<>]=?)(.*)", re.DOTALL)
 
 
+def detector_of(name: str) -> str:
+    """The detector that a demodulated stream of this name comes from; any other name as it is."""
+    return re.sub(r":(dsT|demodQ|demodU)$|^demod(0|4r|4i)_", "", name)
+
+
 def matches(name: str, patterns: Iterable[str]) -> bool:
     """A detector's name stands for its demodulated streams too."""
-    names = name, re.sub(r":(dsT|demodQ|demodU)$|^demod(0|4r|4i)_", "", name)
+    names = name, detector_of(name)
     return any(n == pattern or fnmatchcase(n, pattern) for pattern in patterns for n in names)
 
 
@@ -67,6 +72,8 @@ def _holds(header: Header, row: int, name: str, sign: str, wanted: str) -> bool:
     value: Value | None = property_at(header, row, name)
     if isinstance(value, str):
         return sign not in _COMPARISONS and (value == wanted or fnmatchcase(value, wanted))
+    if wanted == "*" and sign not in _COMPARISONS:
+        return value is not None
     limit = _number(wanted)
     compare = _COMPARISONS.get(sign, operator.eq)
     return value is not None and limit is not None and bool(compare(value, limit))

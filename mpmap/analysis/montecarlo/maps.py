@@ -32,6 +32,8 @@ class Recipe:
 
 def check_options(options: MapOptions) -> None:
     """Refuse the options that make no sense for realisations."""
+    if options.bands == "separate":
+        raise InputError("a Monte Carlo cannot use bands 'separate'; select each in its own run")
     if options.split:
         raise InputError("a Monte Carlo cannot use option 'split'; select each part in its own run")
     for name in ("transfer", "noise_flips"):

@@ -9,6 +9,7 @@ from typing import Any
 import jinja2
 import numpy as np
 
+from mpmap._core.names import band_folder, split_stem
 from mpmap.analysis.report import cleaning, pictures
 from mpmap.analysis.report.gains import gain_pictures
 from mpmap.analysis.report.noise_spectrum import noise_spectrum_section
@@ -37,6 +38,10 @@ class NullTest:
 
 def render(folder: Path) -> str:
     record = read_record(folder)
+    for band in record.get("bands", {}):
+        raise InputError(
+            f"{folder}: each band has its own report; give {folder / band_folder(band)}"
+        )
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
         autoescape=True,
@@ -107,14 +112,14 @@ def _patches(
 
 
 def _null_test(folder: Path, name: str, stokes: str, views: Sequence[SkyView]) -> NullTest:
-    n = len(stokes)
-    null = _read_like(folder / f"map_{name}.fits", views, n)
+    n, stem = len(stokes), split_stem(name)
+    null = _read_like(folder / f"map_{stem}.fits", views, n)
     test = NullTest(name.removesuffix("-null"), len(null.pixels), {}, [])
     if not test.pixels:
         return test
-    cov = _read_like(folder / f"cov_{name}.fits", views, n * (n + 1) // 2)
+    cov = _read_like(folder / f"cov_{stem}.fits", views, n * (n + 1) // 2)
     if not np.isin(null.pixels, cov.pixels).all():
-        raise InputError(f"{folder}: map_{name}.fits and cov_{name}.fits hold different pixels")
+        raise InputError(f"{folder}: map_{stem}.fits and cov_{stem}.fits hold different pixels")
     variances = cov.maps[np.equal(*np.triu_indices(n))][:, np.isin(cov.pixels, null.pixels)]
     ratios = np.mean(null.maps**2 / variances, axis=1).tolist()
     drawn = [p for view in views for p in pictures.stokes_maps(view, null, stokes, "Null")]

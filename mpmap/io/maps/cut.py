@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from mpmap._core.names import split_stem
 from mpmap._core.remainder import Remainder
 from mpmap.errors import InputError
 from mpmap.io import hdf5
@@ -28,7 +29,7 @@ def write_cut(folder: Path, share: MapResult, comm: Communicator) -> None:
         with hdf5.created(folder / NAME) as file:
             file.attrs.update(format="mpmap cut pixels", version=VERSION)
             for name, one in tables.items():
-                group = file.create_group(name)
+                group = file.create_group(split_stem(name))
                 group["means"], group["sums"] = one.means, one.sums
                 group["pixels"] = _listed(one.pixels, share)
 
@@ -43,9 +44,9 @@ def read_cut(folder: Path, split: str | None, result: MapResult) -> Remainder:
     with hdf5.opened(folder / NAME) as file:
         if (version := hdf5.number(file, "version")) != VERSION:
             raise InputError(f"its version is {version:g}; this mpmap reads {VERSION}")
-        if (split or _WHOLE) not in file:
+        if (name := split_stem(split or _WHOLE)) not in file:
             return result.remainder
-        group, n = hdf5.subgroup(file, split or _WHOLE), len(result.stokes)
+        group, n = hdf5.subgroup(file, name), len(result.stokes)
         pixels = hdf5.dataset(group, "pixels", (None,), "biu")[()].astype(np.int64)
         shape = (len(pixels), n * (n + 3) // 2 if len(pixels) else None)
         sums, means = hdf5.dataset(group, "sums", shape)[()], hdf5.table(group, "means", (n,))

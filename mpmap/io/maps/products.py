@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mpmap._core.arrays import Array
+from mpmap._core.names import SPLITS, split_stem
 from mpmap._core.version import __version__
 from mpmap.io.maps import cut
 from mpmap.io.maps.write import Column, write_map
@@ -20,7 +21,6 @@ _LONGEST_TEXT = 32  # characters, which fit on a card even if each is a quote, a
 _MAIN = ("map", "binned", "hits", "cov", "rcond")
 _SPLIT = ("map", "hits", "cov")
 _WEIGHTED = ("ivar", "wmap", "weights")
-_SPLIT_NAMES = ("halves", "odd-even", "detectors")
 PATTERNS = (
     cut.NAME,
     *(
@@ -32,9 +32,10 @@ PATTERNS = (
     *(
         f"{name}_{split}-{part}.fits"
         for name in _SPLIT + _WEIGHTED
-        for split in _SPLIT_NAMES
+        for split in SPLITS
         for part in ("[0-9]*", "null")
     ),
+    *(f"{name}_by-*-*.fits" for name in _SPLIT + _WEIGHTED),
 )
 
 
@@ -59,7 +60,8 @@ def write_maps(
     `method` and `subpixel` are recorded in the headers.
     """
     grid = share.grid
-    for suffix, result in {"": share, **{f"_{k}": v for k, v in share.splits.items()}}.items():
+    parts = {f"_{split_stem(name)}": part for name, part in share.splits.items()}
+    for suffix, result in {"": share, **parts}.items():
         tables = {name: _table(name, result) for name in (_SPLIT if suffix else _MAIN)}
         if result.binned is None:
             tables.pop("binned", None)
@@ -113,6 +115,7 @@ def _cards(name: str, result: MapResult, method: str, subpixel: str | None) -> M
     cards: dict[str, Any] = {"CREATOR": f"mpmap {__version__}", "STOKES": result.stokes}
     if result.centre is not None:
         cards["CENTRE"] = ascii(Path(result.centre).name)[1:-1][:_LONGEST_TEXT]
+    cards |= {key.upper(): text for key, text in result.labels.items()}
     if name == "map":
         cards |= {
             "METHOD": method,

@@ -2,10 +2,11 @@
 
 import os
 import shutil
-from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from mpmap._core.names import band_folder
 from mpmap.errors import InputError
 from mpmap.io.atomic import reason
 from mpmap.parallel.communicator import Communicator
@@ -13,6 +14,8 @@ from mpmap.parallel.communicator import Communicator
 
 class OutputFolder:
     """A folder for files that match the glob `patterns`. Its other files are never touched.
+
+    The same holds in the subfolder of each band.
 
     Every method is collective, and only rank 0 looks at the disk.
     """
@@ -77,16 +80,33 @@ class OutputFolder:
             raise InputError(str(error).replace(str(self._staging), str(self.path))) from None
         with self._on_disk():
             if first_rank:
-                new = sorted(os.listdir(self._staging), key=lambda name: name == last)
+                files = (path for path in self._staging.rglob("*") if path.is_file())
+                written = (str(path.relative_to(self._staging)) for path in files)
+                new = sorted(written, key=lambda name: (name == last, Path(name).name == last))
                 for name in [last, *set(self._matching()).difference(new)]:
                     (self.path / name).unlink(missing_ok=True)
                 for name in new:
+                    (self.path / name).parent.mkdir(exist_ok=True)
                     os.replace(self._staging / name, self.path / name)
-                self._staging.rmdir()
+                shutil.rmtree(self._staging)
+                for folder in self._band_folders():
+                    with suppress(OSError):  # it goes only if nothing is left in it
+                        folder.rmdir()
+
+    def make(self, subfolders: Iterable[Path]) -> None:
+        """Within the folder that `replacing` gave."""
+        with self._on_disk():
+            for path in subfolders if self._comm.rank == 0 else ():
+                path.mkdir()
+
+    def _band_folders(self) -> list[Path]:
+        return sorted(self.path.glob(f"{band_folder('')}*"))
 
     def _matching(self) -> list[str]:
-        found = (path for pattern in self._patterns for path in sorted(self.path.glob(pattern)))
-        return [path.name for path in found if path.name not in self._spared]
+        folders = [self.path, *self._band_folders()]
+        found = (path for f in folders for glob in self._patterns for path in sorted(f.glob(glob)))
+        names = (str(path.relative_to(self.path)) for path in found)
+        return [name for name in names if name not in self._spared]
 
     @contextmanager
     def _on_disk(self) -> Iterator[None]:

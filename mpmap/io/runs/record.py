@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from mpmap._core.arrays import Array
+from mpmap._core.names import band_folder
 from mpmap._core.version import __version__
 from mpmap.errors import InputError
 from mpmap.io.atomic import atomic, reason
@@ -22,6 +24,7 @@ NAME, VERSION = "run.json", 1
 REPORT = "report.html"
 MOST_LISTED = 1000
 _MODELS_SHOWN = 8
+_COUNTS = ("hits", "samples_in_cut_pixels", "observed_pixels", "solved_pixels")
 _LIBRARIES = ("numpy", "numba", "pyfftw", "h5py", "mpi4py")
 
 
@@ -29,21 +32,20 @@ def describe(
     dataset: Dataset, streams: Sequence[Stream], share: MapResult, comm: Communicator
 ) -> dict[str, Any]:
     """The part of the record that follows from the data and the result. Collective."""
-    pieces = np.array_split(share.pixels, len(share.pixels) // 2**20 + 1)
-    in_cut = share.hits.sum() - sum(
-        share.hits[share.observed.searchsorted(p)].sum() for p in pieces
-    )
-    local = [len(share.observed), len(share.pixels), share.hits.sum(), in_cut]
-    observed, solved, hits, cut_hits, left_out = comm.sum(
-        np.array([*local, len(share.left_out)])
-    ).tolist()
+    skies = list(share.bands.values()) or [share]
+    counts = comm.sum(np.array(list(map(_counts, skies))))
+    left_out = round(comm.total(len(share.left_out)))
     first = comm.collect(share.left_out[:MOST_LISTED], lambda a, b: (*a, *b)[:MOST_LISTED])
     listed = [asdict(item) for item in first] if comm.rank == 0 else []
     listed.sort(key=lambda item: (item["observation"], item["detector"]))
     return {
         "ranks": comm.size,
         **_convergence(share),
-        "splits": {name: _convergence(part) for name, part in share.splits.items()},
+        "splits": {name: about for sky in skies for name, about in _splits(sky).items()},
+        "bands": {
+            name: {"folder": band_folder(name), "splits": _splits(band), "data": _named(own)}
+            for (name, band), own in zip(share.bands.items(), counts, strict=False)
+        },
         "origin": share.remainder.origin if share.remainder else 0,
         "unit": share.unit,
         "coord": share.coord,
@@ -51,16 +53,32 @@ def describe(
         "geometry": share.pixelisation and str(share.pixelisation),
         "data": {
             **dataset.totals._asdict(),
-            "hits": hits,
+            **_named(counts.sum(axis=0)),
             "invalid_samples": share.invalid_samples,
             "off_map_samples": share.off_map_samples,
-            "samples_in_cut_pixels": cut_hits,
-            "observed_pixels": observed,
-            "solved_pixels": solved,
             "left_out_count": left_out,
         },
         "left_out": comm.broadcast(listed),
         "noise_examples": [_model(s) for s in streams[:: -(-len(streams) // _MODELS_SHOWN) or 1]],
+    }
+
+
+def _counts(share: MapResult) -> list[int]:
+    """This rank's term of each of `_COUNTS`."""
+    pieces = np.array_split(share.pixels, len(share.pixels) // 2**20 + 1)
+    hits = int(share.hits.sum())
+    kept = sum(int(share.hits[share.observed.searchsorted(p)].sum()) for p in pieces)
+    return [hits, hits - kept, len(share.observed), len(share.pixels)]
+
+
+def _named(counts: Array) -> dict[str, int]:
+    return dict(zip(_COUNTS, counts.tolist(), strict=True))
+
+
+def _splits(share: MapResult) -> dict[str, Any]:
+    return {
+        name: _convergence(part) | {key: text for key, text in part.labels.items() if key != "band"}
+        for name, part in share.splits.items()
     }
 
 
@@ -83,6 +101,15 @@ def write_record(folder: Path, record: Mapping[str, Any]) -> None:
     whole = {"version": VERSION, "versions": versions, **record}
     with atomic(folder / NAME) as temporary:
         temporary.write_text(json.dumps(whole, indent=1) + "\n", encoding="utf-8")
+
+
+def write_records(folder: Path, record: Mapping[str, Any]) -> None:
+    """That of a run, and in each band's folder one that describes the band as a run of its own."""
+    write_record(folder, record)
+    for band, own in record.get("bands", {}).items():
+        changes = {"band": band, "bands": {}, "splits": own["splits"]}
+        data = record["data"] | own["data"]
+        write_record(folder / own["folder"], {**record, **changes, "data": data})
 
 
 def read_record(folder: Path) -> dict[str, Any]:

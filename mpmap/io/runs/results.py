@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mpmap._core.arrays import Array, sorted_lookup
+from mpmap._core.names import band_folder, split_stem
 from mpmap._core.remainder import Remainder
 from mpmap._core.version import __version__
 from mpmap.errors import InputError
@@ -45,7 +46,9 @@ def read_result(folder: Path, split: str | None = None) -> MapResult:
 
     Pixels have the grid's own numbers. `rcond` is not read, and `splits` is empty.
     """
-    about, suffix = record_of(folder), f"_{split}" if split else ""
+    about, suffix = record_of(folder), f"_{split_stem(split)}" if split else ""
+    for band in about.get("bands", {}):
+        raise InputError(f"{folder} holds separate bands; give {folder / band_folder(band)}")
     maps, covariance = (read_map(folder / f"{name}{suffix}.fits") for name in ("map", "cov"))
     hits = read_map(folder / f"hits{suffix}.fits", zeros=False)
     grid, stokes = maps.grid, "".join(name[:1] for name in maps.names)
@@ -89,6 +92,7 @@ def read_result(folder: Path, split: str | None = None) -> MapResult:
         zero_mean=zero_mean,
         flattened=bool(about.get("flattened")),
         converged=converged,
+        labels={"band": str(about["band"])} if "band" in about else {},
         remainder=remainder,
     )
     return replace(result, remainder=read_cut(folder, split, result))

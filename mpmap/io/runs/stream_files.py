@@ -36,11 +36,13 @@ class Record:
 
 
 def amplitude_records(
-    streams: Sequence[Stream], amplitudes: Callable[[int], dict[str, Array]], monopole: float
+    streams: Sequence[Stream],
+    amplitudes: Callable[[int], dict[str, Array]],
+    monopoles: Sequence[float],
 ) -> Iterator[Record]:
     for s, stream in enumerate(streams):
         named = amplitudes(s)
-        yield Record.of(stream, named | {"offsets": named["offsets"] + monopole})
+        yield Record.of(stream, named | {"offsets": named["offsets"] + monopoles[s]})
 
 
 def cleaned_records(streams: Sequence[Stream], drift: NoiseTimestream) -> Iterator[Record]:

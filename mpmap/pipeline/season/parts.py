@@ -101,6 +101,8 @@ def in_folder(folder: Path, columns: Mapping[str, index.Cell]) -> Part:
 def _held(name: str, result: MapResult, spool: IO[bytes] | None) -> Part:
     if getattr(result.writer, "is_share", False):
         raise InputError(f"{name} holds only one rank's pixels; make it with gather=True")
+    for band in result.bands:
+        raise InputError(f"{name} holds separate bands; add one at a time, such as bands[{band!r}]")
     splits, fetch = tuple(result.splits), lambda: result
     if spool is not None:
         fetch = partial(_unspooled, spool, spool.seek(0, os.SEEK_END))
@@ -227,6 +229,7 @@ def _description(result: MapResult) -> MapResult:
     arrays = ("pixels", "maps", "covariance", "observed", "hits", "rcond")
     labels = ("nside", "nest", "pixelisation", "stokes", "coord", "polconv", "unit")
     kept: dict[str, Any] = {name: np.array(getattr(bare, name)) for name in arrays}
+    kept["labels"] = {key: text for key, text in result.labels.items() if key == "band"}
     return MapResult(binned=None, **kept, **{name: getattr(bare, name) for name in labels})
 
 
@@ -241,6 +244,9 @@ def _check_alike(name: str, one: MapResult, other: str, first: MapResult, canvas
         )
     if one.stokes != first.stokes:
         raise InputError(f"{name} maps {one.stokes}, but {other} maps {first.stokes}")
+    bands = [result.labels.get("band") for result in (one, first)]
+    if all(bands) and bands[0] != bands[1]:
+        raise InputError(f"{name} is of band {bands[0]}, but {other} of {bands[1]}")
     common_unit({first.unit: other, one.unit: name})
 
 
