@@ -9,6 +9,7 @@ from typing import Any, Literal
 from mpmap._core.settings import build, normalise_keys, setting
 from mpmap.errors import InputError, suggestion
 from mpmap.sim.error_config import (
+    BandsConfig,
     DipoleConfig,
     ErrorsConfig,
     ForegroundConfig,
@@ -192,6 +193,7 @@ class SimulationConfig:
     bandpass_errors: ErrorsConfig = field(default_factory=ErrorsConfig)
     dipole: DipoleConfig = field(default_factory=DipoleConfig)
     foreground: ForegroundConfig = field(default_factory=ForegroundConfig)
+    bands: BandsConfig = field(default_factory=BandsConfig)
     source: SourceConfig = field(default_factory=SourceConfig)
     hwp_signal: HwpSignalConfig = field(default_factory=HwpSignalConfig)
     scan_signal: ScanSignalConfig = field(default_factory=ScanSignalConfig)
@@ -219,6 +221,15 @@ class SimulationConfig:
             (
                 self.bandpass_errors and not self.foreground.rms,
                 "bandpass_errors need foreground.rms",
+            ),
+            (
+                (self.bands.foregrounds or self.foreground.polarisation)
+                and not self.foreground.rms,
+                "bands.foregrounds and foreground.polarisation need foreground.rms",
+            ),
+            (
+                self.bands.couplings and self.atmosphere.kind == "none",
+                "bands.couplings needs an atmosphere.kind",
             ),
             (self.beam_errors and not sky.smooth, "beam_errors need sky.smooth"),
             (wide, f"beam_errors are of ln(width), and must be at most {_MOST_BEAM_ERROR}"),

@@ -6,6 +6,8 @@ from typing import Literal
 from mpmap._core.settings import setting
 from mpmap.errors import InputError
 
+_MOST_BANDS = 64  # as many as one run can map
+
 
 @dataclass(frozen=True, kw_only=True)
 class ErrorsConfig:
@@ -30,8 +32,44 @@ class DipoleConfig:
 
 @dataclass(frozen=True, kw_only=True)
 class ForegroundConfig:
-    rms: float = setting(0.0, "of an unpolarised foreground, in K", at_least=0, at_most=1e30)
+    rms: float = setting(0.0, "of a foreground's I, in K", at_least=0, at_most=1e30)
     lmax: int = setting(128, "its band limit", at_least=2, at_most=8192)
+    polarisation: float = setting(0.0, "its rms of Q + iU, over that of I", at_least=0, at_most=1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class BandsConfig:
+    centres: tuple[int, ...] = setting(
+        (), "in GHz; each band has its own copy of the focal plane", at_least=1, at_most=10**5
+    )
+    couplings: tuple[float, ...] = setting(
+        (), "each band's factor on the atmosphere; by default 1", at_least=0, at_most=1e6
+    )
+    foregrounds: tuple[float, ...] = setting(
+        (), "each band's factor on the foreground; by default 1", at_least=-1e6, at_most=1e6
+    )
+    nets: tuple[float, ...] = setting(
+        (), "each band's factor on the detectors' own noise; by default 1", above=0, at_most=1e6
+    )
+
+    def __post_init__(self) -> None:
+        if len(set(self.centres)) < len(self.centres) or len(self.centres) > _MOST_BANDS:
+            raise InputError(f"bands.centres must all differ, and be at most {_MOST_BANDS}")
+        for name in ("couplings", "foregrounds", "nets"):
+            if (count := len(getattr(self, name))) not in (0, len(self.centres)):
+                raise InputError(
+                    f"bands.{name} has {count} values, and bands.centres {len(self.centres)}; "
+                    "give one for each band, or none"
+                )
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(f"f{centre:03d}" for centre in self.centres)
+
+    def factor(self, quantity: str, band: str | None) -> float:
+        """The named band's entry in "couplings", "foregrounds" or "nets"; 1 for None."""
+        factors = getattr(self, quantity)
+        return factors[self.names.index(band)] if factors and band else 1.0
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -34,6 +34,7 @@ class Detector:
     errors: Errors
     signal: Array
     """(N), to which everything is added."""
+    band: str | None = None
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,8 @@ class Observer:
         seen = [replace(one, signal=np.zeros(len(one.signal))) for one in detectors]
         self._add_smooth(sky, seen, motion, Harmonics.at if self._config.sky.smooth else snapped)
         for one, alone in zip(detectors, seen, strict=True):
-            one.signal[:] += (1 + one.errors.bandpass) * alone.signal
+            factor = self._config.bands.factor("foregrounds", one.band)
+            one.signal[:] += factor * (1 + one.errors.bandpass) * alone.signal
 
     def add_dipole(self, detectors: Sequence[Detector], motion: Motion, velocity: Array) -> None:
         """`velocity` is (N, 3) in km/s."""

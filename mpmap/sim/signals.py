@@ -11,19 +11,22 @@ from mpmap.sim.cmb import gaussian_beam
 from mpmap.sim.error_config import ForegroundConfig, HwpSignalConfig, ScanSignalConfig
 
 Key = tuple[int | str, ...]
+_DUST_MODES = 2 / 3, 1 / 3  # the shares of E and B in the dust's polarised power, after Planck
 _DUST_SLOPE = -2.6  # of C_l, as the intensity of Galactic dust has
 _WAVES = 16  # sinusoids of random frequency, whose sum is a nearly Gaussian drift
 
 
 def draw_foreground(config: ForegroundConfig, fwhm: float, key: Key) -> Harmonics:
-    """A Gaussian field of I in K, whose expected rms is that before the beam."""
+    """A Gaussian field in K, whose expected rms is that before the beam."""
     ell, lmax = np.arange(config.lmax + 1), config.lmax
     spectrum = (ell > 1) * np.maximum(ell, 1.0) ** _DUST_SLOPE
     spectrum *= 4 * math.pi * config.rms**2 / (spectrum @ (2 * ell + 1))
     sizes = (np.sqrt(spectrum / 2) * gaussian_beam(fwhm, lmax)[0])[multipoles(lmax)]
-    alm = sizes * complex_normals(generator(*key), len(sizes))
-    alm[: lmax + 1] = math.sqrt(2) * alm[: lmax + 1].real  # m = 0
-    return Harmonics(alm[None], lmax)
+    polarised = config.polarisation * np.sqrt(_DUST_MODES) if config.polarisation else ()
+    random = generator(*key)
+    alm = np.array([k * sizes * complex_normals(random, len(sizes)) for k in (1, *polarised)])
+    alm[:, : lmax + 1] = math.sqrt(2) * alm[:, : lmax + 1].real  # m = 0
+    return Harmonics(alm, lmax)
 
 
 def with_beam(sky: Harmonics, fwhm: float, factor: float) -> Harmonics:

@@ -44,11 +44,13 @@ class Simulation:
         self.config = config
         self.count = config.count
         self.samples = config.scan.samples
-        self.detectors = detector_names(config.focal_plane)
+        horns, bands = detector_names(config.focal_plane), config.bands.names
+        self._band_of = {f"{name}-{band}": band for band in bands for name in horns}
+        self.detectors = tuple(self._band_of) or horns
         self.sigma = config.noise.net * math.sqrt(config.scan.sample_rate)
         """The white noise of one sample, before any scatter between detectors."""
         self._scan = make_scan(config.scan)
-        self._offsets = detector_offsets(config.focal_plane)
+        self._offsets = np.tile(detector_offsets(config.focal_plane), (len(bands) or 1, 1))
         self._screen = Screen(config) if config.atmosphere.kind == "screen" else None
         grid = sky_grid(config.sky)
         self.nside = grid.nside
@@ -110,6 +112,7 @@ class Simulation:
             flags=self._flags(index, names, track, lazy=not (sky or noise)),
             noise=None if self._screen else self._model(names),
             detectors=names,
+            bands=[self._band_of[name] for name in names] if self._band_of else None,
             name=self._name(index),
             start_time=EPOCH + self._scan.start(index),
             unit="K",
@@ -141,25 +144,30 @@ class Simulation:
                 stream += config.flags.glitch_height * model.sigma * glitches.spikes(name)
         return noise
 
-    def sky(self, pixels: npt.ArrayLike, realisation: int = 0) -> Array:
+    def sky(self, pixels: npt.ArrayLike, realisation: int = 0, band: str | None = None) -> Array:
         """(3, len(pixels)): I, Q and U in K at NESTED pixels of `nside`, in the frame `coord`.
 
-        It includes the foreground, but not the dipole or the source. A smooth sky gives its mean
-        over each pixel.
+        It includes the foreground, as the `band` of this name sees it, but not the dipole or the
+        source. A smooth sky gives its mean over each pixel.
         """
+        if band not in (None, *(bands := self.config.bands).names):
+            raise InputError(f"there is no band {band!r}; the bands are {list(bands.names)}")
         maps = draw_sky(self.config.sky, self.config.seed, realisation, pixels)
         if self.config.foreground.rms:
-            maps[0] += self.foreground(pixels, realisation)
+            maps += bands.factor("foregrounds", band) * self._foreground(pixels, realisation)
         return maps
 
     def foreground(self, pixels: npt.ArrayLike, realisation: int = 0) -> Array:
         """(len(pixels)): that part of the `sky`'s I which is seen with errors of bandpass."""
+        return self._foreground(pixels, realisation)[0]
+
+    def _foreground(self, pixels: npt.ArrayLike, realisation: int) -> Array:
         if not np.size(pixels):
-            return np.zeros(0)
+            return np.zeros((3, 0))
         field, wanted = self._observer.foreground(realisation), checked_pixels(self.nside, pixels)
         if self.config.sky.smooth:
-            return pixel_means(field, self.nside, wanted)[0]
-        return field.at(Healpix(self.nside).centres(wanted))[0]
+            return pixel_means(field, self.nside, wanted)
+        return field.at(Healpix(self.nside).centres(wanted))
 
     def source(self, times: npt.ArrayLike) -> Array:
         """(2, n): the source's longitude and latitude in degrees in `coord`, at Unix times."""
@@ -253,12 +261,17 @@ class Simulation:
         return np.array([math.exp(rms * draw) for draw in draws])
 
     def _couplings(self, names: list[str]) -> Array:
-        return self._scatter("coupling", names, self.config.atmosphere.coupling_scatter)
+        scatter = self._scatter("coupling", names, self.config.atmosphere.coupling_scatter)
+        return scatter * self._band_factors("couplings", names)
+
+    def _band_factors(self, quantity: str, names: list[str]) -> Array:
+        return np.array([self.config.bands.factor(quantity, self._band_of.get(n)) for n in names])
 
     def _model(self, names: list[str]) -> list[OneOverF] | CorrelatedNoise:
         """All of the noise that a model can describe, which leaves out the screen."""
         noise, air = self.config.noise, self.config.atmosphere
         sigmas = self.sigma * self._scatter("net", names, noise.net_scatter)
+        sigmas *= self._band_factors("nets", names)
         knees = noise.f_knee * self._scatter("knee", names, noise.knee_scatter)
         own = [OneOverF(s, k, noise.alpha, noise.f_min) for s, k in zip(sigmas, knees, strict=True)]
         if air.kind != "common":
@@ -278,7 +291,8 @@ class Simulation:
         """Add all that is not random to `signal` (len(rows), N)."""
         config, observer = self.config, self._observer
         names, errors = [self.detectors[r] for r in rows], self.errors(index, rows, realisation)
-        detectors = map(Detector, names, self._offsets[rows], errors, signal)
+        bands = map(self._band_of.get, names)
+        detectors = map(Detector, names, self._offsets[rows], errors, signal, bands)
         for lag, group in itertools.groupby(detectors, lambda one: one.errors.lag):
             track = self._make_track(index, lag) if lag else self._track(index)
             alike, motion = list(group), Motion(track, self._hwp(lag), self._times(index) - lag)

@@ -80,6 +80,8 @@ def _write_all(
             index, part = divmod(number, len(parts))
             seen = np.union1d(seen, _write_file(simulation, index, parts[part], folder / "tod"))
             progress.update(done / len(mine))
+    for band in config.bands.names:
+        _write_sky(simulation, seen, folder / f"sky_{band}.fits", comm, band)
     pixels = _write_sky(simulation, seen, folder / "sky.fits", comm)
     return Written(files, simulation.count * len(detectors) * simulation.samples, pixels)
 
@@ -93,16 +95,20 @@ def _size(simulation: Simulation, files: int) -> int:
 
 def _prepare(folder: Path, config: SimulationConfig, size: int, overwrite: bool) -> None:
     """Check the folder, remove an earlier simulation from it, and write the settings."""
-    settings, sky, tod = folder / "simulation.toml", folder / "sky.fits", folder / "tod"
+    settings, tod = folder / "simulation.toml", folder / "tod"
     try:
-        if config.sky.file and sky.exists() and sky.samefile(config.sky.file):
-            raise InputError(f"the input sky {sky} would be overwritten; choose another folder")
+        skies = [folder / "sky.fits", *(folder / f"sky_{band}.fits" for band in config.bands.names)]
+        for path in skies if config.sky.file else ():
+            if path.exists() and path.samefile(config.sky.file or ""):
+                raise InputError(
+                    f"the input sky {path} would be overwritten; choose another folder"
+                )
         present = [*tod.iterdir()] if tod.exists() else []
-        present += [path for path in (sky, settings) if path.exists()]
+        present += [path for path in (*skies, settings) if path.exists()]
         if present and not overwrite:
             raise InputError(f"{present[-1]} exists already; use --overwrite or another folder")
         # Files left from a larger simulation would be mapped together with the new ones.
-        stale = [path for path in present if path == sky or _OUR_FILES.fullmatch(path.name)]
+        stale = [path for path in present if path in skies or _OUR_FILES.fullmatch(path.name)]
         tod.mkdir(parents=True, exist_ok=True)
         free = shutil.disk_usage(tod).free + sum(path.lstat().st_size for path in stale)
         if size > free:
@@ -143,18 +149,20 @@ def _crossed(observation: Observation, grid: Healpix) -> Array:
     return np.unique(joined(found, np.int64))
 
 
-def _write_sky(simulation: Simulation, seen: Array, path: Path, comm: Communicator) -> int:
+def _write_sky(
+    simulation: Simulation, seen: Array, path: Path, comm: Communicator, band: str | None = None
+) -> int:
     """Write the sky on the pixels that any rank has `seen`, and return their number. Collective."""
     # Rounding in the synthesis depends on which rings are made together. So the sky is cut into
-    # fixed bands, and one rank makes the whole of each.
+    # fixed zones, and one rank makes the whole of each.
     owners = nested_to_ring(simulation.nside, seen) // _BAND % comm.size
     parcels = comm.post((rank, seen[owners == rank]) for rank in np.unique(owners).tolist())
     pixels = np.unique(joined(parcels, np.int64))
-    bands = nested_to_ring(simulation.nside, pixels) // _BAND
+    zones = nested_to_ring(simulation.nside, pixels) // _BAND
     maps = np.empty((3, len(pixels)))
     with comm.together():
-        for band in np.unique(bands):
-            maps[:, bands == band] = simulation.sky(pixels[bands == band])
+        for zone in np.unique(zones):
+            maps[:, zones == zone] = simulation.sky(pixels[zones == zone], band=band)
     columns = [Column(f"{name}_STOKES", "K", row) for name, row in zip("IQU", maps, strict=True)]
     layout = MapFile(simulation.nside, nest=True, partial=True, frame=simulation.coord)
     write_healpix(path, pixels, columns, layout, {"SEED": simulation.config.seed}, comm)

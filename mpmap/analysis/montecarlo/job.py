@@ -40,7 +40,7 @@ _ADJUSTABLE = ("max_iterations", "threads")
 # The tables of a simulation's settings that no realisation holds.
 _NOT_DRAWN = (
     *(f"{n}_errors" for n in ("angle", "efficiency", "lag", "pointing", "beam", "bandpass")),
-    *("dipole", "foreground", "source", "hwp_signal", "scan_signal"),
+    *("dipole", "foreground", "bands", "source", "hwp_signal", "scan_signal"),
 )
 
 
