@@ -21,6 +21,7 @@ from mpmap.errors import InputError
 from mpmap.model.baselines import Baselines, Offsets
 from mpmap.model.basis import Basis
 from mpmap.model.block import Block, Columns, owner
+from mpmap.model.drifting import Drifting
 from mpmap.model.sharing import GroupMean
 from mpmap.model.template import check_size
 from mpmap.tod.streams import NoiseTimestream, SampleBlock, chunk_rows
@@ -39,6 +40,8 @@ class Blocks:
     """Blocks whose columns are of order 1, such as ground pickup."""
     fitted: tuple[Block, ...] = ()
     """Blocks in any unit, whose amplitudes are reported with their errors."""
+    drifting: Drifting | None = None
+    """Says which of the nuisance blocks drifts, if one does."""
 
     @property
     def templates(self) -> tuple[Block, ...]:
@@ -50,13 +53,13 @@ class Blocks:
         """All but the offsets."""
         return self.templates if self.basis is None else (self.basis, *self.templates)
 
-    def columns(self, tod: TOD, any_size: Block | None = None) -> list[Columns]:
-        """Of each `further` block. One may have `any_size`, and the others' sizes are limited."""
+    def columns(self, tod: TOD, any_size: Sequence[Block | None] = ()) -> list[Columns]:
+        """Of each `further` block. Some may have `any_size`, and the others' sizes are limited."""
         found = []
         for block in self.further:
             try:
                 found.append(columns := block.columns(tod))
-                if block is not any_size:
+                if block not in any_size:
                     check_size(columns.size)
             except InputError as error:
                 origin = contents(tod)[0].source.header.origin
@@ -214,7 +217,9 @@ class LinearModel:
 
     def _columns(self, samples: SampleBlock) -> list[Columns]:
         """Of each further block, for a whole stream."""
-        return self.blocks.columns(self._tod(samples), any_size=self.blocks.basis)
+        blocks = self.blocks
+        any_size = blocks.basis, blocks.drifting.block if blocks.drifting else None
+        return blocks.columns(self._tod(samples), any_size)
 
     def _add_sums(
         self, stream: int, signal: Array, columns: Sequence[Columns], sums: Array, start: int
@@ -241,6 +246,9 @@ class LinearModel:
             self.with_sky += [product(located.pointing, rows) for rows in further]
             self.with_offsets += [product(offsets, rows) for rows in further]
             self.within += [product(rows, rows) for rows in further]
+            if drifting := self.blocks.drifting:
+                weight = self.data.streams[s].weight
+                self.within.append(drifting.smoothness(self.span(s, drifting.block), weight))
             self.between += itertools.starmap(product, itertools.combinations(further, 2))
         self._sums = joined(sums)
         for terms in (self.with_sky, self.with_offsets, self.within, self.between):

@@ -84,7 +84,7 @@ class StreamFits:
 
     def _columns(self, tod: TOD) -> list[Columns]:
         """In the regression's order."""
-        blocks, found = self._blocks.further, self._blocks.columns(tod, self._polynomials)
+        blocks, found = self._blocks.further, self._blocks.columns(tod, [self._polynomials])
         sweeps = self._polynomials
         first = self._level(len(tod)) if sweeps is None else found[blocks.index(sweeps)]
         return [first, *(found[blocks.index(block)] for block in self.own + self.shared)]

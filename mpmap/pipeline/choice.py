@@ -115,7 +115,9 @@ def _choose_offsets(
     if options.has_higher_order:
         return Choice(plain)
     best = replace(plain, poly_order=None, poly_order_qu=None, ground=None, ground_directions=False)
-    best = replace(best, method="ml", ground_bins=0, hwp_harmonics=(), airmass=0, templates=())
+    best = replace(
+        best, method="ml", ground_bins=0, hwp_harmonics=(), hwp_drift=None, airmass=0, templates=()
+    )
     if options.prior == "auto" and any(len(f.modes) for f in forecast.forecasts):
         best = replace(best, prior="correlated")
     if (excess := forecast.noise(plain, best)) < _MOST_NOISE and options.method != "ml":

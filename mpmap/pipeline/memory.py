@@ -27,6 +27,7 @@ def bytes_needed(chunks: Iterable[Chunk], options: MapOptions, samples_a_cell: f
     functions += bool(options.ground_bins) + 2 * len(options.hwp_harmonics) + options.airmass
     functions += _GROUND_FUNCTIONS * bool(options.ground)
     functions += 0 if options.poly_order is None else options.poly_order + 1
+    functions += 6 * len(options.hwp_harmonics) * bool(options.hwp_drift)  # four splines, not one
     a_sample = _BYTES_A_SAMPLE.get(options.method, 0)
     if options.method == "ml":
         # The responses to the slopes, and the gains and coefficients of a chunk with modes.

@@ -75,6 +75,13 @@ class MapOptions:
     hwp_harmonics: Sequence[int] = setting(
         (), "solve for these harmonics of the half-wave plate's angle", "N", at_least=1, at_most=64
     )
+    hwp_drift: float | None = setting(
+        None,
+        "let their amplitudes drift, with knots so far apart",
+        "SECONDS",
+        above=0,
+        at_most=1e12,
+    )
     airmass: int = setting(
         0, "solve for a polynomial of this degree in airmass", "N", at_least=0, at_most=8
     )
@@ -253,6 +260,10 @@ class MapOptions:
                 "option 'ground_directions' needs ground",
             ),
             (bool(self.ground and self.ground_bins), "give ground or ground_bins, not both"),
+            (
+                bool(self.hwp_drift and not self.hwp_harmonics),
+                "option 'hwp_drift' needs hwp_harmonics",
+            ),
             (
                 self.flatten is True and (self.stokes == "QU" or self.pair_difference),
                 "option 'flatten' needs a map of I",

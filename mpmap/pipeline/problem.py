@@ -14,8 +14,9 @@ from mpmap.model.airmass import airmass
 from mpmap.model.baselines import Offsets
 from mpmap.model.basis import Basis
 from mpmap.model.block import Block
+from mpmap.model.drifting import Drifting
 from mpmap.model.ground import binned_ground, smooth_ground
-from mpmap.model.hwp import hwp_signal
+from mpmap.model.hwp import drifting_hwp_signal, hwp_signal
 from mpmap.model.linear_model import Blocks
 from mpmap.model.polynomials import polynomials
 from mpmap.model.template import Template, from_aux
@@ -63,11 +64,15 @@ def blocks_of(options: MapOptions) -> Blocks:
         nuisance.append(smooth_ground(options.ground, options.ground_directions))
     if options.ground_bins:
         nuisance.append(binned_ground(options.ground_bins))
-    if options.hwp_harmonics:
+    drifting = None
+    if options.hwp_drift:
+        nuisance.append(drifting_hwp_signal(options.hwp_harmonics, options.hwp_drift))
+        drifting = Drifting(nuisance[-1], 2 * len(set(options.hwp_harmonics)))
+    elif options.hwp_harmonics:
         nuisance.append(hwp_signal(options.hwp_harmonics))
     if options.airmass:
         nuisance.append(airmass(options.airmass))
-    return Blocks(offsets, basis, tuple(nuisance), checked_templates(options.templates))
+    return Blocks(offsets, basis, tuple(nuisance), checked_templates(options.templates), drifting)
 
 
 def checked_templates(given: Sequence[Template | str]) -> tuple[Template, ...]:

@@ -71,7 +71,9 @@ def _ephemeris(path: str, state: tuple[int, ...]) -> Ephemeris:
     """It is read again only if the file's `state` has changed."""
     table = read_columns(path, _COLUMNS, ("time|sec|unix|ctime|t$", "ra|right", "dec"))
     if table.shape[0] != 3 or table.shape[1] < 2:
-        raise InputError(f"{path}: an ephemeris needs two or more rows of {_COLUMNS}")
+        raise InputError(
+            f"{path}: an ephemeris needs two or more rows, and three columns: {_COLUMNS}"
+        )
     if not np.isfinite(table).all() or np.abs(table[2]).max() > 90 or np.abs(table[1]).max() > 360:
         raise InputError(f"{path}: its columns must be finite {_COLUMNS}")
     table = np.unique(table, axis=1)

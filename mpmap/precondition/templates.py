@@ -12,6 +12,7 @@ from mpmap.model.block import Block, owner
 from mpmap.model.linear_model import LinearModel
 from mpmap.model.sharing import GroupMean
 from mpmap.noise.bases import BasisPrior
+from mpmap.precondition.drifting import DriftInverse
 from mpmap.precondition.offset_inverse import for_independent_detectors
 
 _UNDETERMINED = 1e-9  # of a combination's white weight: the offsets or other columns mimic the rest
@@ -34,9 +35,11 @@ class TemplateInverse:
         """Positions (n, m) in the vector, and the inverses (n, m, m) that act on them."""
         if model.blocks.basis is not None:
             self._add_basis(model.blocks.basis, bases)
-        by_scope = defaultdict(list)
+        by_scope, drifting = defaultdict(list), model.blocks.drifting
+        self._drift = drifting and DriftInverse(model, drifting.block)
         for block in model.blocks.templates:
-            by_scope[block.scope].append(block)
+            if not (drifting and block is drifting.block):
+                by_scope[block.scope].append(block)
         for blocks in by_scope.values():
             self._add_templates(blocks)
 
@@ -54,6 +57,8 @@ class TemplateInverse:
         """out = S^+ vector, in the places of the further blocks."""
         for positions, inverses in self._blocks:
             out[positions] = np.einsum("bij,bj->bi", inverses, vector[positions])
+        if self._drift:
+            self._drift.solve(vector, out)
 
     def weigh(self, amplitudes: Array) -> Array:
         """S amplitudes, in the places of the further blocks. Collective."""
@@ -62,7 +67,7 @@ class TemplateInverse:
         return self._model.share(self._without_offsets(image))
 
     def diagonal(self) -> Array:
-        """That of S^+, with zeros in the places of the offsets."""
+        """That of S^+, with zeros in the places of the offsets and of a drifting block."""
         found = np.zeros(self._model.size)
         for positions, inverses in self._blocks:
             found[positions] = np.einsum("bii->bi", inverses)

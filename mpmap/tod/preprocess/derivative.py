@@ -15,7 +15,8 @@ from mpmap._core.arrays import Array
 PLAIN = np.array([45, -9, 1]) / 60
 """The difference of sixth order. It is right within 1% up to a sixth of the sample rate."""
 _TOLERANCE = 0.01  # of the derivative, anywhere in the band
-_SIDEBAND = 0.02 * math.tau  # the band ends so far above the carrier
+# The band ends so far above the carrier, in cycles a sample: by the first that a filter can reach.
+_SIDEBANDS = (0.08, 0.05, 0.02)
 _LONGEST = 32  # coefficients, which reach a carrier at 0.45 of the sample rate
 _FREQUENCIES = 256  # at which a filter is fitted: several for each of its ripples
 
@@ -37,9 +38,13 @@ def wide_band(carrier: float) -> Array | None:
     It is a least-squares fit, under three exact conditions: the slope at 0, and the value and the
     slope at the carrier. So neither intensity nor polarisation is shifted or turned.
     """
-    if carrier + _SIDEBAND >= math.pi:
-        return None
-    band = np.linspace(0, carrier + _SIDEBAND, _FREQUENCIES + 1)[1:, None]
+    edges = (carrier + math.tau * sideband for sideband in _SIDEBANDS)
+    filters = (_fitted(carrier, edge) for edge in edges if edge < math.pi)
+    return next((found for found in filters if found is not None), None)
+
+
+def _fitted(carrier: float, edge: float) -> Array | None:
+    band = np.linspace(0, edge, _FREQUENCIES + 1)[1:, None]
     for length in range(len(PLAIN), _LONGEST + 1):
         k = np.arange(1, length + 1)
         exact = 2 * np.array([k, np.sin(k * carrier) / carrier, k * np.cos(k * carrier)])
