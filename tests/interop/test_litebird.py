@@ -102,3 +102,17 @@ def test_channels_are_bands(tmp_path):
         detectors="band=L1-040&net_ukrts=50"
     )
     assert [stream.detector for stream in picked] == ["d0", "d2"]
+
+
+def test_its_dipole_is_subtracted(tmp_path):
+    simulation = simulated(tmp_path, Time("2025-03-01"))
+    (one,) = simulation.observations
+    one.tod[:], one.bandcenter_ghz = 0, np.full(3, 100.0)
+    simulation.add_dipole(dipole_type=lbs.DipoleType.TOTAL_EXACT)
+    options = {"method": "bin", "clean": False, "stokes": "I", "dipole": "total"}
+    # What is left is that of the satellite's motion about the Lagrange point, 0.1 km/s at most.
+    assert np.abs(mpmap.make_map(mpmap.from_litebird(one), 8, **options).maps).max() < 1e-6
+    motion = simulation.pos_and_vel
+    total = motion.compute_velocities(one.start_time, 1 / one.sampling_rate_hz, one.n_samples)
+    one.velocity = total - motion.orbit.solar_velocity_ecl_xyz_km_s
+    assert np.abs(mpmap.make_map(mpmap.from_litebird(one), 8, **options).maps).max() < 3e-9

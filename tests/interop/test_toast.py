@@ -213,3 +213,17 @@ def test_bands_and_weather_are_properties():
     header = adapted.open(adapted.objects[0], "scan").header
     assert header.detector_properties["band"] == ("f150",) * 14
     assert header.properties["pwv"] == pytest.approx(1.5)
+
+
+def test_its_dipole_is_subtracted_and_its_site_is_known():
+    data = simulated(noise=False)
+    for velocity in (one.shared["velocity"] for one in data.obs):
+        velocity.set(0.5 * velocity.data, (0, 0))  # so that the Earth's would not do
+    apex = {"solar_gal_lon": 264.021 * u.deg, "solar_gal_lat": 48.253 * u.deg}
+    ops.SimDipole(coord="C", solar_speed=369.816 * u.km / u.s, **apex).apply(data)
+    held, options = mpmap.from_toast(data), {"method": "bin", "clean": False, "stokes": "I"}
+    assert np.abs(mpmap.make_map(held, 4, **options).maps).max() > 1e-3
+    assert np.abs(mpmap.make_map(held, 4, dipole="total", **options).maps).max() < 1e-8
+    assert held.objects[0].site() is None
+    data.obs[0].telescope.site = toast.GroundSite("a", -23 * u.deg, -68 * u.deg, 5000 * u.m)
+    assert held.objects[0].site() == pytest.approx((-68, -23, 5000))

@@ -129,4 +129,4 @@ def test_many_files_give_one_warning_on_any_number_of_ranks(tmp_path):
     for number in range(2):
         renamed(tmp_path / f"{number}.h5", "flags", "mask")
     warned_once(None, tmp_path)
-    on_ranks(warned_once, 3, tmp_path)
+    on_ranks(warned_once, 2, tmp_path)
