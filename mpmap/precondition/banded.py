@@ -26,6 +26,7 @@ FIT_CYCLES = np.geomspace(2e-4, 0.5, 28)
 
 _ROOTS = [(a, b) for a in (0.01, 0.06, 0.4, 3.0) for b in (0.4, 3.0, 30.0) if a <= b]
 _NEGLIGIBLE = 0.01  # a prior this far below the white weight needs no better fit
+_MOST_SHORTFALL = 1.5  # about the preconditioner's largest eigenvalue where there are no gaps
 _EIGENVALUES = (2 * np.sin(np.pi * FIT_CYCLES)) ** 2
 
 
@@ -167,6 +168,22 @@ def _solve(
         _smooth(stencils[s], y[:n], out[start:stop])
 
 
+def _levelled_fit(prior: Array) -> tuple[Array, float]:
+    """`rational_fit` above the first value, and that value, raised until they are nowhere far
+    below the inverse of the whole noise. A covariance that is too large in a gap, if only at one
+    frequency, slows conjugate gradients for all the other unknowns too."""
+    fit, floor = rational_fit(prior - prior[0], prior[0]), float(prior[0])
+    shortfall = np.max(prior / (1 + prior) / (floor + _quotient(fit, _EIGENVALUES)))
+    scale = max(float(shortfall) / _MOST_SHORTFALL, 1.0)
+    fit[3:] *= scale
+    return fit, floor * scale
+
+
+def _quotient(fit: Array, eigenvalues: Array) -> Array:
+    """N / B^2."""
+    return polynomial.polyval(eigenvalues, fit[3:]) / polynomial.polyval(eigenvalues, fit[:3]) ** 2
+
+
 class BandedInverse:
     """K^-1 for segments between `bounds`, with the baselines' `weights`.
 
@@ -184,13 +201,12 @@ class BandedInverse:
         threads: Threads,
         levelled: bool = False,
     ) -> None:
-        known: dict[int, Array] = {}
+        known: dict[int, tuple[Array, float]] = {}
         fits, weights = np.empty((len(priors), 8)), weights.copy()
         for s, (prior, level) in enumerate(zip(priors, white, strict=True)):
-            floor = prior[0] if levelled else 0.0
             if id(prior) not in known:
-                known[id(prior)] = rational_fit(prior - floor, floor or _NEGLIGIBLE)
-            fits[s] = known[id(prior)]
+                known[id(prior)] = _levelled_fit(prior) if levelled else (rational_fit(prior), 0.0)
+            fits[s], floor = known[id(prior)]
             fits[s, 3:] *= level
             segment = weights[bounds[s] : bounds[s + 1]]
             segment += floor * level
@@ -206,8 +222,7 @@ class BandedInverse:
 
     def fitted_prior(self, segment: int, cycles: Array) -> Array:
         """The Ca^-1 that this really holds."""
-        y, fit = (2 * np.sin(np.pi * cycles)) ** 2, self._fits[segment]
-        prior = polynomial.polyval(y, fit[3:]) / polynomial.polyval(y, fit[:3]) ** 2
+        prior = _quotient(self._fits[segment], (2 * np.sin(np.pi * cycles)) ** 2)
         return np.maximum(prior, 1e-14 * prior.max())
 
     def apply(self, x: Array, out: Array) -> None:
