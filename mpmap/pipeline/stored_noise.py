@@ -23,7 +23,7 @@ from mpmap.pipeline import residuals
 from mpmap.tod.cuts.series import Series
 from mpmap.tod.streams import SampleBlock, Stream
 
-_PLAIN_EXCESS = 10.0  # in rms; a knee that is off by a factor of 3 gives less, and does little harm
+_PLAIN_EXCESS = 5.0  # in rms, from which the check after the solve would warn of the model
 _MOST_LEAKED = 0.3  # of the data's rms: wrong gains or pointing leave less of the sky than this
 _PIXELS_A_MEAN = 4  # sky within pixels averages down in a mean over so many; a drift does not
 _STREAMS_A_CHUNK = 3  # the fewest that can outvote one odd detector
