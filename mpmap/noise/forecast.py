@@ -23,6 +23,11 @@ def frequency_edges(rate: float, seconds: float) -> Array:
     return np.geomspace(min(0.5 / seconds, rate / 8), rate / 2, 241)
 
 
+def rough_share(size: float, slopes: bool) -> float:
+    """Of the power of a wave of this wavenumber x pixel size, which the pixels cannot follow."""
+    return size**4 / _WITH_SLOPES if slopes else size**2 / 12
+
+
 @dataclass(frozen=True)
 class Weights:
     """The mean over detectors of q and of q^2 N, in units of the white noise, in each band."""
@@ -76,8 +81,7 @@ class Forecast:
             seen = apart * response + (1 - apart) * self._filtered(offsets, total, total)[0][0]
         steps = 2 * math.pi / self.resolution * np.arange(1, 9)
         high = np.average(self._shares(steps) @ response, weights=steps**-2)
-        size = wave * self.resolution
-        rough = high * (size**4 / _WITH_SLOPES if slopes else size**2 / 12)
+        rough = high * rough_share(wave * self.resolution, slopes)
         return float(rough / (rough + self._shares(np.array([wave]))[0] @ seen))
 
     @cached_property

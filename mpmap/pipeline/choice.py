@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 from mpmap.binning.data import MapSpec
 from mpmap.errors import InputError
+from mpmap.noise.forecast import rough_share
 from mpmap.noise.models import FEW_MODES
 from mpmap.parallel.communicator import Communicator
 from mpmap.pipeline import memory
@@ -179,10 +180,12 @@ def _choose_pixels(
     )
     why = lost if loss > MOST_LOSS else "flat pixels would lose large scales under many modes"
     is_lossy = options.subpixel == "auto" and (loss > MOST_LOSS or many)
+    # Every map of pixel means lacks this much, even under white noise, and needs no warning.
+    window = rough_share(wave * forecast.resolution, slopes=False)
     if is_lossy and not numbered:
         choice = replace(choice, reasons=(*choice.reasons, why))
         chosen = replace(chosen, subpixel="linear")
-    elif is_lossy:
+    elif is_lossy and (many or loss - window > MOST_LOSS):
         advice = (
             f"{numbered} has only pixel numbers, so give directions or quaternions, or lengthen "
             f"the baseline; {_IF_FLAT}"

@@ -80,6 +80,14 @@ def test_pixel_numbers_under_steep_noise_draw_a_warning():
     assert not mpmap.make_map(rasters(numbered, n=3000, noise=OWN), NSIDE).warnings
 
 
+def test_coarse_pixel_numbers_under_white_noise_draw_no_warning():
+    def numbered(keys, random):
+        keys["pixels"] = healpy.ang2pix(16, keys.pop("theta"), keys.pop("phi"), nest=True)
+
+    data = rasters(numbered, n=3000, noise=mpmap.OneOverF(1.0), sky=0 * SKY)
+    assert not mpmap.make_map(data, 16, clean=False, noise="stored").warnings
+
+
 def test_a_bright_source_keeps_its_flux_and_leaves_no_streaks():
     data, without = rasters(bright_source, noise=OWN), mpmap.make_map(rasters(noise=OWN), NSIDE)
     result, plain = mpmap.make_map(data, NSIDE), mpmap.make_map(data, NSIDE, subpixel="none")
