@@ -37,6 +37,7 @@ from mpmap.pipeline.noise_job import learn_noise
 from mpmap.pipeline.options import MapOptions
 from mpmap.pipeline.problem import problem_of
 from mpmap.pipeline.run import Run
+from mpmap.pipeline.season.each import map_each
 from mpmap.pipeline.specs import dataset_spec
 from mpmap.pipeline.writing import Products
 from mpmap.pixels.healpix.grid import Healpix
@@ -112,13 +113,16 @@ def make_map(
     with _collective(ranks_of(observations, comm)) as ranks:
         given, context = _begin(MapArguments, observations, nside, options, ranks)
         request = given.request(ranks)
-        if given.out is None:
+        output, stopping = part_of(OutputOptions, given), given.interrupt or (lambda: False)
+        if given.each:
+            season = map_each(request, given, output, stopping, context.progress, ranks)
+            result = season.total(context.progress, ranks)
+        elif given.out is None:
             outcome, products = Run(request, load(request, ranks), context).solve()
-            share = outcome.result
+            result = _delivered(outcome.result, products, given.gather)
         else:
-            job = Job(request, part_of(OutputOptions, given), context.progress, ranks)
-            share, products = job.run(given.interrupt or (lambda: False))
-        result = _delivered(share, products, given.gather)
+            job = Job(request, output, context.progress, ranks)
+            result = _delivered(*job.run(stopping), given.gather)
     _issue(result.warnings, ranks)
     return result
 

@@ -114,6 +114,8 @@ class MapResult:
     """Each band's maps and splits, if the bands were solved separately."""
     labels: Mapping[str, str] = field(default_factory=dict)
     """Such as {"band": "f090", "split": "pwv <= 1.2"}. They are also cards of the FITS headers."""
+    parts: Mapping[str, "MapResult"] = field(default_factory=dict, repr=False)
+    """With the option `each`: the maps of which this is the sum, by names such as "scan1_w1"."""
     stages: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     """Time, communication and memory of each stage, on the rank where each was largest."""
     warnings: tuple[str, ...] = ()

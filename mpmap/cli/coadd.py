@@ -44,10 +44,13 @@ def run(arguments: argparse.Namespace, comm: Communicator) -> int:
     prepared(output, [f"{folder}/map.fits" for folder in files.inputs], comm)
     progress = Progress(comm, show=True)
     result = coadd(files.inputs, options, progress, comm)
-    assert result.writer is not None and result.remainder is not None
+    assert result.writer is not None
     result.writer.write(result, output)
-    progress.say(
-        f"added {len(result.remainder.members):,} maps, and solved {len(result.pixels):,} of "
-        f"{len(result.observed):,} observed pixels; the maps are in {output.out}"
-    )
+    for band, sky in (result.bands or {"": result}).items():
+        assert sky.remainder is not None
+        progress.say(
+            f"added {len(sky.remainder.members):,} maps{f' of {band}' * bool(band)}, and solved "
+            f"{len(sky.pixels):,} of {len(sky.observed):,} observed pixels"
+        )
+    progress.say(f"the maps are in {output.out}")
     return 0 if result.converged else NOT_CONVERGED

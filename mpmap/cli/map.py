@@ -1,6 +1,6 @@
 """Make HEALPix or CAR maps from files of time-ordered data.
 
-Exit status: 0 done, 2 bad input, 3 not converged, 75 stopped by a signal.
+Exit status: 0 done, 2 bad input, 3 not converged, 4 some parts failed, 75 stopped by a signal.
 """
 
 from __future__ import annotations
@@ -15,15 +15,18 @@ from typing import TYPE_CHECKING
 from mpmap._core.settings import setting
 from mpmap.cli.data_options import add_data_arguments
 from mpmap.cli.flags import add_settings, read_settings
-from mpmap.cli.status import NOT_CONVERGED
+from mpmap.cli.status import INCOMPLETE, NOT_CONVERGED
 from mpmap.cli.stopping import StopRequest
 from mpmap.errors import InputError
 from mpmap.io.readers.options import ReadOptions
 from mpmap.options import DataOptions, OutputOptions, require_inputs
 from mpmap.pipeline.options import MapOptions
+from mpmap.pipeline.season.options import EachOptions
 
 if TYPE_CHECKING:
     from mpmap.parallel.communicator import Communicator
+    from mpmap.parallel.progress import Progress
+    from mpmap.pipeline.loading import Request
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,24 +48,29 @@ class MapCommand:
     data: DataOptions
     options: MapOptions
     reading: ReadOptions
+    parts: EachOptions
 
     def __post_init__(self) -> None:
         if self.output.out is None and not self.output.dry_run:
             raise InputError("option 'out' is required")
         require_inputs(self.data.inputs)
         self.options.check_output(self.output)
+        self.parts.check_each(self.output.out)
+        if self.parts.each and self.output.dry_run:
+            raise InputError("dry_run plans one map; give it the files of one part, without each")
         if self.output.plan_ranks and not self.output.dry_run:
             raise InputError("option 'plan_ranks' needs dry_run; the launcher sets the ranks")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_settings(parser, CommandOutput, "output")
+    add_settings(parser, EachOptions, "a season")
     add_data_arguments(parser)
 
 
 def settings(arguments: argparse.Namespace) -> MapCommand:
     return MapCommand(
-        *read_settings(arguments, CommandOutput, DataOptions, MapOptions, ReadOptions)
+        *read_settings(arguments, CommandOutput, DataOptions, MapOptions, ReadOptions, EachOptions)
     )
 
 
@@ -87,6 +95,8 @@ def execute(chosen: MapCommand, stopping: Callable[[], bool], comm: Communicator
         print(f"{text}\n" * (comm.rank == 0), end="")
         return 0
     progress = Progress(comm, show=not output.quiet)
+    if chosen.parts.each:
+        return _execute_each(chosen, request, stopping, progress, comm)
     job = Job(request, output, progress, comm)
     if job.is_finished:
         progress.say(f"{output.out} already holds the finished maps")
@@ -94,3 +104,19 @@ def execute(chosen: MapCommand, stopping: Callable[[], bool], comm: Communicator
     with stopping.enforced(job.will_save) if isinstance(stopping, StopRequest) else nullcontext():
         about = job.run(stopping, anytime=True)[1].about
     return 0 if has_converged(about) else NOT_CONVERGED
+
+
+def _execute_each(
+    chosen: MapCommand,
+    request: Request,
+    stopping: Callable[[], bool],
+    progress: Progress,
+    comm: Communicator,
+) -> int:
+    from mpmap.pipeline.season.each import map_each
+
+    # Each finished part is safe, so a signal need not wait for anything.
+    with stopping.enforced(bool) if isinstance(stopping, StopRequest) else nullcontext():
+        season = map_each(request, chosen.parts, chosen.output, stopping, progress, comm)
+    progress.say(f"{len(season.rows) - season.failed:,} parts are in {season.folder}")
+    return INCOMPLETE if season.failed else 0 if season.converged else NOT_CONVERGED

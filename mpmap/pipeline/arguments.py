@@ -15,6 +15,7 @@ from mpmap.parallel.launch import wrap
 from mpmap.pipeline.data import Data, Observations
 from mpmap.pipeline.loading import Request
 from mpmap.pipeline.options import MapOptions
+from mpmap.pipeline.season.options import EachOptions
 from mpmap.tod.observation import Observation
 from mpmap.tod.preprocess.given_noise import GivenNoise
 
@@ -64,7 +65,7 @@ class MakerArguments(MapOptions, _First):
 
 
 @dataclass(frozen=True, kw_only=True)
-class MapArguments(OutputOptions, MakerArguments):
+class MapArguments(EachOptions, OutputOptions, MakerArguments):
     interrupt: Callable[[], bool] | None = setting(
         None,
         "asked between steps of the work; if true, what can be is saved and Interrupted is raised",
@@ -73,6 +74,9 @@ class MapArguments(OutputOptions, MakerArguments):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self.check_each(self.out)
+        if self.each and not self.gather:
+            raise InputError("option 'each' gives every rank the whole sum, so gather must be true")
         if self.interrupt is not None and not callable(self.interrupt):
             raise InputError(f"option 'interrupt' must be a function, not {self.interrupt!r}")
         if self.out is None and (self.interrupt or part_of(OutputOptions, self) != OutputOptions()):

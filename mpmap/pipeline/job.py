@@ -24,6 +24,7 @@ from mpmap.pipeline.loading import Request, identify, load
 from mpmap.pipeline.run import Run
 from mpmap.pipeline.writing import Products
 from mpmap.result import MapResult
+from mpmap.tod.dataset import Dataset
 
 
 class Job:
@@ -51,6 +52,11 @@ class Job:
             self._load(request)
             if output.resume:
                 self._find_earlier()
+
+    @property
+    def dataset(self) -> Dataset:
+        """As it was loaded, before any cleaning."""
+        return self._loaded.dataset
 
     @property
     def is_finished(self) -> bool:

@@ -1,6 +1,6 @@
 """Choosing the detectors of a source, and the small entry that describes it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from mpmap.pointing.targets import Target
@@ -23,6 +23,8 @@ class SelectionSpec:
     detectors: Sequence[str] = ()
     """Patterns of names or properties. Without any, all detectors are used."""
     exclude: Sequence[str] = ()
+    within: Callable[[Header, int], bool] | None = None
+    """If set, only the rows of one part of the data. The patterns need not match any of those."""
     noise: GivenNoise | None = None
     """In place of the stored models."""
     bridge_gaps: bool = False
@@ -68,6 +70,8 @@ class Entry:
 
 def named_patterns(spec: SelectionSpec) -> list[str]:
     """The patterns of detector names, each of which must match some detector."""
+    if spec.within is not None:
+        return []
     return [*spec.detectors, *spec.exclude, *parse_time_constants(spec.time_constants)]
 
 
@@ -85,6 +89,7 @@ class Selection:
             for row in range(len(names))
             if (not spec.detectors or picks(stored, row, spec.detectors))
             and not picks(stored, row, spec.exclude)
+            and (spec.within is None or spec.within(stored, row))
         ]
         self.names = [names[row] for row in rows]
         """Of the selected detectors, before any are paired."""
@@ -107,6 +112,7 @@ class Selection:
             source = PairSource(source, rows)
             rows = list(range(len(source.header.detectors)))
         self.source, self.rows, header = source, rows, source.header
-        self.left_out = [LeftOut(header.name, *item) for item in header.left_out]
+        left_out = header.left_out if rows or spec.within is None else ()
+        self.left_out = [LeftOut(header.name, *item) for item in left_out]
         brief = replace(header, detectors=(), noise=(), left_out=(), detector_properties={})
         self.entry = Entry(brief, len(rows), matched)

@@ -237,6 +237,6 @@ def test_a_band_adds_to_the_same_band_of_other_runs(tmp_path):
     added = mpmap.coadd([tmp_path / "band=f150%2F%C3%A9", second.bands[NAMES[1]]])
     assert len(first.bands[NAMES[1]].pixels) < len(added.pixels)
     assert_allclose(added.maps, both.bands[NAMES[1]].maps, atol=1e-9)
-    for parts in ([first], [tmp_path], list(first.bands.values())):
-        with pytest.raises(mpmap.InputError, match=r"separate bands|band f150"):
-            mpmap.coadd(parts)
+    assert_allclose(mpmap.coadd([tmp_path, second]).bands[NAMES[1]].maps, added.maps, atol=1e-9)
+    with pytest.raises(mpmap.InputError, match="band f150"):
+        mpmap.coadd(list(first.bands.values()))

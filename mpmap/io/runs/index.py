@@ -22,7 +22,8 @@ Cell = str | float | None
 Row = dict[str, Cell]
 COLUMNS = (
     *("folder", "name", "error", "observation", "start", "stop", "detectors", "hits", "pixels"),
-    *("weight", "weight_qu", "converged", "warnings", "audit", "findings", "fingerprint"),
+    *("weight", "weight_qu", "converged", "warnings", "audit", "findings", "bands"),
+    "fingerprint",
 )
 """Every index has these. It gains one more for each property of the data."""
 MOST_COLUMNS = 1000  # half of SQLite's limit

@@ -41,6 +41,13 @@ def record_of(folder: Path) -> dict[str, Any]:
     raise InputError(f"{folder} {problem}")
 
 
+def band_folders(folder: Path) -> dict[str | None, Path]:
+    """Those that hold a run's maps, by band. One map of no known band is under None."""
+    about = record_of(folder)
+    separate: dict[str | None, Path] = {b: folder / band_folder(b) for b in about.get("bands", ())}
+    return separate or {about.get("band"): folder}
+
+
 def read_result(folder: Path, split: str | None = None) -> MapResult:
     """The map, or that of a `split`, with its covariance and hits. Not collective.
 
@@ -86,6 +93,7 @@ def read_result(folder: Path, split: str | None = None) -> MapResult:
         pixelisation=None if isinstance(grid, Healpix) else grid,
         nest=True,
         stokes=stokes,
+        centre=settings.get("centre"),
         coord=grid.frame,
         polconv=maps.polconv,
         unit=maps.unit,

@@ -4,11 +4,13 @@ import re
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mpmap._core.arrays import Array
+from mpmap._core.names import band_folder
 from mpmap.errors import InputError
 from mpmap.io.maps import products
 from mpmap.io.maps.write import check_size
@@ -20,6 +22,7 @@ from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.progress import Progress
 from mpmap.pipeline import writing
 from mpmap.pipeline.gathering import emptied, reordered
+from mpmap.pipeline.results import of_bands
 from mpmap.pipeline.season import divisions, sums
 from mpmap.pipeline.season.levels import fit_levels
 from mpmap.pipeline.season.options import CoaddOptions
@@ -48,12 +51,54 @@ def add_parts(
         raise InputError("every rank must pass the same parts")
     parts = divisions.selected(parts, options.where, progress.warn)
     factors = divisions.factors(parts, options.weight)
-    nulls = dict(divisions.halves(parts, column) for column in options.null)
-    found = survey(parts, options.rcond, comm)
-    for text in found.warnings:
-        progress.warn(text)
-    groups, everything = divisions.observations(parts, found.digests), np.ones(len(parts), bool)
+    places = _by_band(parts)
+    surveys = {b: survey([parts[k] for k in own], options.rcond, comm) for b, own in places.items()}
+    digests = np.empty(len(parts), object)
+    for band, own in places.items():
+        digests[own] = surveys[band].digests
+    # Dealt once for all bands, so that different bundles of two bands share no atmosphere.
+    groups = divisions.observations(parts, digests.tolist())
     bundles = divisions.bundles(groups, options.bundles, options.seed)
+    skies, records = {}, {}
+    for band, own in places.items():
+        adder = _Adder([parts[k] for k in own], factors[own], surveys[band], progress.warn, comm)
+        sky, records[band] = _one_sky(adder, groups[own], [mask[own] for mask in bundles], options)
+        skies[band] = replace(sky, labels={"band": band}) if band else sky
+    warnings, folders = tuple(progress.warnings), [part.folder for part in parts if part.folder]
+    records = {band: about | {"warnings": warnings} for band, about in records.items()}
+    found = [replace(sky, warnings=warnings) for sky in skies.values()]
+    result = of_bands(found) if len(found) > 1 else found[0]
+    return replace(
+        result,
+        converged=all(sky.converged for sky in found),
+        writer=CoaddProducts(records, [str(folder / "map.fits") for folder in folders], comm),
+    )
+
+
+def _by_band(parts: Sequence[Part]) -> dict[str, list[int]]:
+    """The places of each band's parts. Single maps alone are one sky, whose survey checks that."""
+    bands = sorted({part.band for part in parts if part.band})
+    if len(bands) < 2 or not any(part.run for part in parts):
+        return {"": list(range(len(parts)))}
+    for part in (part for part in parts if not part.band):
+        raise InputError(
+            f"{part.name} is of no one band, and the other parts are of {', '.join(bands)}; "
+            "add one band at a time"
+        )
+    return {band: [k for k, part in enumerate(parts) if part.band == band] for band in bands}
+
+
+def _one_sky(
+    adder: "_Adder", groups: Array, bundles: Sequence[Array], options: CoaddOptions
+) -> tuple[MapResult, dict[str, Any]]:
+    """The sum with its splits, and its record. Collective."""
+    parts, factors, found = adder.parts, adder.factors, adder.survey
+    for text in found.warnings:
+        adder.warn(text)
+    if not all(mask.any() for mask in bundles):
+        raise InputError(f"a bundle has no part of band {parts[0].band}; make fewer bundles")
+    groups, everything = np.unique(groups, return_inverse=True)[1], np.ones(len(parts), bool)
+    nulls = dict(divisions.halves(parts, column) for column in options.null)
     sets = {f"bundle-{number}": mask for number, mask in enumerate(bundles, 1)}
     for column, masks in nulls.items():
         sets |= {f"median-{_plain(column)}-{side}": mask for side, mask in enumerate(masks, 1)}
@@ -61,7 +106,6 @@ def add_parts(
         raise InputError(f"option 'null': two of {', '.join(nulls)} would share their files' names")
     flipped = divisions.flips(groups, factors * found.weights, options.flips, options.seed)
 
-    adder = _Adder(parts, factors, found, progress.warn, comm)
     sides = [side for mask in flipped for side in (mask, ~mask)]
     maps = adder.add([everything, *sets.values(), *sides])
     whole = next(maps)
@@ -79,24 +123,22 @@ def add_parts(
     weight = options.weight if isinstance(options.weight, str | None) else factors.tolist()
     settings = asdict(options) | {"weight": weight, "rcond": whole.remainder.rcond}
     about = {
-        "settings": settings | {"method": whole.remainder.method},
+        "settings": settings | {"method": whole.remainder.method, "centre": whole.centre},
         "parts": [part.name for part in parts],
+        "observations": [part.columns.get("observation") for part in parts],
         "sets": {name: np.flatnonzero(mask).tolist() for name, mask in sets.items()},
         "members": whole.remainder.members,
         "converged": whole.converged,
         "splits": {name: {"converged": whole.converged} for name in splits},
         "zero_mean": whole.zero_mean,
-        "warnings": list(progress.warnings),
     }
-    like, folders = found.like, [str(part.folder / "map.fits") for part in parts if part.folder]
+    like = found.like
     result = replace(
         sums.in_convention(whole, like.polconv),
         splits={name: sums.in_convention(one, like.polconv) for name, one in splits.items()},
         chosen={"method": whole.remainder.method},
-        warnings=tuple(progress.warnings),
-        writer=CoaddProducts(about, folders, comm),
     )
-    return reordered(result, like.nest and like.nside is not None)
+    return reordered(result, like.nest and like.nside is not None), about
 
 
 def _plain(column: str) -> str:
@@ -186,27 +228,38 @@ class _Adder:
 class CoaddProducts:
     """What a coadd keeps so that it can be written."""
 
-    about: Mapping[str, Any]
+    records: Mapping[str, dict[str, Any]]
+    """By band, or under "" if there is one sky."""
     inputs: Sequence[str]
     comm: Communicator
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy stands alone, since a communicator cannot be stored."""
-        return CoaddProducts, (self.about, self.inputs, Communicator())
+        return CoaddProducts, (self.records, self.inputs, Communicator())
 
     def write(self, result: MapResult, output: OutputOptions) -> None:
         """`MapResult.write`."""
-        comm, method = self.comm, self.about["settings"]["method"]
+        comm, skies = self.comm, result.bands or {"": result}
         with comm.guard():
-            folder = prepared(output, self.inputs, comm)
-            kind = result.stokes, result.grid, output.single_precision
-            columns = products.column_count(len(result.splits), *kind)
+            folder, columns = prepared(output, self.inputs, comm), 0.0
+            for sky in skies.values():
+                kind = sky.stokes, sky.grid, output.single_precision
+                columns += products.column_count(len(sky.splits), *kind)
             comm.on_first(lambda: check_size(result.grid, output.partial, columns, folder.path))
             layout = Layout(result.nest, output.partial, result.polconv, output.single_precision)
-            share = reordered(emptied(result) if comm.rank else result, nest=True)
             with folder.replacing(COADD) as staging:
-                products.write_maps(staging, share, layout, method, None, comm)
-                comm.on_first(lambda: write_coadd_record(staging, self.about))
+                places = {band: staging / band_folder(band) for band in result.bands}
+                folder.make(places.values())
+                for band, sky in skies.items():
+                    place, about = places.get(band, staging), self.records[band]
+                    share = reordered(emptied(sky) if comm.rank else sky, nest=True)
+                    products.write_maps(
+                        place, share, layout, about["settings"]["method"], None, comm
+                    )
+                    label = {"band": sky.labels["band"]} if "band" in sky.labels else {}
+                    comm.on_first(partial(write_coadd_record, place, about | label))
+                if places:
+                    comm.on_first(lambda: write_coadd_record(staging, {"bands": list(places)}))
 
 
 def prepared(output: OutputOptions, inputs: Sequence[str], comm: Communicator) -> OutputFolder:

@@ -19,7 +19,7 @@ from mpmap.pipeline.season.parts import Part
 
 _CONDITION = re.compile(
     r"""\s*(?P<column>[^<>=!]+?)\s*(?P<relation><=|>=|!=|<>|==|=|<|>)\s*"""
-    r"""(?:'(?P<single>[^']*)'|"(?P<double>[^"]*)"|(?P<bare>[^<>='"]+?))\s*(?:\band\b(?=.)|$)""",
+    r"""(?:'(?P<single>[^']*)'|"(?P<double>[^"]*)"|(?P<bare>[^<>='"]+?))\s*(?:(?:\band\b|&)(?=.)|$)""",
     re.I | re.S,
 )
 _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
@@ -104,8 +104,11 @@ def observations(parts: Sequence[Part], digests: Sequence[str]) -> Array:
 
     It does not depend on the order of the parts.
     """
+    least: dict[str | None, str] = {}
+    for part, digest in zip(parts, digests, strict=True):
+        least[part.run] = min(least.get(part.run, digest), digest)
     keys = [
-        ascii(part.columns["observation"]) if part.columns.get("observation") else digest
+        ascii(part.columns.get("observation") or (least[part.run] if part.run else digest))
         for part, digest in zip(parts, digests, strict=True)
     ]
     return np.unique(keys, return_inverse=True)[1]

@@ -8,6 +8,7 @@ from mpmap._core.settings import setting
 from mpmap.errors import InputError
 
 _MOST_MAPS = 1000  # of one kind, which are all held in memory
+_USUAL = ("observation", "wafer", "band", "detector")  # in the order in which they name a part
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,3 +38,27 @@ class CoaddOptions:
     def __post_init__(self) -> None:
         if self.bundles == 1:
             raise InputError("option 'bundles' must be 2 or more; one bundle is the whole map")
+
+
+@dataclass(frozen=True, kw_only=True)
+class EachOptions:
+    each: Sequence[str] = setting(
+        (),
+        "make a map for each observation, or each value of a property such as wafer; with an "
+        "index, and only those that the folder lacks",
+        "COLUMN",
+    )
+    atomic: bool = setting(False, "also write those as the Simons Observatory's atomic maps")
+
+    @property
+    def columns(self) -> list[str]:
+        """Of `each`, whatever their order and separators. The usual ones may be in any case."""
+        typed = (name.strip() for text in self.each for name in text.split(","))
+        names = {name.lower() if name.lower() in _USUAL else name for name in typed}
+        return sorted(names, key=lambda n: (_USUAL.index(n) if n in _USUAL else len(_USUAL), n))
+
+    def check_each(self, out: str | None) -> None:
+        if "" in self.columns:
+            raise InputError("option 'each' has an empty name; give observation, wafer or others")
+        if self.atomic and ("observation" not in self.columns or out is None):
+            raise InputError("option 'atomic' needs out, and each with 'observation'")

@@ -15,7 +15,7 @@ from mpmap._core.arrays import Array, sorted_union
 from mpmap._core.remainder import Remainder
 from mpmap.errors import InputError
 from mpmap.io.runs import index
-from mpmap.io.runs.results import read_result, record_of
+from mpmap.io.runs.results import band_folders, read_result, record_of
 from mpmap.parallel.communicator import Communicator
 from mpmap.pipeline.gathering import emptied
 from mpmap.pipeline.season.canvas import Canvas
@@ -38,6 +38,9 @@ class Part:
     columns: Mapping[str, index.Cell] = field(default_factory=dict)
     """Its row of an index."""
     folder: Path | None = None
+    band: str | None = None
+    run: str | None = None
+    """The name of the input, if it may have several bands: a season's part, or separate bands."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +84,7 @@ def find_parts(given: Any, scratch: IO[bytes], warn: Callable[[str], None]) -> l
     for label, item in named:
         if isinstance(item, MapResult):
             spool = None if isinstance(given, Sequence | Mapping) else scratch
-            parts.append(_held(f"part {label}", item, spool))
+            parts += held(f"part {label}", item, spool=spool)
         elif isinstance(item, str | os.PathLike) and os.fspath(item):
             parts += _stored(Path(item), warn)
         else:
@@ -91,22 +94,61 @@ def find_parts(given: Any, scratch: IO[bytes], warn: Callable[[str], None]) -> l
     return parts
 
 
-def in_folder(folder: Path, columns: Mapping[str, index.Cell]) -> Part:
-    def splits() -> Iterable[str]:
-        return record_of(folder).get("splits", ())
+def in_folder(folder: Path, row: Mapping[str, index.Cell]) -> list[Part]:
+    """One for each band. `row` is that of an index, or empty."""
+    if row and not row["bands"]:  # so that nothing is read of parts that are not selected
+        places = {str(row["band"]) if row.get("band") else None: folder}
+    else:
+        places = band_folders(folder)
+    return [
+        Part(
+            str(place),
+            partial(read_result, place),
+            partial(_splits_in, place),
+            _with_band(row, band),
+            place,
+            band,
+            str(folder) if row or place != folder else None,
+        )
+        for band, place in places.items()
+    ]
 
-    return Part(str(folder), partial(read_result, folder), splits, columns, folder)
+
+def held(
+    name: str,
+    result: MapResult,
+    row: Mapping[str, index.Cell] | None = None,
+    spool: IO[bytes] | None = None,
+) -> list[Part]:
+    """`in_folder`, for a result."""
+    if getattr(result.writer, "is_share", False):
+        raise InputError(f"{name} holds only one rank's pixels; make it with gather=True")
+    named = result.labels.get("band", row and row.get("band"))
+    skies: Mapping[Any, MapResult] = result.bands or {named or None: result}
+    return [
+        replace(
+            _held(f"{name}, band {band}" if result.bands else name, sky, spool),
+            columns=_with_band(row or {}, band),
+            band=band,
+            run=name if row or result.bands else None,
+        )
+        for band, sky in skies.items()
+    ]
+
+
+def _with_band(row: Mapping[str, index.Cell], band: str | None) -> Mapping[str, index.Cell]:
+    return {**row, "band": band} if row and band else row
+
+
+def _splits_in(folder: Path) -> Iterable[str]:
+    return record_of(folder).get("splits", ())
 
 
 def _held(name: str, result: MapResult, spool: IO[bytes] | None) -> Part:
-    if getattr(result.writer, "is_share", False):
-        raise InputError(f"{name} holds only one rank's pixels; make it with gather=True")
-    for band in result.bands:
-        raise InputError(f"{name} holds separate bands; add one at a time, such as bands[{band!r}]")
     splits, fetch = tuple(result.splits), lambda: result
     if spool is not None:
         fetch = partial(_unspooled, spool, spool.seek(0, os.SEEK_END))
-        pickle.dump(replace(result, writer=None), spool)
+        pickle.dump(replace(result, writer=None, parts={}), spool)
 
     def load(split: str | None) -> MapResult:
         found = fetch() if split is None else fetch().splits[split]
@@ -125,15 +167,17 @@ def _unspooled(spool: IO[bytes], place: int) -> MapResult:
 
 def _stored(folder: Path, warn: Callable[[str], None]) -> Iterator[Part]:
     if not (folder / index.NAME).exists():
-        yield in_folder(folder, {})
+        yield from in_folder(folder, {})
         return
+    if (folder / "map.fits").exists():
+        raise InputError(f"{folder} holds both a map and the parts of a season; move one of them")
     rows = index.read_rows(folder)
     if failed := [str(row["name"]) for row in rows if row["error"]]:
         warn(f"{len(failed)} parts of {folder} could not be made, such as {failed[0]}")
     if len(failed) == len(rows):
         raise InputError(f"{folder} holds no finished part")
     for row in (row for row in rows if not row["error"]):
-        yield in_folder(folder / index.PARTS / str(row["folder"]), row)
+        yield from in_folder(folder / index.PARTS / str(row["folder"]), row)
 
 
 def survey(parts: Sequence[Part], rcond: float | None, comm: Communicator) -> Survey:
@@ -227,13 +271,16 @@ def _description(result: MapResult) -> MapResult:
     """What the maps are, without their values or anything that is true of one run only."""
     bare = emptied(result)
     arrays = ("pixels", "maps", "covariance", "observed", "hits", "rcond")
-    labels = ("nside", "nest", "pixelisation", "stokes", "coord", "polconv", "unit")
+    labels = ("nside", "nest", "pixelisation", "stokes", "coord", "centre", "polconv", "unit")
     kept: dict[str, Any] = {name: np.array(getattr(bare, name)) for name in arrays}
     kept["labels"] = {key: text for key, text in result.labels.items() if key == "band"}
     return MapResult(binned=None, **kept, **{name: getattr(bare, name) for name in labels})
 
 
 def _check_alike(name: str, one: MapResult, other: str, first: MapResult, canvas: Canvas) -> None:
+    if str(one.centre).strip().lower() != str(first.centre).strip().lower():
+        centres = [centre or "no target" for centre in (one.centre, first.centre)]
+        raise InputError(f"{name} is centred on {centres[0]}, but {other} on {centres[1]}")
     if one.coord != first.coord:
         frames = [frame or "none" for frame in (one.coord, first.coord)]
         raise InputError(f"{name} is in the frame {frames[0]}, but {other} in {frames[1]}")
@@ -264,10 +311,4 @@ def _doubts(
         yield (
             f"{len(names)} of the parts, such as {names[0]}, each lack the gradient and curvature "
             "of I across their own patch, so the sum is wrong on those scales"
-        )
-    bands = {str(band) for part in parts if (band := part.columns.get("band")) is not None}
-    if len(bands) > 1:
-        yield (
-            f"the parts are of several bands ({', '.join(sorted(bands))}), which are averaged; "
-            f"select one with where 'band = {min(bands)}'"
         )
