@@ -52,6 +52,7 @@ nav:
       - Templates: templates.md
       - Filter and bin: filterbin.md
       - Bands, properties and splits: bands.md
+      - A season: season.md
       - Error bars: errors.md
       - Transfer function: transfer.md
       - On a cluster: cluster.md

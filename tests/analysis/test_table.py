@@ -21,7 +21,7 @@ def test_a_table_keeps_every_digit_and_numpy_reads_it(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("version: 1", "version: 2", "version 2"),
+        ("version: 1", "version: 3", "version 3"),
         ("mpmap", "other", "not a table"),
         ("   41 ", "   42 ", "follow"),
         ("   41 ", "", "damaged"),

@@ -12,6 +12,7 @@ from mpmap._core.arrays import Array
 from mpmap.errors import InputError
 
 NAMES = ("TT", "EE", "BB", "TE")
+ODD_NAMES = ("TB", "EB")
 
 
 @dataclass(frozen=True)
@@ -84,6 +85,21 @@ class Spectra:
     """A digest of the estimator's windows, beam and kind. Empty where it is not known."""
     unit: str = ""
     """Of the maps. Empty where it is not known."""
+    odd: Array | None = None
+    """(2, bins): TB and EB, if the estimator was asked for them."""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the `rows`."""
+        return NAMES if self.odd is None else NAMES + ODD_NAMES
+
+    @property
+    def rows(self) -> Array:
+        """`values`, followed by any TB and EB."""
+        return self.values if self.odd is None else np.vstack([self.values, self.odd])
+
+    def with_rows(self, rows: Array) -> "Spectra":
+        return replace(self, values=rows[:4], odd=rows[4:] if len(rows) > 4 else None)
 
     @property
     def tt(self) -> Array:
@@ -101,9 +117,22 @@ class Spectra:
     def te(self) -> Array:
         return self.values[3]
 
+    @property
+    def tb(self) -> Array:
+        return self._odd()[0]
+
+    @property
+    def eb(self) -> Array:
+        return self._odd()[1]
+
+    def _odd(self) -> Array:
+        if self.odd is None:
+            raise InputError("these spectra have no TB or EB; give the estimator odd=True")
+        return self.odd
+
     def __sub__(self, other: "Spectra") -> "Spectra":
         _check_alike(self, other)
-        return replace(self, values=self.values - other.values)
+        return self.with_rows(self.rows - other.rows)
 
 
 def mean_spectra(spectra: Iterable[Spectra]) -> Spectra:
@@ -113,12 +142,14 @@ def mean_spectra(spectra: Iterable[Spectra]) -> Spectra:
         raise InputError("there are no spectra to average")
     for item in items[1:]:
         _check_alike(items[0], item)
-    return replace(items[0], values=np.mean([item.values for item in items], axis=0))
+    return items[0].with_rows(np.mean([item.rows for item in items], axis=0))
 
 
 def _check_alike(left: Spectra, right: Spectra) -> None:
     if left.bins != right.bins:
         raise InputError("the spectra have different bins, or one is C_l and the other D_l")
+    if left.names != right.names:
+        raise InputError("one of the spectra has TB and EB, and the other has not")
     if left.setup and right.setup and left.setup != right.setup:
         raise InputError("the spectra were made with different windows, beams or estimators")
     if left.unit and right.unit and left.unit != right.unit:

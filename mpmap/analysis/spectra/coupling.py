@@ -15,7 +15,7 @@ import math
 import numpy as np
 
 from mpmap._core.arrays import Array
-from mpmap.analysis.spectra.pseudo import PseudoMultipoles, spin_factors
+from mpmap.analysis.spectra.pseudo import PseudoMultipoles, Purity, spin_factors
 from mpmap.analysis.spectra.transforms import plan_transform
 from mpmap.analysis.spectra.wigner import gauss_legendre, wigner_moments, wigner_series
 from mpmap.analysis.spectra.windows import Window
@@ -44,6 +44,19 @@ def transfer_matrix(pseudo: PseudoMultipoles, averaging: Array, sky_lmax: int) -
     matrix[TT, :, TT] -= lost_tt
     matrix[TE, :, TE] -= lost_te
     return matrix
+
+
+def odd_transfer_matrix(pseudo: PseudoMultipoles, averaging: Array, sky_lmax: int) -> Array:
+    """(2, bins, sky_lmax + 1): the same for TB and EB, each of which responds only to itself."""
+    lmax, purity = pseudo.transform.lmax, pseudo.purity
+    pairs = _PixelPairs(pseudo.window, lmax, sky_lmax, purity.e or purity.b)
+    e, b = spin_factors(lmax, purity.e), spin_factors(lmax, purity.b)
+    scalar = {0: np.ones(lmax + 1)}
+    tb = np.array([pairs.coupling(row, b, scalar, 2, 0) for row in averaging])
+    eb = np.array([pairs.coupling(row, e, b, 2, -2) for row in averaging])
+    # B is the E of the polarisation turned by 45 degrees, so TB loses what TE would.
+    turned = PseudoMultipoles(pseudo.window, lmax, Purity(purity.b, purity.b))
+    return np.array([tb - _lost_with_mean(turned, averaging, sky_lmax)[1], eb])
 
 
 class _PixelPairs:

@@ -2,7 +2,7 @@
 
 import hashlib
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
@@ -12,7 +12,7 @@ import numpy.typing as npt
 from mpmap._core.arrays import Array, sorted_lookup
 from mpmap.analysis.spectra import beams
 from mpmap.analysis.spectra.bandpowers import Bins, Spectra
-from mpmap.analysis.spectra.coupling import transfer_matrix
+from mpmap.analysis.spectra.coupling import odd_transfer_matrix, transfer_matrix
 from mpmap.analysis.spectra.geometry import directions
 from mpmap.analysis.spectra.pseudo import PseudoMultipoles, Purity
 from mpmap.analysis.spectra.windows import Window
@@ -20,6 +20,8 @@ from mpmap.errors import InputError
 from mpmap.pixels.healpix.numbering import checked_pixels
 
 Pure = Literal["none", "B", "EB"]
+Multipoles = list[tuple[Array, ...]]
+"""Of one map: its pseudo T, E and B under each window."""
 
 _PURITIES = {"none": Purity(False, False), "B": Purity(False, True), "EB": Purity(True, True)}
 _WORST_CONDITION = 1e8
@@ -46,7 +48,7 @@ class SpectrumEstimator:
     `beam` is a Gaussian's FWHM in arcminutes, or B_l from l = 0 as (l) or, for T and P, (2, l).
     `pixel_window` says that each pixel holds a mean of the sky, and not its value at the centre.
     `sky_lmax` is the last l whose leakage into the bins is modelled; by default the lesser of
-    3 nside - 1 and 1000 beyond the last bin.
+    3 nside - 1 and 1000 beyond the last bin. `odd` adds TB and EB to the estimates.
     """
 
     bins: Bins
@@ -64,6 +66,7 @@ class SpectrumEstimator:
         beam: npt.ArrayLike = 0.0,
         pixel_window: bool = False,
         sky_lmax: int | None = None,
+        odd: bool = False,
     ) -> None:
         windows = _by_first_edge(window, bins)
         self.bins, self.nside = bins, windows[bins.edges[0]].nside
@@ -73,17 +76,25 @@ class SpectrumEstimator:
         if pixel_window:
             covered = np.unique(np.concatenate([w.pixels for w in windows.values()]))
             response = response * beams.pixel_window(self.nside, self.sky_lmax, covered)
-        self._setup = _digest(windows, pure, response)
+        self.setup = _digest(windows, pure, response)
 
         rows = [transfer_matrix(r.pseudo, r.averaging, self.sky_lmax) for r in self._ranges]
         t, p = response
         self.transfer = np.concatenate(rows, axis=1) * np.array([t * t, p * p, p * p, t * p])
         self._inverse = _inverted(self.transfer @ bins.shapes(self.sky_lmax))
         self.bandpower_windows = np.tensordot(self._inverse, self.transfer)
+        self.odd, self.smoothing = odd, response
+        """`smoothing` (2, sky_lmax + 1) is the beam of T and of P, with any pixel window."""
+        if odd:
+            rows = [odd_transfer_matrix(r.pseudo, r.averaging, self.sky_lmax) for r in self._ranges]
+            transfer = np.concatenate(rows, axis=1) * np.array([t * p, p * p])[:, None]
+            self._odd_inverse = np.linalg.inv(transfer @ bins.shapes(self.sky_lmax))
+            self._odd_windows = self._odd_inverse @ transfer
 
     def estimate(self, pixels: npt.ArrayLike, maps: npt.ArrayLike) -> Spectra:
         """The spectra of one map, noise included."""
-        return self._decoupled(self.pseudo_spectra(pixels, maps))
+        multipoles = self.multipoles(pixels, maps)
+        return self.between([(multipoles, multipoles)])
 
     def cross(self, *splits: tuple[npt.ArrayLike, npt.ArrayLike]) -> Spectra:
         """The mean cross-spectra of all pairs of two or more (pixels, maps).
@@ -92,28 +103,38 @@ class SpectrumEstimator:
         """
         if len(splits) < 2:
             raise InputError("cross-spectra need at least two maps")
-        multipoles = [self._multipoles(*split) for split in splits]
-        pairs = [self._binned(*pair) for pair in itertools.combinations(multipoles, 2)]
-        return self._decoupled(np.mean(pairs, axis=0))
+        multipoles = [self.multipoles(*split) for split in splits]
+        return self.between(itertools.combinations(multipoles, 2))
+
+    def between(self, pairs: Iterable[tuple[Multipoles, Multipoles]]) -> Spectra:
+        """The mean cross-spectra of these pairs of `multipoles`."""
+        pseudo = np.mean([self._binned(*pair) for pair in pairs], axis=0)
+        odd = np.einsum("sbc,sc->sb", self._odd_inverse, pseudo[4:]) if self.odd else None
+        return Spectra(self.bins, np.tensordot(self._inverse, pseudo[:4]), self.setup, odd=odd)
 
     def pseudo_spectra(self, pixels: npt.ArrayLike, maps: npt.ArrayLike) -> Array:
         """(4, bins): binned spectra of the weighted map, not corrected for window or beam."""
-        multipoles = self._multipoles(pixels, maps)
-        return self._binned(multipoles, multipoles)
+        multipoles = self.multipoles(pixels, maps)
+        return self._binned(multipoles, multipoles)[:4]
 
     def bin_theory(self, theory: npt.ArrayLike) -> Spectra:
         """The mean estimate for a sky of C_l `theory` (4, l): TT, EE, BB, TE from l = 0, no beam.
 
-        The sky is taken to have no power beyond the end of `theory`.
+        The sky is taken to have no power beyond the end of `theory`. TB and EB are 0,
+        unless they are given as two further rows.
         """
         cl = np.asarray(theory, dtype=np.float64)
-        if cl.ndim != 2 or len(cl) != 4 or not np.isfinite(cl).all():
+        if cl.ndim != 2 or len(cl) not in (4, 4 + 2 * self.odd) or not np.isfinite(cl).all():
             raise InputError("a theory must be finite C_l of TT, EE, BB and TE, of shape (4, l)")
         cl = cl[:, : self.sky_lmax + 1]
-        values = np.tensordot(self.bandpower_windows[..., : cl.shape[1]], cl)
-        return Spectra(self.bins, values, self._setup)
+        values = np.tensordot(self.bandpower_windows[..., : cl.shape[1]], cl[:4])
+        odd = np.zeros((2, len(self.bins))) if self.odd else None
+        if len(cl) > 4:
+            odd = np.einsum("sbl,sl->sb", self._odd_windows[..., : cl.shape[1]], cl[4:])
+        return Spectra(self.bins, values, self.setup, odd=odd)
 
-    def _multipoles(self, pixels: npt.ArrayLike, maps: npt.ArrayLike) -> list[tuple[Array, ...]]:
+    def multipoles(self, pixels: npt.ArrayLike, maps: npt.ArrayLike) -> Multipoles:
+        """The costly part of an estimate, for a map that is to be crossed with several others."""
         numbers, values = checked_pixels(self.nside, pixels), np.asarray(maps, dtype=np.float64)
         if values.shape != (3, len(numbers)):
             raise InputError(f"maps must have the shape (3, {len(numbers)}), not {values.shape}")
@@ -124,12 +145,9 @@ class SpectrumEstimator:
                 raise InputError("the map names a pixel twice")
         return [r.pseudo(_under(r.pseudo.window, numbers, values)) for r in self._ranges]
 
-    def _binned(self, left: list[tuple[Array, ...]], right: list[tuple[Array, ...]]) -> Array:
+    def _binned(self, left: Multipoles, right: Multipoles) -> Array:
         parts = zip(self._ranges, left, right, strict=True)
-        return np.hstack([r.pseudo.powers(a, b) @ r.averaging.T for r, a, b in parts])
-
-    def _decoupled(self, pseudo_spectra: Array) -> Spectra:
-        return Spectra(self.bins, np.tensordot(self._inverse, pseudo_spectra), self._setup)
+        return np.hstack([r.pseudo.powers(a, b, self.odd) @ r.averaging.T for r, a, b in parts])
 
 
 def _by_first_edge(window: Window | Mapping[int, Window], bins: Bins) -> dict[int, Window]:

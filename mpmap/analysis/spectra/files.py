@@ -15,7 +15,7 @@ from mpmap.io.maps.read import StoredMap, read_healpix
 from mpmap.io.text import read_columns
 from mpmap.tod.units import common_unit, to_standard
 
-_FOR_CAR = (
+FOR_CAR = (
     ". mpmap spectra works on HEALPix only: make the map with --nside, or give the CAR map to "
     "pspy or NaMaster"
 )
@@ -29,7 +29,7 @@ def read_map(path: str, like: StoredMap | None = None) -> StoredMap:
 
     Whichever the file lacks are 0.
     """
-    file = read_healpix(path, columns=_stokes_columns, advice=_FOR_CAR)
+    file = read_healpix(path, columns=_stokes_columns, advice=FOR_CAR)
     rows = {1: [0], 2: [1, 2], 3: [0, 1, 2]}[len(file.maps)]
     whole = np.isfinite(file.maps).all(axis=0)
     maps = np.zeros((3, whole.sum()))
@@ -40,7 +40,7 @@ def read_map(path: str, like: StoredMap | None = None) -> StoredMap:
     if file.polconv == "IAU":
         maps[2] *= -1
     if like is not None:
-        _check_grid(path, file, like)
+        check_grid(path, file, like)
     unit = like.unit if like is not None and like.unit else file.unit
     for column, own in zip(rows, file.units, strict=True):
         if own and unit:
@@ -78,8 +78,8 @@ def observed_by_all(maps: list[StoredMap]) -> Array:
 
 def read_mask(path: str, like: StoredMap, observed: Array) -> Array:
     """Those of the `observed` pixels where the file's first column is positive."""
-    file = read_healpix(path, columns=1, advice=_FOR_CAR)
-    _check_grid(path, file, like)
+    file = read_healpix(path, columns=1, advice=FOR_CAR)
+    check_grid(path, file, like)
     kept = np.intersect1d(file.pixels[file.maps[0] > 0], observed)
     if not len(kept):
         raise InputError(f"the mask {path} keeps none of the observed pixels")
@@ -107,7 +107,7 @@ def read_beam(path: str) -> Array:
     return columns[1:]
 
 
-def _check_grid(path: str, file: StoredMap, like: StoredMap) -> None:
+def check_grid(path: str, file: StoredMap, like: StoredMap) -> None:
     if file.nside != like.nside:
         raise InputError(f"{path} has nside {file.nside}, but the first map has {like.nside}")
     if file.frame and like.frame and file.frame != like.frame:

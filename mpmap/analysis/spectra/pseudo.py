@@ -13,6 +13,9 @@ from mpmap._core.arrays import Array
 from mpmap.analysis.spectra.transforms import HarmonicTransform, plan_transform
 from mpmap.analysis.spectra.windows import Window
 
+MIXED = ((0, 1), (0, 2), (1, 2))
+"""TE, TB and EB, as places among T, E and B."""
+
 
 @dataclass(frozen=True)
 class Purity:
@@ -66,11 +69,14 @@ class PseudoMultipoles:
             field -= derivatives[1] * synthesise(self._factors[0] * gradient[:1], 0)
         return field
 
-    def powers(self, left: tuple[Array, ...], right: tuple[Array, ...]) -> Array:
-        """(4, lmax + 1): pseudo C_l of TT, EE, BB and TE between two results of a call."""
+    def powers(self, left: tuple[Array, ...], right: tuple[Array, ...], odd: bool = False) -> Array:
+        """(4, lmax + 1): pseudo C_l of TT, EE, BB and TE between two results of a call.
+
+        If `odd`, TB and EB follow. A spectrum of two fields is the mean of its two orders.
+        """
         power = self.transform.power
-        te = power(left[0], right[1])
-        if left is not right:
-            te = (te + power(left[1], right[0])) / 2
-        sums = [*map(power, left, right), te]
-        return np.array(sums) / (2 * np.arange(len(te)) + 1)
+        sums = list(map(power, left, right))
+        for i, j in MIXED[: 3 if odd else 1]:
+            one = power(left[i], right[j])
+            sums.append(one if left is right else (one + power(left[j], right[i])) / 2)
+        return np.array(sums) / (2 * np.arange(len(sums[0])) + 1)
