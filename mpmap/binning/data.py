@@ -19,6 +19,7 @@ from mpmap.binning.components import SUBPIXEL_TERMS, responses, selection
 from mpmap.binning.covariance import PixelCovariance
 from mpmap.binning.packed import PackedPointing
 from mpmap.binning.samples import Located, Residuals
+from mpmap.binning.view import View
 from mpmap.errors import InputError
 from mpmap.noise.sampling import Segments
 from mpmap.parallel.context import Context
@@ -27,8 +28,7 @@ from mpmap.pixels.layers import bands_in, in_layers, layers_of, plane_of
 from mpmap.pixels.protocol import Pixelisation
 from mpmap.pointing.mask import Mask
 from mpmap.tod.bands import band_of
-from mpmap.tod.directions import Runs
-from mpmap.tod.streams import NoiseTimestream, SampleBlock, Stream, read_blocks
+from mpmap.tod.streams import SampleBlock, Stream, read_blocks
 
 _BLOCK = 1 << 15  # pixels whose matrices are inverted at a time
 _SYMMETRIC = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])  # a matrix, from its upper triangle
@@ -101,31 +101,6 @@ class MapSpec:
         return bands.index(band_of(stream)) if bands else 0
 
 
-@dataclass(frozen=True)
-class View:
-    """What to bin: other `signals`, less some `noise`, over a `span` of each stream."""
-
-    signals: Sequence[Array] | None = None
-    noise: NoiseTimestream | None = None
-    span: Callable[[Stream], range] | None = None
-    hidden: Callable[[Stream], Runs] | None = None
-    """Further samples to leave out."""
-
-    def of(self, block: SampleBlock, stream: Stream, flags: Array) -> tuple[Array, Array]:
-        signal = doubles(block.samples.signal)
-        if self.signals is not None:
-            flags, signal = (
-                flags | ~np.isfinite(signal),
-                doubles(self.signals[block.stream][block.span]),
-            )
-        if self.span is not None:
-            span, sample = self.span(stream), np.arange(block.span.start, block.span.stop)
-            flags = flags | (sample < span.start) | (sample >= span.stop)
-        if self.hidden is not None:
-            flags = flags | self.hidden(stream).at(block.span)
-        return signal if self.noise is None else signal - self.noise(block), flags
-
-
 class PixelSums:
     """The sums of some samples over all ranks, on `space.pixels`. Making it is collective."""
 
@@ -190,25 +165,6 @@ class PixelSums:
     def weigh(self, term: Array) -> Array:
         """M^-1 times the sum of all ranks' `term` of a map, in place. Collective."""
         return self.space.reduce(term, self.covariance.apply)
-
-    def between(self, first: int, stop: int) -> tuple["PixelSums", slice]:
-        """A view of the pixels from `first` up to `stop`, renumbered from 0, and their rows.
-
-        It serves for making results, and can sum nothing over the ranks.
-        """
-        rows = slice(*np.searchsorted(self.space.pixels, [first, stop]).tolist())
-        view, space, covariance = copy.copy(self), copy.copy(self.space), copy.copy(self.covariance)
-        space.pixels, space.owned = space.pixels[rows] - first, space.owned[rows]
-        vars(covariance).update({name: array[rows] for name, array in vars(covariance).items()})
-        view.space, view.covariance, view.solved = space, covariance, covariance.solved
-        view.hits, view.data = self.hits[rows], self.data[rows]
-        cut = self.cut_within(rows)
-        view.cut_rows, view.cut_weights = self.cut_rows[cut] - rows.start, self.cut_weights[cut]
-        return view, rows
-
-    def cut_within(self, rows: slice) -> slice:
-        """Those of `cut_rows` that lie among these `rows`."""
-        return slice(*np.searchsorted(self.cut_rows, [rows.start, rows.stop]).tolist())
 
     def bin(self, weighted: Array) -> Array:
         """M^-1 times a reduced map, as a new array."""

@@ -11,7 +11,8 @@ from mpmap._core.arrays import Array
 from mpmap._core.fitted import Fitted
 from mpmap._core.names import split_stem
 from mpmap._core.settings import build
-from mpmap.binning.data import BinnedData, MapSpec, View, bin_views, require_pixels
+from mpmap.binning.data import BinnedData, MapSpec, bin_views, require_pixels
+from mpmap.binning.view import View
 from mpmap.errors import InputError
 from mpmap.estimators.deprojection import Flattening, Polynomials
 from mpmap.estimators.destripe import Destriper

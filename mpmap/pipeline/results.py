@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -59,15 +60,28 @@ class HeldMap:
         self.means[:] += means
 
     def in_layer(self, grid: Pixelisation, layer: int) -> "HeldMap":
-        """One band's part of a map on `grid`, as a view."""
+        """One band's part of a map on `grid`, as a view with the pixel numbers of one layer.
+
+        It serves for making results, and its sums can no longer be reduced over the ranks.
+        """
         if not bands_in(grid):
             return self
-        count = plane_of(grid).count
-        sums, rows = self.pixel_sums.between(layer * count, (layer + 1) * count)
+        whole, count = self.pixel_sums, plane_of(grid).count
+        rows = _between(whole.space.pixels, layer * count, (layer + 1) * count)
+        cut = _between(whole.cut_rows, rows.start, rows.stop)
+        sums, space, covariance = copy(whole), copy(whole.space), copy(whole.covariance)
+        space.pixels, space.owned = space.pixels[rows] - layer * count, space.owned[rows]
+        vars(covariance).update({name: array[rows] for name, array in vars(covariance).items()})
+        sums.space, sums.covariance, sums.solved = space, covariance, covariance.solved
+        sums.hits, sums.data = whole.hits[rows], whole.data[rows]
+        sums.cut_rows, sums.cut_weights = whole.cut_rows[cut] - rows.start, whole.cut_weights[cut]
         binned = None if self.binned is None else self.binned[rows]
-        cut = self.pixel_sums.cut_within(rows)
         cut_data = None if self.cut_data is None else self.cut_data[cut]
         return HeldMap(sums, self.maps[rows], binned, self.convergence, cut_data, self.means.copy())
+
+
+def _between(ascending: Array, first: int, stop: int) -> slice:
+    return slice(*np.searchsorted(ascending, [first, stop]).tolist())
 
 
 @dataclass(frozen=True)

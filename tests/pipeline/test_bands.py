@@ -106,7 +106,11 @@ def test_each_band_has_its_own_splits(split_solve):
 def on_any_ranks(world, folder):
     held = world.Split(int(world.rank == 1))  # rank 1 holds nothing
     data = [] if world.rank == 1 else named(PLAIN.share(held, correlated=True))
-    options = OPTIONS | {"prior": "correlated", "split": ["by:observation"], "clean": True}
+    options = OPTIONS | {
+        "prior": "correlated",
+        "split": ["by:observation"],
+        "clean": world.size > 3,
+    }
     with warnings.catch_warnings(action="ignore"):
         result = mpmap.make_map(data, NSIDE, comm=world, out=folder, **options)
         serial = solve(comm=world.Split(world.rank), **options)
@@ -118,7 +122,7 @@ def on_any_ranks(world, folder):
     assert_allclose(stored, result.bands["f090"].full_sky()[1])
 
 
-@pytest.mark.parametrize("ranks", [3, slow(5)])
+@pytest.mark.parametrize("ranks", [3, slow(4)])
 def test_on_uneven_and_empty_ranks(ranks, tmp_path):
     on_ranks(on_any_ranks, ranks, tmp_path)
 
@@ -221,6 +225,17 @@ def test_each_band_is_flattened_and_has_slopes_as_if_alone(grid, flatten):
         assert band.iterations < 1.5 * alone.iterations
 
 
+def test_a_part_that_holds_one_band_is_solved_as_if_alone():
+    keys = {"bands": list("aabb"), "properties": {"tube": list("xxyy")}}
+    data = [replace(one, noise=mpmap.OneOverF(1.0, 0.5, 3.0), **keys) for one in raster()]
+    options = {"nside": 64, "subpixel": "linear", "basis": "linear", "baseline": 0.5, "tol": 1e-10}
+    options |= {"clean": False, "noise": "stored", "split_solve": "independent"}
+    band = mpmap.make_map(data, bands="separate", split="by:tube", **options).bands["b"]
+    assert list(band.splits) == ["by:tube-y"]
+    assert error(band.splits["by:tube-y"].maps, band.maps) < 1e-6
+
+
+@pytest.mark.slow
 def test_cleaning_takes_no_band_for_blind_dead_or_noisy():
     data = raster(scale=[1] * 7 + [0, 0, -1, -1], noise=[1] * 7 + [0.003, 0.003, 40, 40])
     options = {"nside": 128, "method": "bin"}

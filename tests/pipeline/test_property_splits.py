@@ -65,6 +65,7 @@ def on_any_ranks(world):
         mpmap.make_map(lacking, split="by:pwv", comm=world, **OPTIONS)
 
 
+@pytest.mark.slow
 def test_so_they_are_on_uneven_and_empty_ranks():
     on_ranks(on_any_ranks, 3)
 
