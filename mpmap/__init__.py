@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from mpmap.errors import InputError, Interrupted, MapWarning
     from mpmap.interop.adapters import from_litebird, from_sotodlib, from_toast
     from mpmap.io.readers.native.writer import write_observation
+    from mpmap.matrices import add_matrices
     from mpmap.model.template import Template
     from mpmap.noise.models import CorrelatedNoise, OneOverF, SpectrumModel, TabulatedSpectrum
     from mpmap.pipeline.data import Data
@@ -36,6 +37,7 @@ __all__ = [
     "SpectrumModel",
     "TabulatedSpectrum",
     "Template",
+    "add_matrices",
     "coadd",
     "estimate_noise",
     "fill_gaps",
@@ -55,6 +57,7 @@ _HOMES = (
     "model.template",
     "api",
     "season",
+    "matrices",
     "io.readers.native.writer",
     "interop.adapters",
 )

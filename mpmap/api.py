@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import numpy.typing as npt
+from scipy import sparse
 
 from mpmap._core.arrays import Array
 from mpmap._core.fitted import Fitted
@@ -34,6 +35,7 @@ from mpmap.pipeline.gathering import gathered, reordered
 from mpmap.pipeline.job import Job
 from mpmap.pipeline.loading import load
 from mpmap.pipeline.noise_job import learn_noise
+from mpmap.pipeline.observation_matrix import observation_matrix
 from mpmap.pipeline.options import MapOptions
 from mpmap.pipeline.problem import problem_of
 from mpmap.pipeline.run import Run
@@ -225,6 +227,27 @@ class MapMaker:
             matrix = CovariancePlan(self._mapper).compute().matrix
         _issue(progress.warnings[len(self._issued) :], ranks)
         return matrix
+
+    def observation_matrix(self) -> sparse.csr_array:
+        """The sparse matrix that takes a sky to its filtered map, for `method="filterbin"`.
+
+        Its rows and columns are in the order of `solve().maps.ravel()`, over all pixels, and every
+        rank gets the whole. A matrix that would not fit in memory raises InputError after one pass
+        over the pointing.
+
+        Examples
+        --------
+        >>> import mpmap
+        >>> scan = mpmap.Observation(
+        ...     signal=[1.0, 3.0], pixels=[2, 7], sample_rate=1.0, noise=mpmap.OneOverF(1.0)
+        ... )
+        >>> mpmap.MapMaker([scan], nside=1, method="filterbin").observation_matrix().toarray()
+        array([[ 0.5, -0.5],
+               [-0.5,  0.5]])
+        """
+        with _collective(self._mapper.context.comm):
+            stored = observation_matrix(self._mapper)
+        return stored.weighted.on_solved(stored.solved)
 
     def _by_stream(self, signals: Sequence[npt.ArrayLike]) -> list[Array]:
         dataset = self._mapper.dataset

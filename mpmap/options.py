@@ -24,6 +24,7 @@ class OutputOptions:
     save_offsets: bool = setting(False, "write the offsets and template amplitudes to offsets.h5")
     save_cleaned: bool = setting(False, "write the cleaned time streams to cleaned.h5")
     save_flags: bool = setting(False, "write why each sample was left out to flags.h5")
+    save_matrix: bool = setting(False, "write the observation matrix of method filterbin")
     checkpoint_every: float = setting(600.0, "time between checkpoints", "SECONDS", at_least=0)
     resume: bool = setting(False, "continue from the folder's checkpoint, if there is one")
 

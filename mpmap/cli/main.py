@@ -32,6 +32,7 @@ COMMANDS = {
     "covariance": "make a coarse map with its dense inverse noise covariance",
     "report": "write one HTML page about a run",
     "coadd": "add maps, and make bundles, null maps and noise maps",
+    "addmatrix": "add the observation matrices of filtered maps",
     "spectra": "estimate power spectra from maps",
     "simulate": "write simulated time-ordered data",
     "montecarlo": "map many realisations of signal and noise",

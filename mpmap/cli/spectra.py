@@ -13,6 +13,7 @@ import argparse
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
@@ -227,7 +228,7 @@ def _estimator(
     from mpmap.analysis.spectra import SpectrumEstimator
     from mpmap.analysis.spectra.files import read_beam
     from mpmap.analysis.spectra.matrices import response_of
-    from mpmap.analysis.spectra.transfer import with_transfer
+    from mpmap.analysis.spectra.transfer import unmixed, with_transfer
 
     beam = read_beam(settings.beam) if settings.beam else settings.fwhm
     if settings.fwhms:  # two Gaussian beams smooth a cross-spectrum as their rms would
@@ -237,6 +238,8 @@ def _estimator(
     estimator = SpectrumEstimator(
         windows, bins, pure=settings.pure, beam=beam, pixel_window=settings.pixel_window, odd=odd
     )
+    if settings.transfer:
+        return estimator, partial(unmixed, Path(settings.transfer))
     if not (files := settings.observation_matrix):
         return estimator, lambda spectra: spectra
     paths = list(dict.fromkeys(files[k % len(files)] for k in places))

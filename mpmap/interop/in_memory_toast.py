@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from astropy import units
 
 from mpmap._core.arrays import Array
 from mpmap.errors import InputError, suggestion
@@ -80,9 +81,9 @@ class InMemoryObservation:
     def focal_plane(self, has_hwp: bool) -> FocalPlane:
         plane = self._observation.telescope.focalplane
         table = plane.detector_data
-        units = {name: str(getattr(table[name], "unit", None) or "") for name in table.colnames}
+        named = {name: str(getattr(table[name], "unit", None) or "") for name in table.colnames}
         rate = None if plane.sample_rate is None else float(plane.sample_rate.to_value("Hz"))
-        return from_table(np.asarray(table.as_array()), units, rate, self.detectors, has_hwp)
+        return from_table(np.asarray(table.as_array()), named, rate, self.detectors, has_hwp)
 
     def site(self) -> tuple[float, ...] | None:
         if (place := getattr(self._observation.telescope.site, "earthloc", None)) is None:
@@ -93,7 +94,7 @@ class InMemoryObservation:
         if not hasattr(model := self._observation.get(name), "mixing_matrix"):
             raise InputError("it is missing, or is no toast.noise.Noise")
         names = sorted({*self.detectors} & {*model.detectors})
-        weights = {d: float(model.detector_weight(d).to_value("1 / K2")) for d in names}
+        weights = {d: float(model.detector_weight(d).to_value(units.K**-2)) for d in names}
         stored = StoredNoise(weights, "1 / K2", psd_unit="K2 s")
         if hasattr(model, "fknee"):
             return replace(stored, laws={d: _law(model, d) for d in names})
@@ -154,6 +155,6 @@ def _table(model: Any, key: str) -> tuple[Array, Array]:
 
 def _law(model: Any, name: str) -> tuple[float, ...]:
     rate, knee, low = (
-        float(of(name).to_value("Hz")) for of in (model.rate, model.fknee, model.fmin)
+        float(of(name).to_value(units.Hz)) for of in (model.rate, model.fknee, model.fmin)
     )
     return rate, knee, float(model.alpha(name)), low

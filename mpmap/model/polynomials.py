@@ -1,9 +1,11 @@
 """A polynomial of time in each sweep of the scan."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from mpmap._core.arrays import Array
-from mpmap._core.compiled import Bools, Longs, OutDoubles2, OutLongs, kernel
+from mpmap._core.compiled import Bools, Longs, OutDoubles2, OutLongs, by_width, kernel
 from mpmap.binning.products import Rows
 from mpmap.model.block import Columns
 from mpmap.model.built_in import BuiltIn, Remembered
@@ -14,12 +16,13 @@ from mpmap.tod.sweeps import sweep_edges
 from mpmap.tod.view import TOD, contents
 
 NAME = "poly"
+_PROBES = 1024  # samples across a stream, of which some surely have a pointing
 _BLIND = 0.1  # of its response to Q or U: what unequal gains may leave of a pair's response to I
 
 
 def polynomials(order: int, order_qu: int | None = None) -> BuiltIn:
     """Legendre polynomials up to `order`, or up to `order_qu` in streams that see no I."""
-    remembered = Remembered(legendre_columns)
+    remembered = Remembered(_legendre)
 
     def columns(tod: TOD) -> Columns:
         assert tod.azimuth is not None
@@ -33,18 +36,19 @@ def polynomials(order: int, order_qu: int | None = None) -> BuiltIn:
     return BuiltIn(NAME, columns)
 
 
-def legendre_columns(starts: Array, stops: Array, samples: int, order: int) -> Columns:
+def _legendre(starts: Array, stops: Array, samples: int, order: int) -> Columns:
     """Those of ascending stretches. A sample between two has the values at the end of the first."""
-    counts = np.diff(starts[1:], prepend=0, append=samples)
-    first = np.repeat(np.arange(len(starts), dtype=np.uint32) * np.uint32(order + 1), counts)
+    ends = np.concatenate([[0], starts[1:], [samples]])
+    first = np.repeat(np.arange(len(starts), dtype=np.uint32) * np.uint32(order + 1), np.diff(ends))
     values = np.empty((samples, order + 1))
-    _fill_legendre(starts, stops, values)
+    _fill_legendre(order + 1)(starts, stops, ends, values)
     return Columns(Rows(first, values), len(starts) * (order + 1))
 
 
 def sees_no_i(samples: Samples) -> bool:
     """Whether they are of a demodulated Q or U, or of the difference of a pair."""
-    sizes = np.abs(np.nan_to_num(samples.pointing.project(Healpix(1))[1]))
+    weights = samples.pointing.project(Healpix(1))[1]
+    sizes = np.abs(np.nan_to_num(weights[:: len(weights) // _PROBES + 1]))
     return bool(sizes[:, 0].max() < _BLIND * sizes[:, 1:].max())
 
 
@@ -58,15 +62,15 @@ def _trim(flags: Bools, starts: OutLongs, stops: OutLongs) -> None:
             starts[k] += 1
 
 
-@kernel
-def _fill_legendre(starts: Longs, stops: Longs, values: OutDoubles2) -> None:
-    growth = np.arange(values.shape[1]) / np.arange(1.0, values.shape[1] + 1)
-    for k in range(len(starts)):
-        middle, scale = (starts[k] + stops[k] - 1) / 2, 2 / max(stops[k] - starts[k], 1)
-        for t in range(
-            starts[k] if k else 0, starts[k + 1] if k + 1 < len(starts) else len(values)
-        ):
-            x, earlier, value = min(max((t - middle) * scale, -1.0), 1.0), 0.0, 1.0
-            for n in range(values.shape[1]):
-                values[t, n] = value
-                earlier, value = value, x * value + growth[n] * (x * value - earlier)
+@by_width
+def _fill_legendre(width: int) -> Callable[..., None]:
+    def work(starts: Longs, stops: Longs, ends: Longs, values: OutDoubles2) -> None:
+        for k in range(len(starts)):
+            middle, scale = (starts[k] + stops[k] - 1) / 2, 2 / max(stops[k] - starts[k], 1)
+            for t in range(ends[k], ends[k + 1]):
+                x, earlier, value = min(max((t - middle) * scale, -1.0), 1.0), 0.0, 1.0
+                for n in range(width):
+                    values[np.uint64(t), n] = value
+                    earlier, value = value, x * value + n / (n + 1) * (x * value - earlier)
+
+    return work

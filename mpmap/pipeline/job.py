@@ -11,6 +11,7 @@ from mpmap.io.runs import record
 from mpmap.io.runs.checkpoints import CheckpointFolder, checkpoint_files, saved_fingerprints
 from mpmap.io.runs.covariance_file import COVARIANCE, write_covariance
 from mpmap.io.runs.folder import OutputFolder
+from mpmap.io.runs.matrix_file import MATRIX, write_matrix
 from mpmap.io.runs.noise_file import ESTIMATED
 from mpmap.options import OutputOptions
 from mpmap.parallel.communicator import Communicator
@@ -21,6 +22,7 @@ from mpmap.pipeline import covariance, writing
 from mpmap.pipeline.fingerprint import as_released
 from mpmap.pipeline.gathering import gathered
 from mpmap.pipeline.loading import Request, identify, load
+from mpmap.pipeline.observation_matrix import check_matrix_options, observation_matrix
 from mpmap.pipeline.run import Run
 from mpmap.pipeline.writing import Products
 from mpmap.result import MapResult
@@ -41,6 +43,8 @@ class Job:
         request.options.check_output(output)
         if with_covariance:
             covariance.check_options(request.options)
+        if output.save_matrix:
+            check_matrix_options(request.options)
         self._with_covariance = with_covariance
         self._output, self._progress, self._comm = output, progress, comm
         self._folder = OutputFolder(output.folder, writing.PATTERNS, comm)
@@ -68,6 +72,7 @@ class Job:
             bool(self._earlier)
             and has_converged(self._earlier)
             and all(self._earlier["settings"].get(key, False) == wanted[key] for key in same)
+            and self._earlier["settings"].get("save_matrix", False) >= self._output.save_matrix
             and self._earlier.get("transfer_skies", 0) >= options.transfer * options.transfer_skies
             and self._earlier.get("noise_flips", 0) >= options.noise_flips
         )
@@ -95,6 +100,9 @@ class Job:
             plan = covariance.CovariancePlan(run.mapper) if self._with_covariance else None
             if plan is not None:
                 plan.check_disk(self._folder.path)
+            matrix = (
+                observation_matrix(run.mapper, self._folder.path) if output.save_matrix else None
+            )
             outcome, products = run.solve(deferred=True)
             inverse = None
             if plan is not None:
@@ -114,6 +122,8 @@ class Job:
 
         def further(folder: Path) -> None:
             writing.write_streams(run.mapper, outcome, output, folder)
+            if matrix is not None:
+                comm.on_first(lambda: write_matrix(folder / MATRIX, matrix))
             if inverse is not None:
                 whole = gathered(outcome.result, run.mapper.options.nested, comm)
                 comm.on_first(lambda: write_covariance(folder / COVARIANCE, inverse, whole))

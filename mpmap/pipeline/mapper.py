@@ -258,8 +258,10 @@ class Mapper:
         def solve(number: int, signals: Sequence[Array]) -> MapResult:
             return self._solve_whole(f"transfer-{number}", signals)[1]
 
-        count = self.options.transfer_skies
-        return measure_transfer(self.streams, self._sky.grid, share, solve, count, self.context)
+        count, mixes = self.options.transfer_skies, self.options.method == "filterbin"
+        return measure_transfer(
+            self.streams, self._sky.grid, share, solve, count, self.context, mixes
+        )
 
     def measure_noise(self, outcome: Outcome) -> NoiseSpectrum | None:
         """The real noise of the map of the streams' own signals."""

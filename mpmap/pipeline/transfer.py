@@ -33,11 +33,13 @@ def measure_transfer(
     solve: Callable[[int, Sequence[Array]], MapResult],
     skies: int,
     context: Context,
+    with_mixing: bool = False,
 ) -> TransferFunction | None:
     """None, with a warning, if the map is too small to have one. Collective.
 
     `share` is this rank's part of the map of `streams` on `grid`, and `solve(number, signals)`
-    gives the same part for other signals.
+    gives the same part for other signals. `with_mixing`, the E and the B of each sky are mapped
+    alone as well.
     """
     comm = context.comm
     edges, bands = bands_of(grid, share, comm)
@@ -49,19 +51,32 @@ def measure_transfer(
     level = _BRIGHTNESS * comm.combine(max((s.model.sigma for s in streams), default=0.0), max)
     levels = np.array([level * (name in share.stokes) for name in "IQU"])
     products, converged = np.zeros((2, 2, 2, len(edges) - 1)), True
-    for number in range(skies):
-        sky = _TestSky(bands.patches, edges[-1], levels, number)
+    polarised = np.zeros((2, 2, 2, len(edges) - 1))  # the sky or its map; E or B out; E or B in
+    with_mixing &= "Q" in share.stokes
+
+    def truth_and_map(number: int, amplitudes: Array) -> tuple[Array, Array]:
+        nonlocal converged
+        sky = _TestSky(bands.patches, edges[-1], amplitudes, number)
         with comm.together():
             signals = scan_streams(streams, sky.at, grid.frame)
         mapped = solve(number, signals)
         truth = sky.at(grid.centres(share.pixels)) if is_stepped else sky.means(grid, share.pixels)
-        products += bands.products(truth, as_cosmo(mapped))
         converged &= mapped.converged
+        return truth, as_cosmo(mapped)
+
+    for number in range(skies):
+        products += bands.products(*truth_and_map(number, levels))
+        for kind, alone in enumerate(np.diag(levels)[1:] if with_mixing else ()):
+            polarised[:, :, kind] += list(map(bands.polarised_power, truth_and_map(number, alone)))
     if not converged:
         context.progress.warn("the test sky's map has not converged; raise max_iterations")
     span = slice(kept[0], kept[-1] + 1)
     tables = _ratios(products[..., span], skies * bands.modes[span], share.stokes)
-    return TransferFunction(np.array(edges[span.start : span.stop + 1]), *tables, skies, converged)
+    before, after = np.moveaxis(polarised[..., span], 3, 1)
+    # Dividing by the sky's own matrix takes out the mixing that the window causes.
+    mixing = np.moveaxis(after @ np.linalg.inv(before), 0, 2) if with_mixing else None
+    limits = np.array(edges[span.start : span.stop + 1])
+    return TransferFunction(limits, *tables, skies, converged, mixing)
 
 
 def bands_of(grid: Pixelisation, share: MapResult, comm: Communicator) -> tuple[list[int], Bands]:
@@ -77,7 +92,7 @@ class _TestSky:
 
     def __init__(self, patches: Patches, lmax: int, levels: Array, number: int) -> None:
         self._patches, self._skies = patches, []
-        levels = levels if levels[1] else levels[:1]
+        levels = levels if levels[1:].any() else levels[:1]
         for label, patch in enumerate(patches.members):
             # It goes on beyond the last band, as the window mixes neighbouring multipoles.
             last = math.ceil(lmax / patch.magnification) + 4

@@ -12,6 +12,7 @@ from mpmap.io.maps.write import check_size
 from mpmap.io.runs import fitted_file, flags_file, gains_file, record, stream_files
 from mpmap.io.runs.covariance_file import COVARIANCE
 from mpmap.io.runs.folder import OutputFolder
+from mpmap.io.runs.matrix_file import MATRIX
 from mpmap.io.runs.noise_file import ESTIMATED, ChunkNoise, write_noise
 from mpmap.io.runs.noise_spectrum_file import NOISE_SPECTRUM, write_noise_spectrum
 from mpmap.io.runs.results import COADD
@@ -34,7 +35,7 @@ OFFSETS, CLEANED, FLAGS, GAINS = "offsets.h5", "cleaned.h5", flags_file.NAME, ga
 FITTED = fitted_file.NAME
 # A report of the earlier maps goes with them, since it would pass for one of the new.
 _OPTIONAL = OFFSETS, CLEANED, FLAGS, ESTIMATED, GAINS, TRANSFER, NOISE_SPECTRUM, COVARIANCE
-PATTERNS = (*products.PATTERNS, record.NAME, *_OPTIONAL, FITTED, record.REPORT, COADD)
+PATTERNS = (*products.PATTERNS, record.NAME, *_OPTIONAL, FITTED, MATRIX, record.REPORT, COADD)
 
 
 def check_space(

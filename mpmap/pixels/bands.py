@@ -74,6 +74,11 @@ class Bands:
         alms = (self._harmonics(window, maps[:, window.rows]) for window in self._windows)
         return self._in_bands(alm.products(alm) for alm in alms)
 
+    def polarised_power(self, maps: Array) -> Array:
+        """(2, bands): the `power` of E and of B, which the window mixes."""
+        alms = (self._harmonics(window, maps[:, window.rows]) for window in self._windows)
+        return self._in_bands((alm.products(alm) for alm in alms), starts=(1, 2))
+
     def white(self, variances: Array) -> Array:
         """The expected `power` of pixels with independent noise of these `variances` (3, n)."""
         return self._in_bands(
@@ -84,13 +89,13 @@ class Bands:
             for window in self._windows
         )
 
-    def _in_bands(self, products: Iterable[Array]) -> Array:
-        """From (..., 3, multipoles) for each window."""
+    def _in_bands(self, products: Iterable[Array], starts: Sequence[int] = (0, 1)) -> Array:
+        """From (..., 3, multipoles) for each window, with the three summed from these `starts`."""
         sums = sum(
             one @ window.bands * window.patch.magnification**2
             for one, window in zip(products, self._windows, strict=True)
         )
-        return np.add.reduceat(sums, [0, 1], axis=-2) * self._pixel_area**2 / self._area
+        return np.add.reduceat(sums, starts, axis=-2) * self._pixel_area**2 / self._area
 
     def _add(self, patch: Patch, rows: Array, directions: Array, edges: Array) -> None:
         lmax = math.ceil(edges[-1] / patch.magnification) + 1

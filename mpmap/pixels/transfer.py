@@ -24,6 +24,9 @@ class TransferFunction:
         How many test skies were mapped.
     converged : bool
         Whether all their solves were.
+    mixing : array (2, 2, bands) or None
+        The power of E and B (first axis) in the map, for unit power of E and B (second axis) in
+        the sky. Only `method="filterbin"` measures it.
 
     Examples
     --------
@@ -43,6 +46,7 @@ class TransferFunction:
     power: Mapping[str, Array]
     skies: int
     converged: bool
+    mixing: Array | None = None
 
     @property
     def ell(self) -> Array:

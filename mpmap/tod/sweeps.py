@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mpmap._core.arrays import Array, doubles
-from mpmap._core.compiled import Bools, Doubles, OutLongs, kernel
+from mpmap._core.compiled import Bools, Doubles, OutLongs, inline, kernel
 
 _LEAST_THROW = np.radians(0.1)  # a mount rings by less than this, and any scan is wider
 _JITTERS = 12  # the range of 1e8 normal deviates, in standard deviations
@@ -19,8 +19,8 @@ def sweep_edges(azimuth: Array, flags: Array | None = None) -> Array:
 
     The azimuth (N) is in radians, and may cross north. It is ignored where it is not finite, or
     where `flags` is true. A turn counts only if the scan then retreats by more than 0.1 degrees
-    and by more than the encoder's jitter. The farthest sample begins the new sweep, unless ignored
-    samples follow it. A pause belongs to the sweep that it ends. A gap that could hide a whole
+    and by more than the encoder's jitter. The farthest sample begins the new sweep, unless the turn
+    lies in a gap after it. A pause belongs to the sweep that it ends. A gap that could hide a whole
     sweep ends one too.
     """
     return _sweeps(azimuth, flags)[0]
@@ -45,7 +45,7 @@ def _sweeps(azimuth: Array, flags: Array | None) -> tuple[Array, Array]:
     changes = 1 + np.flatnonzero(known[1:] != known[:-1])
     changes = changes[1:] if samples and not known[0] else changes
     resumed = changes[1::2]
-    is_long = resumed - changes[::2][: len(resumed)] > _LONG_GAP * np.median(np.diff(starts))
+    is_long = resumed - changes[::2][: len(resumed)] > _LONG_GAP * _median(np.diff(starts))
     edges = np.union1d(starts, resumed[is_long])
     return edges, directions[np.searchsorted(starts, edges[:-1], "right") - 1].astype(np.int8)
 
@@ -56,7 +56,29 @@ def _jitter(azimuth: Array, known: Array) -> float:
     middles = middles[known[middles - 1] & known[middles] & known[middles + 1]]
     bends = azimuth[middles - 1] - 2 * azimuth[middles] + azimuth[middles + 1]
     sizes = np.abs((bends + math.pi) % math.tau - math.pi)
-    return float(np.median(sizes)) / _MEDIAN_SECOND_DIFFERENCE if len(sizes) else 0.0
+    return _median(sizes) / _MEDIAN_SECOND_DIFFERENCE if len(sizes) else 0.0
+
+
+def _median(values: Array) -> float:
+    """The upper one. `np.median` would take longer than finding the turns."""
+    return float(np.sort(values)[len(values) // 2])
+
+
+@inline
+def _turns_later(azimuth: Array, known: Array, extreme: int) -> bool:
+    """Whether a gap after the farthest known sample hides the turn.
+
+    If there is a gap on each side, the turn lies in the one that the scan crosses more slowly.
+    """
+    if known[extreme + 1] or known[extreme - 1]:
+        return not known[extreme + 1]
+    before, after = extreme - 1, extreme + 1
+    while not known[before]:
+        before -= 1
+    while not known[after]:
+        after += 1
+    arrival = abs(math.sin((azimuth[extreme] - azimuth[before]) / 2)) / (extreme - before)
+    return abs(math.sin((azimuth[extreme] - azimuth[after]) / 2)) / (after - extreme) < arrival
 
 
 @kernel
@@ -88,8 +110,7 @@ def _find_turns(
             extreme, direction, low, at_low = at_high, -1, value, i
         if extreme >= 0:
             if not is_first:  # the first extreme is only where the scan starts
-                # A turn that a gap hides lies after the farthest sample that is known.
-                starts[count] = extreme + (not known[extreme + 1])
+                starts[count] = extreme + _turns_later(azimuth, known, extreme)
                 count += 1
             directions[count - 1] = direction
     return count

@@ -167,7 +167,8 @@ def test_the_file_is_written_read_and_replaced(tmp_path):
     assert_array_equal(read.power["P"], found.power["P"])
     content = json.loads((tmp_path / "transfer.json").read_text())
     for change, cause in [
-        ({"version": 2}, "its version is 2"),
+        ({"version": 3}, "its version is 3"),
+        ({"version": 2, "mixing": [1.0]}, "its mixing needs"),
         ({"edges": content["edges"][::-1]}, "rising edges"),
         ({"power": {"I": [1.0]}}, "missing or malformed"),
         ({"error": {"I": [], "P": []}}, "for each band"),

@@ -49,6 +49,13 @@ def test_a_hidden_turn_lies_in_the_gap(hidden):
         assert np.array_equal(found[~flags], directions[~flags])
 
 
+@pytest.mark.parametrize("alone", [47, 53])
+def test_a_lone_sample_beside_a_hidden_turn_keeps_its_direction(alone):
+    azimuth, directions = zigzag([50, 50])
+    flags = (np.abs(np.arange(100) - 50) < 12) & (np.arange(100) != alone)
+    assert sweep_directions(azimuth, flags)[alone] == directions[alone]
+
+
 def test_a_gap_that_hides_two_turns_ends_a_sweep():
     azimuth, directions = zigzag([50] * 8)
     flags = (np.arange(400) >= 110) & (np.arange(400) < 230)

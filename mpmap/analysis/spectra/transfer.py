@@ -7,11 +7,13 @@ import numpy as np
 import numpy.typing as npt
 
 from mpmap._core.arrays import Array
+from mpmap.analysis.spectra.bandpowers import Spectra
 from mpmap.analysis.spectra.beams import beam_response
 from mpmap.errors import InputError
 from mpmap.io.runs.transfer_file import read_transfer
 
 _LARGE_LOSS = 0.8
+_NOTHING = 1e-6  # a response below this is the test sky's leakage from other multipoles
 
 
 def with_transfer(
@@ -40,3 +42,26 @@ def with_transfer(
         power = np.maximum(found.power.get(name, found.power["I"]), 0)
         row *= np.sqrt(np.interp(np.arange(len(row)), found.ell, power))
     return response
+
+
+def unmixed(path: Path, spectra: Spectra) -> Spectra:
+    """Undo the file's mixing of E and B, in spectra whose beam came from `with_transfer`.
+
+    That beam has divided both by their mean response. TE, TB and EB get the roots of their own.
+    """
+    found = read_transfer(path)
+    if found.mixing is None:
+        return spectra
+    relative = found.mixing / np.maximum(found.power["P"], _NOTHING)
+    middles = spectra.bins.centres
+    mixing = np.array([[np.interp(middles, found.ell, one) for one in row] for row in relative])
+    matrices, rows = np.moveaxis(mixing, 2, 0), spectra.rows.copy()
+    if (lost := (np.linalg.det(matrices) < _NOTHING) | (mixing[0, 0] <= 0)).any():
+        raise InputError(
+            f"{path}: the filter leaves E and B indistinguishable in the bin from l = "
+            f"{spectra.bins.edges[lost.argmax()]}; begin the bins later"
+        )
+    rows[1:3] = np.linalg.solve(matrices, rows[1:3].T[:, :, None])[:, :, 0].T
+    e, b = np.sqrt(mixing[0, 0]), np.sqrt(mixing[1, 1])
+    rows[3:] /= np.array([e, b, e * b])[: len(rows) - 3]
+    return spectra.with_rows(rows)

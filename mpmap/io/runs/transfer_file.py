@@ -10,12 +10,19 @@ from mpmap.io.atomic import atomic
 from mpmap.io.runs.record import read_json
 from mpmap.pixels.transfer import TransferFunction
 
-TRANSFER, VERSION = "transfer.json", 1
+TRANSFER, VERSION = "transfer.json", 2
 _TABLES = ("amplitude", "error", "power")
 
 
 def write_transfer(path: Path, transfer: TransferFunction) -> None:
-    content = {"version": VERSION, "skies": transfer.skies, "converged": transfer.converged}
+    """Without `mixing` it has version 1, which earlier releases read."""
+    content: dict[str, object] = {
+        "version": 1,
+        "skies": transfer.skies,
+        "converged": transfer.converged,
+    }
+    if transfer.mixing is not None:
+        content |= {"version": VERSION, "mixing": transfer.mixing.tolist()}
     tables = {t: {k: v.tolist() for k, v in getattr(transfer, t).items()} for t in _TABLES}
     with atomic(path) as temporary:
         text = json.dumps(content | {"edges": transfer.edges.tolist()} | tables, indent=1)
@@ -32,6 +39,7 @@ def read_transfer(path: Path) -> TransferFunction:
             {name: np.array(content[table][name], float) for name in names} for table in _TABLES
         )
         skies, converged = int(content["skies"]), bool(content["converged"])
+        mixing = np.array(content["mixing"], float) if "mixing" in content else None
     except (KeyError, TypeError, ValueError, OverflowError) as problem:
         raise InputError(f"{path}: an entry is missing or malformed: {problem}") from None
     rows = [*amplitude.values(), *error.values(), *power.values()]
@@ -39,4 +47,8 @@ def read_transfer(path: Path) -> TransferFunction:
     whole = all(row.shape == (edges.size - 1,) and np.isfinite(row).all() for row in rows)
     if not (rising and whole and names and set(names) <= {"I", "P"}):
         raise InputError(f"{path}: it needs rising edges, and a finite I or P for each band")
-    return TransferFunction(edges, amplitude, error, power, skies, converged)
+    if mixing is not None and not (
+        "P" in names and mixing.shape == (2, 2, len(edges) - 1) and np.isfinite(mixing).all()
+    ):
+        raise InputError(f"{path}: its mixing needs P, and a finite 2 x 2 matrix for each band")
+    return TransferFunction(edges, amplitude, error, power, skies, converged, mixing)
