@@ -28,7 +28,6 @@ _BINS = {"ground_filter_bin_width": 0.7 * u.deg, "split_ground_template": True}
 FILTERS: dict[str, dict[str, Any]] = {
     "degree 3": {"poly_filter_order": 3},
     "degree 9, ground bins": {"poly_filter_order": 9, **_BINS},
-    "degree 3, ground bins, HWP": {"poly_filter_order": 3, "hwp_filter_order": 4, **_BINS},
 }
 SCENES: dict[str, dict[str, Any]] = {
     "map": {"horns": 19, "seconds": 1800, "rate": 40, "throw": 40},

@@ -95,8 +95,8 @@ def _usable_mask(mask: Mask, dataset: Dataset, context: Context) -> Mask:
 class Mapper:
     """The set-up of one data set, which serves any number of signals. Everything is collective.
 
-    `estimate` is as in `NoiseSource`. `options` become those that were chosen, which include the
-    destriper if it `needs_offsets`.
+    `estimate` and `needs_spectra` are as in `NoiseSource`. `options` become those that were chosen,
+    which include the destriper if it `needs_offsets`.
     """
 
     def __init__(
@@ -107,6 +107,7 @@ class Mapper:
         mask: Mask | None = None,
         estimate: bool | None = None,
         needs_offsets: bool = False,
+        needs_spectra: bool = False,
     ) -> None:
         self.dataset, self.options, self.context = dataset, options, context
         with context.comm.together():
@@ -116,7 +117,9 @@ class Mapper:
             dataset, options.split, options.detector_sets, options.pair_difference, context.comm
         )
         self._parts = [part for split in self._splits for part in split.parts]
-        self.noise = NoiseSource(dataset, self._solved_sky, options, context, estimate)
+        self.noise = NoiseSource(
+            dataset, self._solved_sky, options, context, estimate, needs_spectra
+        )
         self._set_up(options, needs_offsets)
         self._own_solution: Solution | None = None
         """That of the streams' own signals, if testing the stored noise has already found it."""

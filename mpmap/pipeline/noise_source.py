@@ -32,7 +32,8 @@ class NoiseSource:
 
     Noise is learned for the streams that have no model, and for all if `estimate` is True. If it is
     None, noise is also learned for all if a correlated prior finds models or modes missing, and for
-    the chunks whose stored model fails `test`.
+    the chunks whose stored model fails `test`. Filter-and-bin learns only the white levels,
+    unless its caller `needs_spectra`.
     """
 
     def __init__(
@@ -42,7 +43,11 @@ class NoiseSource:
         options: MapOptions,
         context: Context,
         estimate: bool | None,
+        needs_spectra: bool = False,
     ) -> None:
+        self._is_white = options.method == "filterbin" and not needs_spectra
+        if options.method == "filterbin":  # its polynomials only stand in for a noise model
+            options = replace(options, poly_order=None, poly_order_qu=None)
         self._dataset, self._sky, self._options, self._context = dataset, sky, options, context
         comm, streams = context.comm, dataset.streams
         missing = comm.total(sum(stream.noise is None for stream in streams))
@@ -102,7 +107,7 @@ class NoiseSource:
     @cached_property
     def _estimate(self) -> Estimate:
         """Of all streams, since all help to tell the sky from the noise of a few."""
-        if self._options.method == "filterbin":
+        if self._is_white:
             return estimate_white_noise(self._dataset.streams, self._sky.grid, self._context)
         return estimate_noise(self._dataset.streams, self._sky, self._options, self._context)
 
@@ -119,7 +124,7 @@ class NoiseSource:
         dead = [stream for name, stream in streams.items() if name not in chosen]
         self.left_out = [*self._dataset.left_out, *reasons_for(dead, found.left_out)]
         self.fits, self.smooth_sky = found.chunks, found.smooth_sky
-        if self._options.method == "filterbin":  # its estimate fits no spectra
+        if self._is_white:  # that estimate fits no spectra
             kept = chosen
         if self._context.comm.total(len(kept)):
             self.fits, self.smooth_sky = self._with_kept(found.chunks, kept), None

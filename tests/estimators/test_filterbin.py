@@ -3,13 +3,14 @@
 from dataclasses import replace
 
 import h5py
+import healpy
 import numpy as np
 import pytest
 from dense import NSIDE, error, template_columns
 from filtering import SWEEP, DenseFilter, polynomials, shared_columns, splines, swept, wave
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from launching import on_ranks, slow
+from launching import in_process, on_ranks, slow
 
 import mpmap
 
@@ -165,6 +166,29 @@ def test_white_weights_ignore_drifts_lines_and_gaps():
     )
     result = mpmap.make_map([scan], 1, **PLAIN)
     np.testing.assert_allclose(np.sqrt(result.covariance[0] * result.hits), [1, 3], rtol=0.1)
+
+
+@pytest.mark.slow
+def test_a_monte_carlo_draws_the_drifts_that_the_weights_ignore(tmp_path):
+    random, time = np.random.default_rng(0), np.arange(8000)
+    azimuth, (white, steps) = np.abs(time / 400 % 2 - 1), random.normal(size=(2, 8000))
+    scan = mpmap.Observation(
+        signal=white + 0.3 * steps.cumsum(),
+        pixels=(191 * azimuth).astype(int),
+        azimuth=azimuth,
+        sample_rate=10.0,
+        unit="K_CMB",
+    )
+    mpmap.write_observation(tmp_path / "scan.h5", scan, nside=4)
+    words = ["--nside", 4, "--method", "filterbin", "--poly-order", 1, "--kinds", "noise"]
+    done = in_process(
+        "montecarlo", tmp_path / "scan.h5", *words, "--realisations", 4, "--out", tmp_path / "mc"
+    )
+    assert done.returncode == 0, done.stderr
+    drawn = np.array([healpy.read_map(path) for path in tmp_path.glob("mc/noise/[0-9]*.fits")])
+    real = mpmap.make_map([scan], 4, poly_order=1, **PLAIN)
+    assert len(drawn) == 4 and 0.6 < drawn[drawn != healpy.UNSEEN].std() / real.maps.std() < 1.7
+    assert real.maps.std() > 2 * np.sqrt(real.covariance.mean())
 
 
 @pytest.mark.parametrize(

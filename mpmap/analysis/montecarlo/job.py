@@ -163,7 +163,9 @@ def _set_up(
     run = Context(group, Progress(group), Threads(settings.options.threads))
     loaded = calibrate(loaded, settings.options, run)[0]
     dataset = clean(loaded.dataset, settings.options, run)[0]
-    mapper = Mapper(dataset, settings.options, run, loaded.mask, loaded.estimate)
+    mapper = Mapper(
+        dataset, settings.options, run, loaded.mask, loaded.estimate, needs_spectra=True
+    )
     realiser = Realiser(mapper, recipe)
     realiser.prepare({kind for kinds in wanted.values() for kind in kinds})
     return realiser
