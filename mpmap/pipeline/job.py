@@ -22,7 +22,7 @@ from mpmap.pipeline import covariance, writing
 from mpmap.pipeline.fingerprint import as_released
 from mpmap.pipeline.gathering import gathered
 from mpmap.pipeline.loading import Request, identify, load
-from mpmap.pipeline.observation_matrix import check_matrix_options, observation_matrix
+from mpmap.pipeline.observation_matrix import observation_matrix
 from mpmap.pipeline.run import Run
 from mpmap.pipeline.writing import Products
 from mpmap.result import MapResult
@@ -43,8 +43,6 @@ class Job:
         request.options.check_output(output)
         if with_covariance:
             covariance.check_options(request.options)
-        if output.save_matrix:
-            check_matrix_options(request.options)
         self._with_covariance = with_covariance
         self._output, self._progress, self._comm = output, progress, comm
         self._folder = OutputFolder(output.folder, writing.PATTERNS, comm)

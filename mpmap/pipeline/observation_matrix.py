@@ -16,7 +16,6 @@ from mpmap.io.runs.matrix_file import MATRIX, StoredMatrix, read_matrix, write_m
 from mpmap.pipeline import memory
 from mpmap.pipeline.mapper import Mapper
 from mpmap.pipeline.matrix_options import AddMatrixOptions
-from mpmap.pipeline.options import MapOptions
 
 _USABLE = 0.8  # of a machine's memory
 _BYTES_A_VALUE = 12  # in the finished matrix: a double and its column
@@ -27,21 +26,10 @@ _LONGEST_SIDE = 2**31 - 1  # so that a column's number takes 4 bytes
 _ADVICE = "lower the resolution, map a smaller patch, or run fewer ranks on each machine"
 
 
-def check_matrix_options(options: MapOptions) -> None:
-    if options.method != "filterbin":
-        raise InputError(f"an observation matrix needs method 'filterbin', not '{options.method}'")
-    if options.bands == "separate":
-        raise InputError(
-            "an observation matrix needs bands 'together'; select one band's detectors"
-        )
-    if options.flatten is True:
-        raise InputError("a flattened map has no sparse observation matrix; leave flatten out")
-
-
 def observation_matrix(mapper: Mapper, folder: Path | None = None) -> StoredMatrix:
     """The whole, on every rank. It must also fit in `folder`, if that is given. Collective."""
     options, context, grid = mapper.options, mapper.context, mapper.sky.grid
-    check_matrix_options(options)
+    options.check_matrix()
     comm, k = context.comm, len(mapper.sky.stokes)
     rows = k * grid.count if folder else 0
     if rows > _LONGEST_SIDE:

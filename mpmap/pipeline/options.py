@@ -203,7 +203,20 @@ class MapOptions:
         """Whether the method solves for the noise together with the sky."""
         return self.method in ("auto", "destripe", "ml")
 
+    def check_matrix(self) -> None:
+        """Refuse options under which there is no observation matrix."""
+        if self.method != "filterbin":
+            raise InputError(f"an observation matrix needs method 'filterbin', not '{self.method}'")
+        if self.bands == "separate":
+            raise InputError(
+                "an observation matrix needs bands 'together'; select one band's detectors"
+            )
+        if self.flatten is True:
+            raise InputError("a flattened map has no sparse observation matrix; leave flatten out")
+
     def check_output(self, output: OutputOptions) -> None:
+        if output.save_matrix:
+            self.check_matrix()
         if output.save_offsets and self.method not in ("auto", "destripe"):
             raise InputError(f"save_offsets needs method 'destripe', not '{self.method}'")
         if output.save_offsets and (self.ground or self.poly_order is not None):
