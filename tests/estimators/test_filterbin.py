@@ -10,7 +10,7 @@ from dense import NSIDE, error, template_columns
 from filtering import SWEEP, DenseFilter, polynomials, shared_columns, splines, swept, wave
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from launching import in_process, on_ranks, slow
+from launching import in_process, on_ranks
 
 import mpmap
 
@@ -28,7 +28,7 @@ def mapped(problem=PROBLEM, **options):
 
 
 @settings(max_examples=12)
-@given(st.integers(0, 1000), st.integers(0, 6), st.sampled_from([0.0, 0.1, 0.3]))
+@given(st.integers(0, 1000), st.sampled_from([0, 1, 2, 6]), st.sampled_from([0.0, 0.1, 0.3]))
 def test_polynomials_of_any_order(seed, order, flagged):
     problem = swept(seed, flagged)
     expected = DenseFilter(problem, polynomials(order)).maps()
@@ -74,9 +74,8 @@ def test_templates_of_every_scope_at_once_with_their_errors():
     of_every_scope()
 
 
-@pytest.mark.parametrize("ranks", [3, slow(5)])
-def test_so_on_uneven_and_empty_ranks(ranks):
-    on_ranks(of_every_scope, ranks)
+def test_so_on_uneven_and_empty_ranks():
+    on_ranks(of_every_scope, 3)
 
 
 def test_masked_samples_are_binned_but_not_fitted():

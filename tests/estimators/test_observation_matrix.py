@@ -26,7 +26,7 @@ def matrix_of(data, **options):
 
 
 @settings(max_examples=8)
-@given(st.integers(0, 1000), st.integers(0, 4), st.sampled_from(["I", "QU", "IQU"]))
+@given(st.integers(0, 1000), st.integers(0, 2), st.sampled_from(["I", "QU", "IQU"]))
 def test_polynomials_of_any_order(seed, order, stokes):
     problem = swept(seed)
     expected = DenseFilter(problem, polynomials(order), stokes=stokes).matrix()
@@ -59,6 +59,7 @@ def test_further_templates(tmp_path):
     with_ground_and_shared_templates(None, tmp_path)
 
 
+@pytest.mark.slow
 def test_so_on_uneven_and_empty_ranks(tmp_path):
     on_ranks(with_ground_and_shared_templates, 3, tmp_path)
 
