@@ -94,7 +94,7 @@ class Scanned:
         scanned = splines.at(*end_to_end(self._tracks))
         columns, count, width = scanned.tocsc(), scanned.shape[1], 3 ** len(splines.axes)
         matrix, (column, image) = np.zeros((count, count)), np.zeros((2, self._layout.size))
-        rows = scanned.indices.astype(np.uint32), scanned.data
+        rows = np.asarray(scanned.indices, np.int32).view(np.uint32), scanned.data
         for j in range(count):
             entries = slice(*columns.indptr[j : j + 2])
             np.add.at(column, columns.indices[entries], columns.data[entries])

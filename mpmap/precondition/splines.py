@@ -86,7 +86,9 @@ class Splines:
         if self.layers > 1:
             firsts = np.reshape(layers, (-1, 1)) * len(self._lattice)
             columns.reshape(n, width)[...] += firsts.astype(np.uint32)
-        entries = values.ravel(), columns.view(np.int32), width * np.arange(n + 1)
+        # SciPy would copy the columns to the type of wider row starts.
+        starts = width * np.arange(n + 1, dtype=np.int32 if n * width < 2**31 else np.int64)
+        entries = values.ravel(), columns.view(np.int32), starts
         return sparse.csr_array(entries, shape=(n, len(self.nodes)))
 
     def in_pixels(
