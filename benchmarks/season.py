@@ -8,7 +8,7 @@ the default method's noise model is learned there, and `MapMaker.solve` maps all
 
 Spectra are between two bundles, each of one rising and one setting scan; the null tests use all
 eight. The default method solves each bundle as a whole, and filterbin's are coadds of single
-scans, corrected by the filter's response to SKIES skies of E and of B.
+scans, corrected by the filter's response to SKIES skies of T, of E and of B.
 
 These scans cannot tell the ground from a sky that depends on declination alone, so the default
 method leaves those modes noisy. Its maps are taken as they come, with no correction; and also less
@@ -161,12 +161,13 @@ def without_declination(pixels: Array, maps: Array, seen: Array) -> tuple[Array,
 
 
 def null_test(scans: Sequence[mpmap.MapResult], seed: int) -> mpmap.MapResult:
-    """The first half of the season against the second, as an index would divide it."""
-    rows: list[Any] = [{"observation": f"scan{k}", "start": k} for k in range(SCANS)]
+    """Divided by time, and by a weather that is drawn anew, as an index would divide them."""
+    pwv = generator("weather", seed).uniform(0, 3, SCANS)
+    rows: list[Any] = [{"observation": f"scan{k}", "start": k, "pwv": pwv[k]} for k in range(SCANS)]
     parts = [
         p for one, row in zip(scans, rows, strict=True) for p in held("", one.bands["f150"], row)
     ]
-    options, alone = CoaddOptions(null=["start"], flips=FLIPS, seed=seed), Communicator()
+    options, alone = CoaddOptions(null=["pwv", "start"], flips=FLIPS, seed=seed), Communicator()
     return add_parts(parts, options, Progress(alone), alone)
 
 
@@ -184,7 +185,7 @@ def responses(
         maps: dict[bytes, Any] = {}
 
         def observe(sky: Array, maps: dict[bytes, Any] = maps) -> Any:
-            if (key := sky[1, :100].tobytes()) not in maps:
+            if (key := sky[:, :100].tobytes()) not in maps:
                 maps[key] = mapped(sky)
             return maps[key]
 
@@ -195,7 +196,7 @@ def responses(
             }
             own.append(
                 FilterResponse.measure(
-                    estimator, observe, skies=skies // BATCHES, fields="EB", seed=seed, **keys
+                    estimator, observe, skies=skies // BATCHES, seed=seed, **keys
                 )
             )
     return found
@@ -233,7 +234,8 @@ def main(folder: Path, count: int, skies: int) -> None:
             own = [estimator.multipoles(*one) for one in bundles]
             for pair, crossed in PAIRS.items():
                 raw[method, pair].append(estimator.between((own[i], own[j]) for i, j in crossed))
-        chances.append(null_probabilities(tester, null_test(parts, number))["median-start"])
+        tests = null_probabilities(tester, null_test(parts, number))
+        chances.append({f"{t} {name}": p for t, row in tests.items() for name, p in row.items()})
         print(
             f"{number}: {solved[0].iterations} iterations, {time.process_time():.0f} s", flush=True
         )
@@ -283,4 +285,4 @@ def _uniformity(name: str, chances: Sequence[float]) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), *[*map(int, sys.argv[2:]), *(50, 50)[len(sys.argv) - 2 :]])
+    main(Path(sys.argv[1]), *[*map(int, sys.argv[2:]), *(50, 25)[len(sys.argv) - 2 :]])
