@@ -45,6 +45,8 @@ nav:
       - From a ground experiment's files: ground.md
       - Choosing a method: choosing.md
       - Cleaning: cleaning.md
+      - The audit: audit.md
+      - Fitting the instrument: fit.md
       - Gains: gains.md
       - The dipole: dipole.md
       - The Sun, the Moon and the planets: targets.md

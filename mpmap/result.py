@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from mpmap._core.arrays import Array
+from mpmap._core.finding import Finding
 from mpmap._core.fitted import Fitted
 from mpmap._core.gains import Gain
 from mpmap._core.remainder import Remainder
@@ -57,6 +58,9 @@ class MapResult:
         What a band's or a part's map holds, under the keys "band", "split" and "detector".
     fitted
         Records of parameter, detector, observation, start, stop, index, value and error.
+    audit
+        The ways in which parts of the data disagree, as records of cause, detectors, observations,
+        size, error, effect, remedy and text.
     transfer
         The response to the sky by multipole, if the option `transfer` is set.
     noise_spectrum
@@ -124,9 +128,11 @@ class MapResult:
     gains: tuple[Gain, ...] = ()
     """Those that were fitted, one for each detector and chunk."""
     fitted: tuple[Fitted, ...] = ()
-    """The amplitudes of the templates, and any fitted gains, with errors, in order of time."""
+    """The amplitudes of the templates, and the fitted instrument, with errors, in time order."""
     centre: str | None = None
     """The target at longitude and latitude 0, under the option `centre`. `coord` is then None."""
+    audit: tuple[Finding, ...] = ()
+    """What the audit has found, the worst first. Each is among the warnings too."""
     off_map_samples: int = 0
     """Unflagged samples that fell outside the map, or had a negative pixel number."""
     pixelisation: Pixelisation | None = field(default=None, repr=False)

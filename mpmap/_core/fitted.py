@@ -8,7 +8,7 @@ class Fitted(NamedTuple):
     """One amplitude of a template, or one fitted property of the instrument."""
 
     parameter: str
-    """The template's name, or "gain"."""
+    """The name of the template, or of what `fit` or `fit_maps` asked for."""
     detector: str | None
     """None if all detectors share it."""
     observation: str | None

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import itertools
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -26,6 +27,7 @@ from mpmap.parallel.context import Context
 from mpmap.parallel.pixels import PixelSpace
 from mpmap.pixels.layers import bands_in, in_layers, layers_of, plane_of
 from mpmap.pixels.protocol import Pixelisation
+from mpmap.pointing.axes import stepped
 from mpmap.pointing.mask import Mask
 from mpmap.tod.bands import band_of
 from mpmap.tod.streams import SampleBlock, Stream, read_blocks
@@ -91,6 +93,12 @@ class MapSpec:
             flags = flags | (sorted_lookup(self.bright, pointing[0]) >= 0)
         return pointing, flags
 
+    def around(self, pixels: Array) -> Array:
+        """The pixels that touch these, some of them several times."""
+        steps = np.array(list(itertools.product([-1, 0, 1], repeat=2)))
+        theta, phi = stepped(self.grid.centres(pixels), self.grid.resolution * steps)
+        return self.pixels_beside(pixels.repeat(len(steps)), theta, phi)
+
     def pixels_beside(self, pixels: Array, theta: Array, phi: Array) -> Array:
         """The pixels at these directions, each in the same band's sky as that one of `pixels`."""
         return in_layers(self.grid, self.grid.pixels_at(theta, phi), layers_of(self.grid, pixels))
@@ -141,7 +149,12 @@ class PixelSums:
             mine = self.space.owned & self.solved
             squares, freedom = scatter[:, mine]
             self.bright = bright_pixels(
-                self.space.pixels[mine], squares, freedom, sky.bright_share, context.comm
+                self.space.pixels[mine],
+                squares,
+                freedom,
+                sky.bright_share,
+                sky.around,
+                context.comm,
             )
         self.invalid = int(context.comm.total(sum(part.invalid for part in accumulators)))
         self.off_map = int(context.comm.total(sum(part.off_map for part in accumulators)))

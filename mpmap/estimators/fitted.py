@@ -160,17 +160,19 @@ def merged(rows: Iterable[tuple[Fitted, int | None]], comm: Communicator) -> tup
     """What `rows_of` has given on all ranks, in time order. Collective."""
     found: dict[tuple[object, ...], Fitted] = {}
     for row, chunk in rows:
-        _merge(found, {(*row[:3], row.index, chunk): row})
-    return in_time_order(comm.combine(found, _merge).values())
+        merge_rows(found, {(*row[:3], row.index, chunk): row})
+    return in_time_order(comm.combine(found, merge_rows).values())
 
 
-def _merge(
+def merge_rows(
     rows: dict[tuple[object, ...], Fitted], more: dict[tuple[object, ...], Fitted]
 ) -> dict[tuple[object, ...], Fitted]:
     """Copies of a shared amplitude become one row, which spans the times of them all."""
     for key, row in more.items():
         old = rows.get(key, row)
-        rows[key] = old._replace(start=min(old.start, row.start), stop=max(old.stop, row.stop))
+        start, stop = min(old.start, row.start), max(old.stop, row.stop)
+        observation = old.observation if old.observation == row.observation else None
+        rows[key] = old._replace(observation=observation, start=start, stop=stop)
     return rows
 
 

@@ -5,6 +5,7 @@ A block says only what its columns are for one stream, and which streams share t
 test whether the data need it.
 """
 
+from collections.abc import Callable
 from typing import Literal, NamedTuple, Protocol
 
 from mpmap.binning.products import Rows
@@ -13,6 +14,8 @@ from mpmap.tod.view import TOD
 
 Scope = Literal["stream", "observation", "detector", "run"]
 """Who shares an amplitude: nobody, one observation's streams, one detector's, or all of them."""
+Sharing = Scope | Callable[[Stream], tuple[str, str]]
+"""Or those streams for which a function gives the same key."""
 
 
 class Columns(NamedTuple):
@@ -28,7 +31,7 @@ class Block(Protocol):
     def name(self) -> str: ...
 
     @property
-    def scope(self) -> Scope: ...
+    def scope(self) -> Sharing: ...
 
     def columns(self, tod: TOD) -> Columns:
         """They must be finite, even at flagged samples. Bad input is an InputError."""
@@ -37,8 +40,10 @@ class Block(Protocol):
         """A text that is the same on every rank, and differs for a block with other columns."""
 
 
-def owner(scope: Scope, stream: Stream) -> tuple[str | None, str | None]:
+def owner(scope: Sharing, stream: Stream) -> tuple[str | None, str | None]:
     """The observation and the detector that own a stream's amplitudes; None stands for all."""
+    if callable(scope):
+        return scope(stream)
     return (
         stream.chunk.observation if scope in ("stream", "observation") else None,
         stream.detector if scope in ("stream", "detector") else None,

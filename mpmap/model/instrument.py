@@ -1,66 +1,109 @@
-"""An error of the instrument as a block, whose column is the derivative of the signal.
+"""Errors of the instrument as columns of the linear model, which are derivatives of the signal.
 
 With a parameter p that is off by x, the data are d = P(p) m + x dP/dp m + ... to first order. The
-column depends on the map m, so `estimators/instrument.py` repeats the solve.
+column depends on the map m, so `estimators/instrument` repeats the solve.
 """
 
-from collections.abc import Sequence
-from typing import Protocol
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 from mpmap._core.arrays import Array
-from mpmap.binning.data import BinnedData, MapSpec
-from mpmap.binning.products import Rows
-from mpmap.binning.samples import Located
-from mpmap.model.block import Columns, Scope
-from mpmap.tod.streams import SampleBlock, Stream, names_of
-from mpmap.tod.view import TOD, contents
+from mpmap.model.sight import Sight
+from mpmap.pointing.sky_map import SkyMap
 
 
-class Parameter(Protocol):
-    """Such as the gain. Every stream has a value, which is the same for all within the `scope`."""
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    columns: Callable[[Sight], Array]
+    """(n), or (2, n) if it has a `spin`: the signal's change for a unit step."""
+    acts: Literal["multiplying", "adding", "subtracted"]
+    """A step x turns a value v into v (1 + x) or v + x, and a stage then corrects the pointing. Or
+    else the columns times the values are subtracted from the samples."""
+    spin: int = 0
+    """A pair of values turns on the sky this many times as fast as the detector does."""
+    first_index: int = 0
+    """Of its values in the records, if several parameters share a name."""
+    is_exact: bool = True
+    """Whether the columns are the true derivatives, so that a step's error is of second order."""
+    needs_derivatives: bool = False
+    mean_is_sky: bool = True
+    """Whether the same step in all streams always looks like another sky. If not, it may."""
+    vaguest: float = math.inf
+    """A value with a larger error counts as not measured."""
+    faintest: float = 4.0
+    """The least power of its columns, over that which a map of noise would give them."""
 
     @property
-    def name(self) -> str: ...
+    def width(self) -> int:
+        return 2 if self.spin else 1
 
     @property
-    def scope(self) -> Scope: ...
-
-    def apply(
-        self, values: Array, streams: Sequence[Stream], sky: MapSpec
-    ) -> tuple[Sequence[Stream], MapSpec]:
-        """The streams and the pointing of an instrument that has these `values`."""
-
-    def derivative(self, tod: TOD, samples: Located, pixels: Array) -> Array:
-        """(N): the signal's change for a unit step. The samples see `pixels` (N, components)."""
-
-    def unit_step(self, values: Array) -> Array:
-        """By how much a unit step changes each of the `values`."""
-
-    def as_sky(self, maps: Array) -> Array | None:
-        """The change of `maps` that a unit step in all streams looks like, if there is one.
-
-        The data cannot tell the two apart, so the fit holds the mean step at zero.
-        """
+    def nominal(self) -> float:
+        return float(self.acts == "multiplying")
 
 
-class Derivative:
-    """The block of a `parameter`, given the present `maps` on the pixels of `data`."""
+_VAGUEST = 0.2  # beyond this, a step is too often far from linear
+# A fainter map of I may be one chunk's frozen atmosphere, and gain errors of 10% would add less to
+# it than a fifth of the noise's power.
+GAIN = Parameter("gain", lambda seen: seen.whole, "multiplying", vaguest=_VAGUEST, faintest=20.0)
+EFFICIENCY = Parameter(
+    "efficiency", lambda seen: seen.polarised.real, "multiplying", vaguest=_VAGUEST
+)
+ANGLE = Parameter("angle", lambda seen: 2 * seen.polarised.imag, "adding", vaguest=_VAGUEST)
 
-    def __init__(self, parameter: Parameter, data: BinnedData, maps: Array) -> None:
-        self.name, self.scope = parameter.name, parameter.scope
-        self._parameter, self._data, self._maps = parameter, data, maps
-        self._positions = {name: s for s, name in enumerate(names_of(data.streams))}
 
-    def columns(self, tod: TOD) -> Columns:
-        stream, samples = contents(tod)
-        position = self._positions[stream.chunk.index, stream.detector]
-        located = self._data.locate(SampleBlock(position, 0, samples))
-        with np.errstate(invalid="ignore"):  # flagged samples may point anywhere
-            column = self._parameter.derivative(tod, located, self._maps.take(located.rows, axis=0))
-        column = np.where(located.good, column, 0.0)
-        return Columns(Rows(np.zeros(len(tod), np.uint32), column[:, None]), 1)
+def _lag(seen: Sight) -> Array:
+    change = seen.change_of_intensity() + seen.change_of_polarisation()
+    return -seen.stream.chunk.sample_rate * change
 
-    def fingerprint(self) -> str:
-        return f"{self.name}:{self.scope}"
+
+LAG = Parameter("lag", _lag, "adding", is_exact=False, mean_is_sky=False)
+POINTING = Parameter(
+    "pointing",
+    lambda seen: seen.derivatives[:2],
+    "adding",
+    spin=1,
+    is_exact=False,
+    needs_derivatives=True,
+    mean_is_sky=False,
+)
+
+# A beam whose covariance is larger by C adds (C_xx I_xx + 2 C_xy I_xy + C_yy I_yy) / 2. The values
+# are (C_xx + C_yy) / 2, which is the change of sigma^2, then (C_xx - C_yy) / 2 and C_xy.
+BEAM_WIDTH = Parameter(
+    "beam",
+    lambda seen: (seen.derivatives[2] + seen.derivatives[4]) / 2,
+    "subtracted",
+    is_exact=False,
+    needs_derivatives=True,
+)
+BEAM_SHAPE = Parameter(
+    "beam",
+    lambda seen: np.array([(seen.derivatives[2] - seen.derivatives[4]) / 2, seen.derivatives[3]]),
+    "subtracted",
+    spin=2,
+    first_index=1,
+    is_exact=False,
+    needs_derivatives=True,
+)
+
+
+def amplitude_of(name: str, given: SkyMap) -> Parameter:
+    """How much more of a map of I a detector sees than the others, as through another band."""
+
+    def column(seen: Sight) -> Array:
+        return seen.response * given.at(seen.block.samples.pointing)
+
+    return Parameter(name, column, "subtracted")
+
+
+def columns_of(parameters: Sequence[Parameter], seen: Sight) -> Array:
+    """(columns, n), with zeros in the gaps."""
+    with np.errstate(invalid="ignore", over="ignore"):  # flagged samples may hold anything
+        columns = np.vstack([parameter.columns(seen) for parameter in parameters])
+    return np.where(seen.located.good, columns, 0.0)

@@ -100,7 +100,8 @@ def agreed(kind: type[Any], given: dict[str, Any], comm: Communicator) -> Any:
     if "noise" in shared:  # a model may not pickle, so `check_given_noise` compares its values
         shared["noise"] = os.fspath(checked.noise) if _is_text(checked.noise) else None
     if "templates" in shared:
-        shared["templates"] = part_of(MapOptions, checked).portable().templates
+        portable = part_of(MapOptions, checked).portable()
+        shared |= {"templates": portable.templates, "fit_maps": portable.fit_maps}
     if comm.total(shared != comm.broadcast(shared)):
         raise InputError("every rank must pass the same options")
     return checked

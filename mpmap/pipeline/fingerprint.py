@@ -17,7 +17,15 @@ from mpmap.pipeline.options import MapOptions
 from mpmap.pixels.healpix.grid import Healpix
 from mpmap.tod.streams import Stream, read_blocks
 
-ADJUSTABLE = ("tol", "max_iterations", "threads", "transfer", "transfer_skies", "noise_flips")
+ADJUSTABLE = (
+    "tol",
+    "max_iterations",
+    "threads",
+    "transfer",
+    "transfer_skies",
+    "noise_flips",
+    "audit",
+)
 """A solve can be continued with other values of these."""
 
 # The options of 0.2.0. It recorded no others, so they count only when they change its behaviour.

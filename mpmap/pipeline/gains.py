@@ -1,4 +1,4 @@
-"""Calibrating a data set by gains that are fitted or given, and doubting those that are not."""
+"""Calibrating a data set by gains that are fitted or given."""
 
 import math
 from collections import Counter, defaultdict
@@ -11,15 +11,15 @@ import numpy as np
 from mpmap._core.fitted import Fitted
 from mpmap._core.gains import Gain
 from mpmap.errors import InputError
-from mpmap.estimators.gains.check import gain_errors
-from mpmap.estimators.gains.fit import fit_gains
+from mpmap.estimators.instrument.gains import fit_gains
 from mpmap.io.runs.gains_file import in_order, read_gains
 from mpmap.io.runs.nameless import saved_names
 from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.context import Context
 from mpmap.pipeline.cleaning import mended
+from mpmap.pipeline.instrument import corrected
 from mpmap.pipeline.loading import Loaded
-from mpmap.pipeline.mapper import Mapper, Outcome, skies
+from mpmap.pipeline.mapper import skies
 from mpmap.pipeline.options import MapOptions
 from mpmap.pipeline.problem import problem_of
 from mpmap.tod.dataset import Dataset
@@ -34,12 +34,9 @@ _SLACK = 0.02  # of a chunk, which a neighbouring row may overlap
 def calibrate(
     loaded: Loaded, options: MapOptions, context: Context
 ) -> tuple[Loaded, tuple[Gain, ...] | None]:
-    """The data over their gains and minus the dipole, and this rank's fitted gains. Collective."""
+    """The data over their gains and `corrected`, and this rank's fitted gains. Collective."""
     loaded, fitted = _divided(loaded, options, context)
-    if options.dipole != "none":
-        streams = without_dipole(loaded.dataset.streams, options.dipole)
-        loaded = replace(loaded, dataset=replace(loaded.dataset, streams=streams))
-    return loaded, fitted
+    return corrected(loaded, options, context), fitted
 
 
 def _divided(
@@ -159,18 +156,3 @@ def _covers(row: Gain, chunk: Chunk) -> bool:
     start = chunk.start_time if row.start is None else max(row.start, chunk.start_time)
     stop = min(chunk.start_time + chunk.seconds, math.inf if row.stop is None else row.stop)
     return stop - start > _SLACK * chunk.seconds
-
-
-def doubt_the_gains(mapper: Mapper, outcome: Outcome) -> None:
-    """Warn if streams see the map with gains so unequal that it is biased. Collective."""
-    options, context = mapper.options, mapper.context
-    # A filtered map is not what the streams saw, and an unconverged one has a warning of its own.
-    if options.gains == "fit" or not mapper.estimator.is_unbiased or not outcome.result.converged:
-        return
-    with context.progress.stage("gains", whole=True):
-        scatter = gain_errors(mapper.estimator.binned_data, outcome.solution.maps, context)
-    if scatter:
-        context.progress.warn(
-            f"the streams see the sky with gains that differ by {scatter:.1%} rms, which biases "
-            "the map; set gains to fit, or give better ones"
-        )

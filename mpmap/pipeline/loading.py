@@ -3,12 +3,14 @@
 import functools
 import os
 import zlib
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import h5py
 
+from mpmap._core.fit_options import named_maps
+from mpmap._core.fitted import Fitted
 from mpmap.errors import InputError, suggestion
 from mpmap.io.maps.read import read_map
 from mpmap.io.readers.options import ReadOptions
@@ -22,6 +24,7 @@ from mpmap.parallel.communicator import Communicator
 from mpmap.pipeline.bands import properties_checksum
 from mpmap.pipeline.data import Data, Files
 from mpmap.pipeline.fingerprint import ADJUSTABLE, checksum, fingerprint, recorded
+from mpmap.pipeline.fit_maps import read_fit_maps
 from mpmap.pipeline.given_noise import check_given_noise, has_user_spectra, noise_checksum
 from mpmap.pipeline.grid import on_grid
 from mpmap.pipeline.options import MapOptions
@@ -29,6 +32,7 @@ from mpmap.pipeline.specs import dataset_spec
 from mpmap.pipeline.targets import ephemeris_files
 from mpmap.pixels.protocol import Pixelisation
 from mpmap.pointing.mask import Mask
+from mpmap.pointing.sky_map import SkyMap
 from mpmap.tod.dataset import Dataset
 from mpmap.tod.dipole import why_no_dipole
 from mpmap.tod.preprocess.dipole import without_dipole
@@ -79,6 +83,9 @@ class Loaded:
     gains_file: str | None = None
     is_partial: bool = False
     """Whether the noise file lacks some chunks, whose noise must then be estimated."""
+    fit_maps: Mapping[str, SkyMap] = field(default_factory=dict)
+    fitted: tuple[Fitted, ...] = ()
+    """Of all ranks: the values by which the data set has been corrected."""
 
 
 def load(request: Request, comm: Communicator) -> Loaded:
@@ -118,7 +125,13 @@ def load(request: Request, comm: Communicator) -> Loaded:
         files = [*dataset.origins, *(file.path for file in data.files if file.explicit)]
     gains = comm.on_first(lambda: gains_path(request.options.gains))
     files += [gains] if gains else []
-    return Loaded(dataset, mask, _ESTIMATE.get(word, False), files, noise, gains, is_partial)
+    maps = read_fit_maps(request.options.fit_maps, request.options.nest, dataset, comm)
+    files += _fit_map_files(request.options)
+    return Loaded(dataset, mask, _ESTIMATE.get(word, False), files, noise, gains, is_partial, maps)
+
+
+def _fit_map_files(options: MapOptions) -> list[str]:
+    return [one.source for one in named_maps(options.fit_maps) if isinstance(one.source, str)]
 
 
 def check_template_inputs(dataset: Dataset, options: MapOptions, comm: Communicator) -> None:
@@ -155,7 +168,7 @@ def identify(request: Request, loaded: Loaded, comm: Communicator) -> str:
     """The fingerprint of all that the map depends on. Collective."""
     settings = recorded(request.options.portable(), ADJUSTABLE)
     named = loaded.noise_file, request.mask, loaded.gains_file, *ephemeris_files(request.options)
-    paths = [path for path in named if isinstance(path, str)]
+    paths = [path for path in named if isinstance(path, str)] + _fit_map_files(request.options)
     if loaded.gains_file:
         settings["gains"] = "a file"
     if isinstance(request.data, Files):

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Literal
 
+from mpmap._core.fit_options import check_map_names, named_maps, plain_interval
 from mpmap._core.gains import plain_gains
 from mpmap._core.geometry import plain_geometry
 from mpmap._core.names import split_name
@@ -115,6 +116,20 @@ class MapOptions:
         "none", "subtract the CMB dipole of the orbit, or that of the orbit and the Sun together"
     )
 
+    fit: Sequence[Literal["gain", "angle", "efficiency", "lag", "pointing", "beam"]] = setting(
+        (), "measure these for each detector against the sky, and correct for them"
+    )
+    fit_every: Any = setting(
+        "run", "how long a fitted value holds: the run, an observation, or seconds", "INTERVAL"
+    )
+    fit_maps: Sequence[Any] = setting(
+        (),
+        "fit each detector's share of these maps of I, as for bandpass mismatch; in Python, a "
+        "dictionary of files or arrays by name",
+        "NAME=FILE",
+    )
+    audit: bool = setting(True, "test whether parts of the data disagree with the map, and how")
+
     solver: Literal["pcg", "minres"] = setting("pcg", "the iterative solver")
     tol: float = setting(1e-6, "stop at this |b - A x| / |b|", "T", above=0, below=1)
     max_iterations: int = setting(1000, "give up after this many", "N", at_least=1)
@@ -173,6 +188,8 @@ class MapOptions:
         if self.centre is not None:
             object.__setattr__(self, "centre", plain_target(self.centre, "centre"))
         object.__setattr__(self, "split", tuple(map(split_name, self.split)))
+        object.__setattr__(self, "fit_every", plain_interval(self.fit_every))
+        check_map_names(self.fit_maps)
         if self.geometry is not None:
             object.__setattr__(self, "geometry", plain_geometry(self.geometry))
         for item in self.templates:
@@ -226,9 +243,10 @@ class MapOptions:
             )
 
     def portable(self) -> "MapOptions":
-        """With a text in place of each template, so that it can be compared, sent and recorded."""
+        """With text for each template and array, so that it can be compared, sent and recorded."""
         texts = (t if isinstance(t, str) else t.fingerprint() for t in self.templates)
-        return replace(self, templates=tuple(texts))
+        maps = tuple(map(str, named_maps(self.fit_maps)))
+        return replace(self, templates=tuple(texts), fit_maps=maps)
 
     @property
     def has_higher_order(self) -> bool:
@@ -276,6 +294,18 @@ class MapOptions:
             (
                 bool(self.hwp_drift and not self.hwp_harmonics),
                 "option 'hwp_drift' needs hwp_harmonics",
+            ),
+            (
+                self.gains == "fit" and "gain" in self.fit,
+                "give gains 'fit' or fit 'gain', not both",
+            ),
+            (
+                self.centre is not None and not {"lag", "pointing", "beam"}.isdisjoint(self.fit),
+                "fit 'lag', 'pointing' and 'beam' cannot be combined with centre",
+            ),
+            (
+                self.fit_every != "run" and not (self.fit or self.fit_maps),
+                "option 'fit_every' needs fit or fit_maps",
             ),
             (
                 self.flatten is True and (self.stokes == "QU" or self.pair_difference),

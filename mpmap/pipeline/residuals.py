@@ -5,21 +5,23 @@ with those that the model predicts. Only a large factor counts: a rough model do
 """
 
 import functools
-import itertools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from mpmap._core.arrays import Array
 from mpmap.binning.data import BinnedData
+from mpmap.estimators.audit.columns import WithinPixels, sky_of
 from mpmap.estimators.estimator import Solution
+from mpmap.model.sight import Sight
 from mpmap.noise.models import DetectorNoise, Spectrum, mean_excess
+from mpmap.parallel.progress import Progress
 from mpmap.pipeline.options import MapOptions
 from mpmap.tod.cuts.series import Series
-from mpmap.tod.streams import NoiseTimestream, SampleBlock, Stream, chunk_rows
+from mpmap.tod.streams import NoiseTimestream, SampleBlock, chunk_rows, middles
 
 _SIZES = 4 ** np.arange(6)  # samples in a mean, on each scale
 _SHORT_SCALES = slice(0, 3)  # on which most noise is white
@@ -43,25 +45,26 @@ _WHITE = 3.0  # on the short scales, where the rms is well measured
 _SLOW = 5.0  # an excess on the long ones, where a roughly true knee already gives 2 or 3
 _STEADY = 10.0  # a deficit on the long ones, where the map absorbs some of the noise too
 _NOISELESS = 0.02  # residuals below this share of the data are those of a simulation without noise
+_OF_THE_SLOPES = 3.0, 0.3  # times their power: what flat pixels, and those with slopes, can leave
 _AVERAGING_DOWN = 1.4  # from one short scale to the next, the ratio for noise grows by less
 
 _NODES = 64  # of the integral over frequency
 _MOST_CYCLES = 4  # within a mean, beyond which its response is negligible
 _MOST_NAMED = 3  # streams in a warning, which must fit a line
-_MOST_LISTED = 100  # streams in the record, which must stay small
+MOST_LISTED = 100  # streams in the record, which must stay small
 
 _Variances = Callable[[tuple[Spectrum, ...], float, tuple[int, ...], tuple[float, ...]], Array]
 
-OVERSTATED = ("quieter", "steadier")
+OVERSTATED, LEFT_OVER = ("quieter", "steadier"), ("sharper", "slower")
 _CAUSES = {
     "louder": "scatter {:.2g} times as much as their noise model says; check the model's unit, and "
     "that it is of these data",
     "quieter": "scatter only {:.2g} times as much as their noise model says; check the model's "
     "unit, and that it is of these data",
     "sharper": "change from sample to sample {:.2g} times as much as the map and their noise model "
-    "explain; suspect a line, interference, or wrong angles",
+    "explain; suspect a line or interference, which noise 'estimate' would learn",
     "slower": "drift {:.2g} times as much as the map and their noise model explain; suspect a knee "
-    "that is too low, pickup, wrong gains or pointing, or a sky that is finer than the pixels",
+    "that is too low, or a sky that is finer than the pixels",
     "steadier": "drift only {:.2g} times as much as their noise model says; suspect a knee that is "
     "too high, or data that were filtered",
 }
@@ -70,7 +73,7 @@ _CAUSES = {
 def check_residuals(
     binned_data: BinnedData, solution: Solution, options: MapOptions, estimated: bool
 ) -> list[dict[str, Any]]:
-    """Warn of the streams that do not fit, and list the worst for the record. Collective."""
+    """The streams that do not fit, the worst first. Collective."""
     context, streams = binned_data.context, binned_data.streams
     # Subtracting the offsets would remove the drifts that are to be tested. Templates can trade
     # drifts with the offsets, though, so with templates both are subtracted.
@@ -84,43 +87,34 @@ def check_residuals(
     wanted |= {"slower", *["steadier"] * (not estimated)} if with_prior else set()
     count, found = max(round(context.comm.total(len(streams))), 1), []
     length, stride = min(max(_BUDGET // count, _SHORTEST), _LONGEST), count // _MOST_STREAMS + 1
+    sky = functools.cache(lambda: sky_of(binned_data, solution.maps))
     with context.progress.stage("cleaning", whole=True), context.comm.together():
         for rows in (rows for c, rows in chunk_rows(streams).items() if c % stride == 0):
             correlated = functools.cache(correlated_variances)  # detectors share their modes
             for block in middles(streams, rows, length):
                 stream = streams[block.stream]
                 ratios = _ratios(binned_data, solution.maps, pickup, block, correlated)
-                if ratios is not None and (misfit := _verdict(*ratios, wanted)):
+                if ratios is not None and (misfit := _verdict(*ratios[:3], wanted)):
+                    if misfit[0] in LEFT_OVER and _is_sky(Sight(sky(), stream, block), ratios[3]):
+                        continue
                     names = stream.chunk.index, stream.detector, stream.chunk.observation
                     found.append((-abs(math.log(misfit[1])), *names, *misfit))
     found = sorted(row for rows in context.comm.allgather(found) for row in rows)
+    keys = "chunk", "detector", "observation", "cause", "ratio"
+    return [dict(zip(keys, row[1:], strict=True)) for row in found]
+
+
+def warn_of_misfits(found: Sequence[dict[str, Any]], progress: Progress) -> None:
     by_cause = defaultdict(list)
-    for *_, detector, observation, cause, ratio in found:
-        by_cause[cause].append((f"{detector} of {observation}", ratio))
+    for one in found:
+        by_cause[one["cause"]].append(("{detector} of {observation}".format(**one), one["ratio"]))
     for cause, misfits in sorted(by_cause.items()):
         more = len(misfits) - _MOST_NAMED
         listed = ", ".join(name for name, _ in misfits[:_MOST_NAMED]) + (
             f" and {more:,} more" if more > 0 else ""
         )
         typical = np.median([ratio for _, ratio in misfits])
-        context.progress.warn(
-            f"the residuals of detector {listed} {_CAUSES[cause].format(typical)}"
-        )
-    keys = "chunk", "detector", "observation", "cause", "ratio"
-    return [dict(zip(keys, row[1:], strict=True)) for row in found[:_MOST_LISTED]]
-
-
-def middles(streams: Sequence[Stream], rows: Sequence[int], length: int) -> Iterator[SampleBlock]:
-    """The middle `length` samples of the streams at `rows`, which are of one chunk."""
-    for _, group in itertools.groupby(rows, lambda s: id(streams[s].source)):
-        members = list(group)
-        source, chunk = streams[members[0]].source, streams[members[0]].chunk
-        start = max((chunk.samples - length) // 2, 0)
-        span = chunk.first + start, chunk.first + min(start + length, chunk.samples)
-        read = source.read([streams[s].row for s in members], [span])
-        yield from (
-            SampleBlock(s, start, samples) for s, samples in zip(members, read, strict=True)
-        )
+        progress.warn(f"the residuals of detector {listed} {_CAUSES[cause].format(typical)}")
 
 
 def _ratios(
@@ -129,8 +123,11 @@ def _ratios(
     pickup: NoiseTimestream | None,
     block: SampleBlock,
     correlated: _Variances,
-) -> tuple[Array, Array, Array] | None:
-    """By scale: the rms of the residuals and of the data, over the model's; and the points."""
+) -> tuple[Array, Array, Array, float] | None:
+    """By scale: the rms of the residuals and of the data, over the model's; and the points.
+
+    Last comes the largest rms of the residuals themselves.
+    """
     stream, length = binned_data.streams[block.stream], len(block.samples.signal)
     signal, residual, leverage, good = binned_data.residuals(block, maps)
     index = np.flatnonzero(good & (leverage < _MOST_LEVERAGE))
@@ -146,7 +143,12 @@ def _ratios(
     expected = expected_rms(stream.model, stream.chunk.sample_rate, sizes, stretches, correlated)
     both = (Series(values[index], None, len(index), 0.0) for values in (residual, signal))
     left, raw = (measured_rms(series, len(sizes)) / expected for series in both)
-    return left, raw, points[: len(sizes)]
+    return left, raw, points[: len(sizes)], float((left * expected).max())
+
+
+def _is_sky(seen: Sight, rms: float) -> bool:
+    """Whether second differences of this `rms` are no more than the sky's slopes in pixels give."""
+    return rms**2 < _OF_THE_SLOPES[seen.sky.spec.order > 0] * WithinPixels.of(seen).power
 
 
 def measured_rms(series: Series, levels: int) -> Array:

@@ -11,13 +11,13 @@ from mpmap.io.runs import record
 from mpmap.parallel.context import Context
 from mpmap.parallel.progress import Progress, peak_memory
 from mpmap.pipeline import gains
+from mpmap.pipeline.audit import Audit, check_data
 from mpmap.pipeline.bands import warn_of_mixed_bands
 from mpmap.pipeline.cleaning import clean
 from mpmap.pipeline.detector_cuts import scatter_over_model
 from mpmap.pipeline.input_warnings import warn_of_inputs
 from mpmap.pipeline.loading import Loaded, Request
 from mpmap.pipeline.mapper import Mapper, Outcome
-from mpmap.pipeline.residuals import OVERSTATED, check_residuals
 from mpmap.pipeline.results import shared_with_bands
 from mpmap.pipeline.writing import Products
 
@@ -43,6 +43,7 @@ class Run:
         )
         warn_of_inputs(dataset, request.options, context)
         loaded, self._gains = gains.calibrate(loaded, request.options, context)
+        self._fitted = loaded.fitted
         _doubt_the_unit(loaded, context)
         dataset, self._cleaning = clean(loaded.dataset, request.options, context)
         warn_of_mixed_bands(dataset, request.options, context)
@@ -68,13 +69,7 @@ class Run:
             chosen = chosen | {"why": f"{chosen['why']}; {_FLATTENED}"}
         transfer = mapper.measure_transfer(outcome.result) if is_wanted else None
         spectrum = mapper.measure_noise(outcome) if is_flipped else None
-        misfits = []
-        if mapper.options.clean and signals is None and outcome.result.converged:
-            data, solution = mapper.estimator.binned_data, outcome.solution
-            misfits = check_residuals(data, solution, mapper.options, mapper.estimated)
-        # A model that overstates the noise distorts the map, which then looks like unequal gains.
-        if signals is None and not any(one["cause"] in OVERSTATED for one in misfits):
-            gains.doubt_the_gains(mapper, outcome)
+        misfits, audited = check_data(mapper, outcome) if signals is None else ([], Audit())
         about = record.describe(mapper.dataset, mapper.streams, outcome.result, comm)
         _warn(about, mapper.options.tol, mapper.options.max_iterations, progress)
         about |= {
@@ -86,6 +81,7 @@ class Run:
             "cleaning": self._cleaning,
             "gains": None if self._gains is None else gains.summary(self._gains, comm),
             "misfits": misfits,
+            "audit": audited.record,
             "warnings": comm.broadcast(list(progress.warnings)),
             "resumed_from": {},
             "transfer_skies": transfer.skies if transfer and transfer.converged else 0,
@@ -101,7 +97,10 @@ class Run:
             transfer=transfer,
             noise_spectrum=spectrum,
             gains=self._gains or (),
-            fitted=in_time_order([*outcome.result.fitted, *gains.as_fitted(self._gains, comm)]),
+            audit=audited.findings,
+            fitted=in_time_order(
+                [*outcome.result.fitted, *self._fitted, *gains.as_fitted(self._gains, comm)]
+            ),
         )
         products = Products(about, mapper.options.portable(), noise, self._inputs, comm)
         return replace(outcome, result=shared_with_bands(result)), products

@@ -21,7 +21,7 @@ from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.context import Context
 from mpmap.pipeline import residuals
 from mpmap.tod.cuts.series import Series
-from mpmap.tod.streams import SampleBlock, Stream
+from mpmap.tod.streams import SampleBlock, Stream, middles
 
 _PLAIN_EXCESS = 5.0  # in rms, from which the check after the solve would warn of the model
 _MOST_LEAKED = 0.3  # of the data's rms: wrong gains or pointing leave less of the sky than this
@@ -126,9 +126,9 @@ def _by_majority(
         for members in by_chunk.values():
             few = sorted(members, key=lambda s: _order(streams[s]))[:_STREAMS_A_CHUNK]
             majority = _STREAMS_A_CHUNK // 2 + 1
-            cast = list(map(vote, residuals.middles(streams, sorted(few[:majority]), _SAMPLES)))
+            cast = list(map(vote, middles(streams, sorted(few[:majority]), _SAMPLES)))
             if len({one.against for one in cast}) > 1:  # or else the rest could change nothing
-                cast += map(vote, residuals.middles(streams, sorted(few[majority:]), _SAMPLES))
+                cast += map(vote, middles(streams, sorted(few[majority:]), _SAMPLES))
             votes += cast
     return _count(votes, context.comm)
 

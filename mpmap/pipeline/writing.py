@@ -9,7 +9,7 @@ from typing import Any
 from mpmap._core.names import band_folder
 from mpmap.io.maps import products
 from mpmap.io.maps.write import check_size
-from mpmap.io.runs import fitted_file, flags_file, gains_file, record, stream_files
+from mpmap.io.runs import audit_file, fitted_file, flags_file, gains_file, record, stream_files
 from mpmap.io.runs.covariance_file import COVARIANCE
 from mpmap.io.runs.folder import OutputFolder
 from mpmap.io.runs.matrix_file import MATRIX
@@ -32,10 +32,19 @@ from mpmap.tod.selection import LeftOut
 from mpmap.tod.splits import splits_of
 
 OFFSETS, CLEANED, FLAGS, GAINS = "offsets.h5", "cleaned.h5", flags_file.NAME, gains_file.NAME
-FITTED = fitted_file.NAME
+FITTED, AUDIT = fitted_file.NAME, audit_file.NAME
 # A report of the earlier maps goes with them, since it would pass for one of the new.
 _OPTIONAL = OFFSETS, CLEANED, FLAGS, ESTIMATED, GAINS, TRANSFER, NOISE_SPECTRUM, COVARIANCE
-PATTERNS = (*products.PATTERNS, record.NAME, *_OPTIONAL, FITTED, MATRIX, record.REPORT, COADD)
+PATTERNS = (
+    *products.PATTERNS,
+    record.NAME,
+    *_OPTIONAL,
+    FITTED,
+    AUDIT,
+    MATRIX,
+    record.REPORT,
+    COADD,
+)
 
 
 def check_space(
@@ -125,6 +134,8 @@ class Products:
                     gains_file.write_gains(staging / GAINS, share.gains, comm)
                 if share.fitted:
                     comm.on_first(lambda: fitted_file.write_fitted(staging / FITTED, share.fitted))
+                if self.about.get("audit"):
+                    comm.on_first(lambda: audit_file.write_audit(staging / AUDIT, share.audit))
                 if further is not None:
                     further(staging)
             about = self.about | {

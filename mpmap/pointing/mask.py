@@ -1,20 +1,17 @@
 """A destriping mask, which is looked up at its own resolution and in its own frame."""
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 import numpy.typing as npt
 
 from mpmap._core.arrays import Array
-from mpmap._core.geometry import pixell_cards
-from mpmap.errors import InputError
-from mpmap.pixels.car.geometry import from_cards
 from mpmap.pixels.car.grid import Car
 from mpmap.pixels.healpix.grid import Healpix
-from mpmap.pixels.healpix.numbering import levels_between, ring_to_nested
+from mpmap.pixels.healpix.numbering import levels_between
 from mpmap.pixels.protocol import Pixelisation
 from mpmap.pointing.representations import Pointing
+from mpmap.pointing.sky_map import gridded
 
 
 @dataclass(frozen=True)
@@ -37,27 +34,7 @@ class Mask:
     ) -> "Mask":
         """From a full-sky array or an image of the grid that is `mapped`, both in its frame, or
         from one of pixell's maps."""
-        array = np.asarray(values)
-        image = from_cards(pixell_cards(values)) if hasattr(values, "wcs") else mapped
-        if isinstance(image, Car) and array.ndim > 1:
-            if array.shape != image.shape or array.dtype.kind not in "biuf":
-                raise InputError(
-                    f"mask must be an image of numbers with shape {image.shape}; it has shape "
-                    f"{array.shape} and type {array.dtype}"
-                )
-            kept = image.from_rows(np.flatnonzero(array > 0.5))
-            return cls.from_pixels(image, kept, np.ones(len(kept)))
-        nside = math.isqrt(array.size // 12)
-        whole = array.shape == (12 * nside**2,) and nside and not nside & (nside - 1)
-        if not whole or array.dtype.kind not in "biuf":
-            raise InputError(
-                "mask must be a full-sky HEALPix array of numbers, at an nside that is a power of "
-                f"2; it has shape {array.shape} and type {array.dtype}"
-            )
-        pixels = np.arange(len(array))
-        return cls.from_pixels(
-            Healpix(nside), pixels if nest else ring_to_nested(nside, pixels), array
-        )
+        return cls.from_pixels(*gridded(values, nest, mapped, "mask"))
 
     def coarsened(self, nside: int) -> "Mask":
         """At no more than `nside`, keeping a pixel only if all of it was kept."""

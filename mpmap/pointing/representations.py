@@ -89,6 +89,12 @@ class QuaternionPointing:
         quaternions.lines_of_sight(attitude, doubles(self.offset), directions)
         return directions
 
+    def x_axis(self) -> Array:
+        """(3, n), as in `axes.py`."""
+        quarter_turn = quaternions.from_angles(math.pi / 2, 0.0, 0.0)  # it takes z to x
+        offset = quaternions.multiply(doubles(self.offset), quarter_turn)
+        return QuaternionPointing(self.boresight, offset).directions(None)
+
 
 @dataclass(frozen=True)
 class Reweighted:
@@ -105,6 +111,15 @@ class Reweighted:
 
     def directions(self, frame: str | None) -> Array:
         return self.pointing.directions(frame)
+
+    def x_axis(self) -> Array | None:
+        return x_axis(self.pointing)
+
+
+def x_axis(pointing: Pointing) -> Array | None:
+    """(3, n): the detector's x axis in the pointing's own frame, if it comes from an attitude."""
+    method = getattr(pointing, "x_axis", None)
+    return None if method is None else method()
 
 
 def polarised_weights(pointing: Pointing, frame: str | None = None) -> Array:

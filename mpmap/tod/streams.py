@@ -129,6 +129,19 @@ def read_blocks(
             yield SampleBlock(member, start, samples)
 
 
+def middles(streams: Sequence[Stream], rows: Sequence[int], length: int) -> Iterator[SampleBlock]:
+    """The middle `length` samples of the streams at `rows`, which are of one chunk."""
+    for _, group in itertools.groupby(rows, lambda s: id(streams[s].source)):
+        members = list(group)
+        source, chunk = streams[members[0]].source, streams[members[0]].chunk
+        start = max((chunk.samples - length) // 2, 0)
+        span = chunk.first + start, chunk.first + min(start + length, chunk.samples)
+        read = source.read([streams[s].row for s in members], [span])
+        yield from (
+            SampleBlock(s, start, samples) for s, samples in zip(members, read, strict=True)
+        )
+
+
 def by_chunk(streams: Sequence[Stream]) -> list[range]:
     """The positions of each chunk's streams, which always lie together."""
     groups, start = [], 0

@@ -170,4 +170,4 @@ def test_results_are_replaced_only_on_request(mpmap, tod, tmp_path):
     mpmap("map", tod, "--nside", 8, "--out", tmp_path, "--overwrite")
     assert read(tmp_path / "map.fits").shape == (3, 768)
     left = {path.stem for path in tmp_path.iterdir() if path.is_file()}
-    assert left == {"map", "binned", "hits", "cov", "rcond", "run", "notes"}
+    assert left == {"map", "binned", "hits", "cov", "rcond", "run", "audit", "notes"}

@@ -95,7 +95,7 @@ def test_only_a_map_that_an_atmosphere_swamps_is_flattened(gradient):
     data = [replace(one, noise=mpmap.CorrelatedNoise(OWN, [1.0], air)) for one in alone]
     result = mpmap.make_map(data, NSIDE, stokes="I", clean=False, tol=1e-3)
     assert result.flattened == bool(gradient)
-    assert not any("gains that differ" in text for text in result.warnings)
+    assert not result.audit
     options = {"stokes": "I", "clean": False, "tol": 1e-3}
     assert not mpmap.make_map(data, NSIDE, flatten=False, **options).flattened
     # The data's own map decides, whichever signal is mapped first.

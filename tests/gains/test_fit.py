@@ -131,7 +131,7 @@ def same_gains(comm, count):
         assert [row[2:5] for row in shared.gains] == [row[2:5] for row in alone.gains]
         warned = make_map(data, comm=comm).warnings
         assert warned == make_map(made.spoilt).warnings
-        assert any("gains that differ" in text for text in warned) == bool(sky)
+        assert any("the gain differs" in text for text in warned) == bool(sky)
         again = make_map(data, gains=shared.gains, prior="correlated", comm=comm)
         assert np.array_equal(again.maps, shared.maps)
 

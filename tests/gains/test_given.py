@@ -27,7 +27,7 @@ NAMED = ("--nside", NSIDE, "--partial", "--baseline", 1, "--prior", "correlated"
 
 
 def doubts(result):
-    return [text for text in result.warnings if "gains that differ" in text]
+    return [one for one in result.audit if one.cause == "gain"]
 
 
 @pytest.fixture
@@ -191,8 +191,11 @@ def test_a_monte_carlo_of_files_takes_gains(command, tod, tmp_path):  # noqa: F8
 @pytest.mark.parametrize("method", ["bin", "destripe", "ml"])
 def test_gain_errors_under_a_bright_sky_draw_a_warning(method):
     made = scene(sky=100)
-    (text,) = doubts(make_map(made.spoilt, method=method))
-    assert float(text.split("by ")[1].split("%")[0]) == pytest.approx(100 * made.gains.std(), abs=2)
+    (found,) = doubts(make_map(made.spoilt, method=method))
+    scan, row = int(found.observations[0][-1]), int(found.detectors[0][1:])
+    assert found.size == pytest.approx(
+        made.gains[scan, row] / np.median(made.gains[scan]), abs=0.02
+    )
     assert not doubts(make_map(made.perfect, method=method))
 
 
@@ -207,7 +210,7 @@ def test_wrong_given_gains_and_one_bad_detector_draw_it_too():
 @pytest.mark.parametrize(("sky", "scatter"), [(0, 0.1), (1, 0.1), (30, 0), (1e9, 0)])
 def test_harmless_gains_draw_none(seed, sky, scatter):
     made = scene(seed, sky, scatter=scatter, couplings=0.2)
-    assert not any(doubts(make_map(made.spoilt, method=m)) for m in ("bin", "destripe"))
+    assert not any(make_map(made.spoilt, method=m).audit for m in ("bin", "destripe"))
 
 
 def test_stripes_that_fill_a_map_are_not_taken_for_gains():

@@ -47,5 +47,5 @@ def test_turbulence_does_not_fake_gains(shared, scatter, allowed):
     left = column(result, "gain", true.shape) - relative(true)
     assert rms(left) < allowed and rms(left / column(result, "error", true.shape)) < 2
     for method in ("bin", "destripe") if not scatter else ():
-        warnings = mpmap.make_map(data, 512, method=method, max_iterations=100).warnings
-        assert not any("gains that differ" in text for text in warnings)
+        found = mpmap.make_map(data, 512, method=method, max_iterations=100).audit
+        assert not any(finding.cause == "gain" for finding in found)

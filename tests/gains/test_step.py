@@ -6,20 +6,7 @@ import numpy as np
 import pytest
 from gains.scenes import fitted, make_map, relative, rms, scene
 
-from mpmap.estimators.gains import sky
-from mpmap.model.gain import GainParameter
-
 pytestmark = pytest.mark.filterwarnings("ignore::mpmap.MapWarning", "error::RuntimeWarning")
-
-
-@pytest.mark.parametrize(("scope", "axis"), [("detector", 0), ("observation", 1)])
-def test_streams_of_one_scope_share_a_step(scope, axis, monkeypatch):
-    monkeypatch.setattr(sky, "_GAIN", GainParameter(scope))
-    monkeypatch.setattr(sky.CommonMode, "white_levels", lambda _: np.ones(24))
-    made = scene(air=False)
-    made.gains[:] = made.gains.mean(axis=axis, keepdims=True)
-    gains = fitted(made.spoilt)[0]
-    assert rms(gains - made.gains) < 1e-4 and np.ptp(gains, axis=axis).max() < 1e-6
 
 
 def test_a_long_gap_in_one_detector_does_not_lower_its_gain():

@@ -12,6 +12,7 @@ from unittest import mock
 import healpy
 import numpy as np
 import pytest
+from audit.rasters import PLAIN, only, rasters
 from launching import in_process, on_ranks
 from seasons import NSIDE, assert_same, mapped, scan
 
@@ -252,3 +253,18 @@ def each_on_every_rank(comm, folder):
 def test_uneven_and_empty_ranks(tmp_path):
     (write(tmp_path / "tod", SCANS) / "bad.h5").write_text("not HDF5")
     on_ranks(each_on_every_rank, 3, tmp_path)
+
+
+def test_the_index_holds_what_the_audit_has_found(tmp_path):
+    data = rasters(scans=2, samples=2000, gain=only((1, 2), 1.5, 1, (2, 6)))
+    with pytest.warns(mpmap.MapWarning):
+        mpmap.make_map(data, 64, each=["observation"], out=tmp_path, **PLAIN)
+    with closing(sqlite3.connect(tmp_path / "index.sqlite")) as index:
+        (table,) = {
+            name
+            for (name,) in index.execute(
+                "SELECT tbl_name FROM sqlite_master WHERE sql LIKE '%audit%'"
+            )
+        }
+        found = dict(index.execute(f"SELECT observation, audit FROM {table}"))
+    assert found == {"scan0": "", "scan1": "gain"}

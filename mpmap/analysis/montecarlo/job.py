@@ -100,6 +100,8 @@ def _load(settings: MonteCarloJob, version: int, group: Communicator) -> tuple[L
         return loaded, recipe, identify(request, loaded, group)[:16]
     if options.gains != "none":
         raise InputError("option 'gains' needs input files; a simulation has gain_errors")
+    if options.fit or options.fit_maps:
+        raise InputError("the options fit and fit_maps need input files")
     for name in _NOT_DRAWN:
         if getattr(config, name) != getattr(SimulationConfig(), name):
             raise InputError(f"a Monte Carlo cannot add {name}; use mpmap simulate and mpmap map")

@@ -11,6 +11,7 @@ import numpy as np
 
 from mpmap._core.names import band_folder, split_stem
 from mpmap.analysis.report import cleaning, pictures
+from mpmap.analysis.report.audit import audit_pictures
 from mpmap.analysis.report.gains import gain_pictures
 from mpmap.analysis.report.noise_spectrum import noise_spectrum_section
 from mpmap.analysis.report.transfer import transfer_section
@@ -70,6 +71,7 @@ def _content(folder: Path, record: Record) -> dict[str, Any]:
         "noise": list(pictures.noise(folder, record)),
         "map_noise": noise_spectrum_section(folder, record["unit"]),
         "transfer": transfer_section(folder),
+        "audit": audit_pictures(record),
         "gains": gain_pictures(folder, record),
         "worst_streams": list(cleaning.worst_streams(record)),
         "nulls": [_null_test(folder, name, record["stokes"], views) for name in nulls],

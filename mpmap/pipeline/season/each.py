@@ -312,13 +312,13 @@ def _make(
         row |= rows.of_data(loaded.dataset, team) | rows.of_maps(
             [*result.bands.values()] or [result]
         )
-        return row | rows.of_checks(result.warnings, getattr(result, "audit", ())), result
+        return row | rows.of_checks(result.warnings, result.audit), result
     place = Path(output.folder, index.PARTS, str(label["folder"]))
     own = replace(output, out=str(place), overwrite=True, resume=False, partial=True)
     job = Job(request, own, progress, team)
     share = job.run(lambda: False)[0]
     row |= rows.of_data(job.dataset, team)
-    row |= rows.of_checks(share.warnings, getattr(share, "audit", ()))
+    row |= rows.of_checks(share.warnings, share.audit)
     row |= team.on_first(lambda: rows.of_maps([*map(read_result, band_folders(place).values())]))
     team.on_first(lambda: index.write_row(place, row))
     return row, None

@@ -9,7 +9,7 @@ import numpy as np
 from mpmap._core.arrays import Array, boundaries, doubles
 from mpmap.errors import InputError
 from mpmap.pixels.protocol import Pixelisation
-from mpmap.pointing.representations import Pointing
+from mpmap.pointing.representations import Pointing, x_axis
 from mpmap.tod.preprocess.stage import Span, Stage
 from mpmap.tod.source import Jump, Samples, Source
 
@@ -39,6 +39,9 @@ class _MeanPointing:
         sums = self.pointing.directions(frame)[:, self.groups].sum(axis=2)
         with np.errstate(invalid="ignore"):
             return doubles(sums / np.linalg.norm(sums, axis=0))
+
+    def x_axis(self) -> Array | None:
+        return None if (axis := x_axis(self.pointing)) is None else axis[:, self.groups[:, 0]]
 
 
 class Downsampled(Stage):

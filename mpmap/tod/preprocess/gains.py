@@ -41,20 +41,29 @@ def calibrated(
     """
     detectors = [one for stream in streams for one in detectors_of(stream)]
     models = _calibrated_models(detectors, doubles(gains), stored, comm)
-    wrapped = iter(zip(Calibrated.wrap(detectors, gains), models, strict=True))
-    found = []
+    pairs = zip(Calibrated.wrap(detectors, gains), models, strict=True)
+    found = paired_again(streams, [replace(one, noise=model) for one, model in pairs])
+    if not (stored and streams and isinstance(streams[0].source, PairSource)):
+        return found
+    both = zip(found, models[::2], models[1::2], strict=True)
+    return [replace(s, noise=difference_noise(a, b, s.chunk.sample_rate)) for s, a, b in both]
+
+
+def paired_again(streams: Sequence[Stream], detectors: Sequence[Stream]) -> list[Stream]:
+    """`streams`, made of these `detectors` in place of their `detectors_of`."""
+    found, remaining = [], iter(detectors)
     for _, neighbours in itertools.groupby(streams, lambda s: (id(s.source), s.chunk.index)):
         source = None
         for stream in neighbours:
-            first, model = next(wrapped)
+            first = next(remaining)
             if not isinstance(pairs := stream.source, PairSource):
-                found.append(replace(first, noise=model))
+                found.append(first)
                 continue
-            noise = difference_noise(model, next(wrapped)[1], stream.chunk.sample_rate)
+            next(remaining)
             if source is None:
                 source = copy.copy(pairs)
                 source.source = first.source
-            found.append(replace(stream, source=source, noise=noise if stored else stream.noise))
+            found.append(replace(stream, source=source))
     return found
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from mpmap._core.arrays import Array, doubles
 from mpmap.pixels.protocol import Pixelisation
-from mpmap.pointing.representations import Pointing
+from mpmap.pointing.representations import Pointing, x_axis
 from mpmap.tod.source import Header, Samples, Source
 from mpmap.tod.streams import Stream
 
@@ -29,6 +29,9 @@ class PickedPointing:
 
     def directions(self, frame: str | None) -> Array:
         return doubles(self.pointing.directions(frame)[:, self.index])
+
+    def x_axis(self) -> Array | None:
+        return None if (axis := x_axis(self.pointing)) is None else axis[:, self.index]
 
 
 def picked(samples: Samples, index: Array | slice) -> Samples:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpmap._core.arrays import Array
-from mpmap.estimators.gains.octaves import ratio, weighted_mean
+from mpmap.estimators.instrument.octaves import ratio, weighted_mean
 from mpmap.parallel.chunks import ChunkGroups
 from mpmap.parallel.communicator import Communicator
 from mpmap.tod.streams import Stream, chunk_rows

@@ -13,10 +13,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from mpmap._core.arrays import Array
-from mpmap.estimators.gains import octaves
-from mpmap.estimators.gains.combine import Chunks, Measured
-from mpmap.estimators.gains.octaves import bridged, cross_power, ratio, transform
-from mpmap.estimators.instrument import Residual
+from mpmap.estimators.instrument import octaves
+from mpmap.estimators.instrument.combine import Chunks, Measured
+from mpmap.estimators.instrument.octaves import bridged, cross_power, ratio, transform
+from mpmap.estimators.instrument.step import Residual
 from mpmap.noise.models import DetectorNoise, TabulatedSpectrum
 
 _ROUNDS = 3  # each divides the error of the couplings by about the number of detectors
@@ -93,11 +93,15 @@ class CommonMode:
             first = rows.start
             used, rate = self._sizes[first] > 0, self._chunks.streams[first].chunk.sample_rate
             frequencies, shared = self._frequencies[first, used], self._shared[first, used]
+            # What is shared but white, as a bright sky within pixels is, counts as each detector's
+            # white noise. Offsets that had to follow it could mimic any sky, and stall the solver.
+            floor = shared[frequencies >= min(_WHITE_ABOVE, frequencies[-1])].min()
             modes: tuple[TabulatedSpectrum, ...] = ()
-            if shared.any():
+            if (shared := np.maximum(shared - floor, 0.0)).any():
                 modes = (_spectrum(frequencies, shared, _QUIETEST * shared.max(), rate),)
             for s in range(rows.start, rows.stop):
-                spectrum = _spectrum(frequencies, own[s, used], white[s], rate)
+                level = self._couplings[s] ** 2 * floor
+                spectrum = _spectrum(frequencies, own[s, used] + level, white[s] + level, rate)
                 models.append(DetectorNoise(spectrum, (self._couplings[s],) * len(modes), modes))
         return models
 

@@ -1,0 +1,1 @@
+"""The audit: whether parts of the data disagree with the map, and how."""

@@ -1,1 +1,0 @@
-"""Relative gains from the data themselves: from the shared atmosphere, and from the sky."""

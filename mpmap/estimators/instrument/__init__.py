@@ -1,0 +1,1 @@
+"""Fitting the instrument: its gains, angles, lags, pointing and beams."""
