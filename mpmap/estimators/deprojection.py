@@ -138,17 +138,19 @@ class Flattening:
     def __call__(self, solution: Solution) -> Solution:
         amplitudes, grid = self._fit(solution.maps) @ self._inverse, self._data.sky.grid
 
-        def noise() -> NoiseTimestream:
-            before = solution.noise() if solution.noise else lambda block: 0.0
-
+        def added_to(before: NoiseTimestream | None) -> NoiseTimestream:
             def total(block: SampleBlock) -> Array:
                 response = np.nan_to_num(block.samples.pointing.project(grid)[1][:, 0])
-                return before(block) + response * (amplitudes @ self._along(block))
+                polynomials = response * (amplitudes @ self._along(block))
+                return (before(block) if before else 0.0) + polynomials
 
             return total
 
+        def noise() -> NoiseTimestream:
+            return added_to(solution.noise() if solution.noise else None)
+
         maps = solution.maps - np.tensordot(amplitudes, self._maps, 1)
-        return replace(solution, maps=maps, noise=noise)
+        return replace(solution, maps=maps, noise=noise, templates=added_to(solution.templates))
 
     def _along(self, block: SampleBlock) -> Array:
         directions = block.samples.pointing.directions(self._data.sky.grid.frame)
