@@ -14,15 +14,17 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from mpmap.cli.parsing import parse_command
-from mpmap.cli.submit_script import Request, script
+from mpmap.cli.submit_script import Request, demands, script
 from mpmap.errors import InputError
 
 if TYPE_CHECKING:
     from mpmap.parallel.communicator import Communicator
 
 _COMMANDS = ("map", "montecarlo", "simulate", "noise")
-# A job that is submitted from another would take these for its own.
-_OF_THIS_JOB = ("SLURM_ARRAY_", "SLURM_RESTART_COUNT")
+# SLURM describes a job in variables that srun also reads as options. A job that is submitted from
+# another would inherit that one's ranks, memory and binding.
+_OF_THIS_JOB = ("SLURM_", "SLURMD_", "SRUN_", "SBATCH_MEM_BIND")
+_OF_THE_SITE = ("SLURM_CONF", "SLURM_CLUSTERS", "SLURM_JWT", "SLURM_MPI_TYPE", "SLURM_HINT")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -42,8 +44,10 @@ def run(arguments: argparse.Namespace, comm: Communicator) -> int:
         arguments.nodes, arguments.ntasks, arguments.time, arguments.partition, arguments.account
     )
     _check_words(words)
-    text = script(request, words, _checked_threads(words))
-    print(text if arguments.dry_run else _sbatch(text), end="")
+    threads = _checked_threads(words)
+    text = script(request, words, threads)
+    # SBATCH_ variables win over the script's #SBATCH lines, and the command line wins over both.
+    print(text if arguments.dry_run else _sbatch(text, demands(request, words[0], threads)), end="")
     return 0
 
 
@@ -70,12 +74,21 @@ def _log_option(folder: str) -> list[str]:
     return [f"--output={folder.replace('%', '%%')}/mpmap-%j.log"] if "%" in folder else []
 
 
-def _sbatch(text: str) -> str:
+def _environment() -> dict[str, str]:
+    in_job = "SLURM_JOB_ID" in os.environ
+    return {
+        name: value
+        for name, value in os.environ.items()
+        if not (in_job and name.startswith(_OF_THIS_JOB)) or name.startswith(_OF_THE_SITE)
+    }
+
+
+def _sbatch(text: str, options: Sequence[str]) -> str:
     try:
         done = subprocess.run(
-            ["sbatch", *_log_option(os.getcwd())],
+            ["sbatch", *options, *_log_option(os.getcwd())],
             input=text,
-            env={k: v for k, v in os.environ.items() if not k.startswith(_OF_THIS_JOB)},
+            env=_environment(),
             capture_output=True,
             text=True,
             errors="replace",

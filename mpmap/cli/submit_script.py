@@ -36,18 +36,22 @@ class Request:
                 raise InputError(f"option '{name}' must be a SLURM name, not {text!r}")
 
 
+def demands(request: Request, command: str, threads: int) -> list[str]:
+    """sbatch's options for what the user has asked, and for what the job needs to resume."""
+    options = [f"--{name}={value}" for name, value in asdict(request).items() if value is not None]
+    options += [f"--cpus-per-task={threads}", "--open-mode=append"]
+    if command not in RESUMABLE:
+        return [*options, "--no-requeue"]
+    return [*options, "--requeue", f"--signal=B:USR1@{_warning_seconds(request.time)}"]
+
+
 def script(request: Request, words: Sequence[str], threads: int) -> str:
     """The script that runs `mpmap WORDS`."""
-    options = [f"job-name=mpmap-{words[0]}"]
-    options += [f"{name}={value}" for name, value in asdict(request).items() if value is not None]
-    options += [f"cpus-per-task={threads}", "output=mpmap-%j.log", "open-mode=append"]
-    if words[0] in RESUMABLE:
-        options += ["requeue", f"signal=B:USR1@{_warning_seconds(request.time)}"]
-    else:
-        options += ["no-requeue"]
+    options = [f"--job-name=mpmap-{words[0]}", "--output=mpmap-%j.log"]
+    options += demands(request, words[0], threads)
     # -P: a folder named mpmap in the working directory must not pass for the package.
     command = [sys.executable, "-P", "-m", "mpmap.cli.batch", *words]
-    lines = [f"#SBATCH --{option}" for option in options]
+    lines = [f"#SBATCH {option}" for option in options]
     return "\n".join(["#!/bin/bash", *lines, "", f"exec {' '.join(map(_quoted, command))}", ""])
 
 

@@ -58,6 +58,18 @@ def test_a_submitted_job_makes_the_serial_map_whatever_its_paths_hold(
 
 
 @pytest.mark.slow
+def test_the_request_wins_over_the_variables_of_the_site_and_of_a_job(slurm, scan, tmp_path):
+    site = ["SBATCH_ACCOUNT=other", "SBATCH_PARTITION=other", "SBATCH_TIMELIMIT=77"]
+    outer = ["SLURM_JOB_ID=999", "SLURM_NTASKS=3", "SLURM_NPROCS=3", "SLURM_MEM_PER_CPU=999999"]
+    request = ["--account", "cmb", "--partition", "main", "--time", "9", "--"]
+    command = [*MPMAP, "submit", *request, "map", scan, *OPTIONS]
+    job = slurm.queue("env", *site, *outer, *command, "--out", "maps", cwd=tmp_path)
+    assert slurm.wait(job) == "COMPLETED", logs(tmp_path)
+    found = [slurm.field(job, name) for name in ("Account", "Partition", "TimeLimit")]
+    assert found == ["cmb", "main", "00:09:00"] and "on 1 rank" in logs(tmp_path)
+
+
+@pytest.mark.slow
 def test_a_signalled_job_is_requeued_and_resumes(slurm, scan, serial, tmp_path):
     job = paused_job(slurm, scan, tmp_path)
     slurm.output("scancel", "--batch", "--signal=USR1", job)

@@ -60,11 +60,19 @@ def test_a_missing_or_refusing_sbatch_is_reported(program, capsys):
     assert main(["submit", "--", *MAP]) == 2 and "invalid partition" in capsys.readouterr().err
 
 
-def test_a_job_inherits_no_array_and_no_restarts(program, capsys, monkeypatch):
-    program("sbatch", 'echo "[$SLURM_ARRAY_JOB_ID$SLURM_RESTART_COUNT] $SBATCH_QOS"')
-    for name in ("SLURM_ARRAY_JOB_ID", "SLURM_RESTART_COUNT", "SBATCH_QOS"):
+@pytest.mark.parametrize("in_job", [False, True])
+def test_a_job_inherits_the_sites_settings_and_nothing_of_another_job(
+    program, capsys, monkeypatch, in_job
+):
+    program("sbatch", "export -p")
+    site = ["SBATCH_QOS", "SLURM_CONF", "SLURM_MPI_TYPE"]
+    job = ["SLURM_ARRAY_JOB_ID", "SLURM_RESTART_COUNT", "SLURM_MEM_PER_CPU", "SLURM_CPU_BIND"]
+    monkeypatch.delenv("SLURM_JOB_ID", raising=False)
+    for name in site + job + ["SLURM_JOB_ID"] * in_job:
         monkeypatch.setenv(name, "5")
-    assert main(["submit", "--", *MAP]) == 0 and capsys.readouterr().out == "[] 5\n"
+    assert main(["submit", "--", *MAP]) == 0
+    passed = capsys.readouterr().out
+    assert [name for name in site + job if f" {name}=" in passed] == site + job * (not in_job)
 
 
 def test_a_dry_run_prints_the_request(program, capsys):
