@@ -69,6 +69,7 @@ nav:
       - Python: python.md
       - API: api.md
       - File formats: formats.md
+      - Other programs: peers.md
       - Method: method.md
       - Glossary and sources: glossary.md
   - Evidence:
