@@ -61,6 +61,20 @@ def test_a_mask_hides_samples_from_the_offsets_but_not_from_the_map(mask_nside):
     assert result.hits.tolist() == DENSE.hits.tolist()
 
 
+def test_an_auxiliary_stream_and_a_cut_of_the_solver_hide_samples_too():
+    whole = solve()
+    cut = np.sort(whole.rcond)[2:4].mean()
+    hidden, F = whole.observed[whole.rcond < cut], DENSE.offsets(10)
+    offsets = Dense(PROBLEM, hidden=hidden).amplitudes(F, DENSE.prior(10))
+    wanted = DENSE.bin(DENSE.d - F @ offsets, centred=True)
+    data = [scan.observation(aux={"src": np.isin(scan.pixels, hidden)}) for scan in PROBLEM.scans]
+    assert error(whole.maps, wanted) > 1e-3
+    assert error(solve(data, mask_field="src").maps, wanted) < 1e-8
+    assert error(solve(destripe_rcond=cut).maps, wanted) < 1e-8
+    with pytest.raises(mpmap.InputError, match="mask_field 'sun' is not among its aux"):
+        solve(data, mask_field="sun")
+
+
 def test_offsets_can_be_solved_at_another_resolution():
     coarse = replace(PROBLEM, scans=[replace(s, pixels=s.pixels >> 2) for s in PROBLEM.scans])
     F = DENSE.offsets(10)

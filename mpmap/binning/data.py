@@ -88,7 +88,7 @@ class MapSpec:
         pointing = in_layers(self.grid, pixels, self.layer_of(stream)), weights
         flags = block.flags
         if self.mask is not None:
-            flags = flags | self.mask.hides(block.samples.pointing)
+            flags = flags | self.mask.hides(block.samples.pointing, block.samples.aux)
         if self.bright is not None:
             flags = flags | (sorted_lookup(self.bright, pointing[0]) >= 0)
         return pointing, flags

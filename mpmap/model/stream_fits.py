@@ -71,7 +71,7 @@ class StreamFits:
             _find_usable(*pointing, tod.flags, isinstance(plane_of(grid), Healpix), usable)
             used = usable
             if self._mask is not None:
-                used = usable & ~self._mask.hides(block.samples.pointing)
+                used = usable & ~self._mask.hides(block.samples.pointing, block.samples.aux)
             columns = self._columns(tod)
             if regression is None or not regression.serves(columns, used):
                 own = 1 + len(self.own)

@@ -38,6 +38,8 @@ def check_options(options: MapOptions) -> None:
             f"the inverse covariance needs method 'destripe', not '{options.method}': "
             + _WHY_NOT[options.method]
         )
+    if options.destripe_rcond not in (None, options.rcond):
+        raise InputError("the inverse covariance needs one cut on pixels; leave destripe_rcond out")
     if options.destripe_nside and not 0 < (options.nside or 0) <= options.destripe_nside:
         raise InputError(
             "the inverse covariance needs destripe_nside to divide the map's own pixels; raise "

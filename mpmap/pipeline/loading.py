@@ -155,6 +155,8 @@ def _unusable(header: Header, options: MapOptions) -> str | None:
             return f"it holds no azimuth, which {name} needs"
     if options.poly_order is not None and not header.has_azimuth:
         return "it holds no azimuth, which poly_order needs to find the sweeps"
+    if options.mask_field is not None and options.mask_field not in header.aux:
+        return f"mask_field '{options.mask_field}' is not among its aux; name it with 'aux' too"
     if options.airmass and not header.has_elevation:
         return "it holds no elevation, which airmass needs"
     if options.hwp_harmonics and not header.has_hwp:

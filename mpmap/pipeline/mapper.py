@@ -57,6 +57,8 @@ def skies(
     """The sky that is mapped, and the one against which the noise is solved. Collective."""
     bands = separate_bands(dataset, options, context.comm)
     mapped = MapSpec(layered(dataset.grid, bands), dataset.stokes, options.rcond)
+    if options.mask_field is not None:
+        mask = Mask.with_field(mask, options.mask_field)
     if mask is not None:
         if options.method in ("bin", "filter"):
             raise InputError(
@@ -73,7 +75,9 @@ def skies(
     )
     solves = options.solves_for_noise and options.prior != "none"
     find_bright = solves and options.subpixel != "none"
-    return mapped, replace(mapped, grid=layered(grid, bands), mask=mask, find_bright=find_bright)
+    solved = replace(mapped, grid=layered(grid, bands), mask=mask, find_bright=find_bright)
+    cut = options.destripe_rcond
+    return mapped, solved if cut is None else replace(solved, rcond=cut)
 
 
 def _usable_mask(mask: Mask, dataset: Dataset, context: Context) -> Mask:
@@ -89,7 +93,7 @@ def _usable_mask(mask: Mask, dataset: Dataset, context: Context) -> Mask:
     coarsest = context.comm.combine(coarsest, min)
     if coarsest < 2**29 and not isinstance(mask.grid, Healpix):
         raise InputError("pointing in HEALPix pixel numbers cannot be looked up in a CAR mask")
-    return Mask(replace(mask.grid, frame=frame), mask.bits).coarsened(coarsest)
+    return replace(mask, grid=replace(mask.grid, frame=frame)).coarsened(coarsest)
 
 
 class Mapper:
@@ -315,7 +319,8 @@ class Mapper:
     def _differs(self, solved: MapSpec) -> bool:
         """Whether the noise is solved against other pixels than the map has."""
         masked = solved.mask is not None and not self.estimator.bins_masked_samples
-        return solved.grid != self._sky.grid or masked or solved.bright is not None
+        other = (solved.grid, solved.rcond) != (self._sky.grid, self._sky.rcond)
+        return other or masked or solved.bright is not None
 
     def _solve_part(
         self, part: splits.Part, signals: Sequence[Array] | None, space: PixelSpace

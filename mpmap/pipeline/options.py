@@ -98,6 +98,16 @@ class MapOptions:
     destripe_nside: int | None = setting(
         None, "resolution at which offsets are solved", "N", at_least=1, at_most=MAX_NSIDE
     )
+    destripe_rcond: float | None = setting(
+        None,
+        "the cut on pixels while offsets are solved; by default rcond",
+        "R",
+        at_least=0,
+        below=1,
+    )
+    mask_field: str | None = setting(
+        None, "a field of aux: where it is not 0, samples are mapped but not used for noise", "NAME"
+    )
     gap_fill: Literal["mean", "noise"] = setting(
         "mean", "fill gaps, for the filter method, with the expected noise or a realisation of it"
     )
@@ -311,9 +321,12 @@ class MapOptions:
                 self.flatten is True and (self.stokes == "QU" or self.pair_difference),
                 "option 'flatten' needs a map of I",
             ),
-            (
-                not self.solves_for_noise and self.destripe_nside is not None,
-                f"destripe_nside needs method 'destripe' or 'ml', not '{method}'",
+            *(
+                (
+                    not self.solves_for_noise and getattr(self, name) is not None,
+                    f"{name} needs method 'destripe' or 'ml', not '{method}'",
+                )
+                for name in ("destripe_nside", "destripe_rcond")
             ),
             (
                 self.subpixel == "linear" and (not self.solves_for_noise or self.stokes == "QU"),

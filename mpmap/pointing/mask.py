@@ -1,5 +1,6 @@
 """A destriping mask, which is looked up at its own resolution and in its own frame."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,6 +21,12 @@ class Mask:
 
     grid: Healpix | Car
     bits: Array
+    field: str | None = None
+    """An auxiliary stream, which also hides the samples at which it is not 0."""
+
+    @classmethod
+    def with_field(cls, sky: "Mask | None", field: str) -> "Mask":
+        return replace(sky or cls(Healpix(1), np.packbits(np.ones(12, bool))), field=field)
 
     @classmethod
     def from_pixels(cls, grid: Healpix | Car, pixels: Array, values: Array) -> "Mask":
@@ -42,10 +49,11 @@ class Mask:
             return self
         kept = np.unpackbits(self.bits, count=self.grid.count)
         whole = kept.reshape(-1, 4 ** levels_between(self.grid.nside, nside)).all(axis=1)
-        return Mask(replace(self.grid, nside=nside), np.packbits(whole))
+        return replace(self, grid=replace(self.grid, nside=nside), bits=np.packbits(whole))
 
-    def hides(self, pointing: Pointing) -> Array:
+    def hides(self, pointing: Pointing, aux: Mapping[str, Array] | None = None) -> Array:
         """(n) of bool. What lies off the mask is hidden."""
         found = pointing.project(self.grid)[0]
         pixels = np.maximum(found, 0)
-        return ((self.bits[pixels >> 3] >> (7 - (pixels & 7))) & 1 == 0) | (found < 0)
+        hidden = ((self.bits[pixels >> 3] >> (7 - (pixels & 7))) & 1 == 0) | (found < 0)
+        return hidden if self.field is None or aux is None else hidden | (aux[self.field] != 0)
