@@ -11,7 +11,7 @@ demo: .venv/.run
 	mpiexec -n 2 mpmap demo --out demo --overwrite
 
 test: .venv/.dev
-	pytest -q tests/estimators/test_ml.py -k dense  # compiles the kernels once, for all ranks
+	mpiexec -n 2 mpmap compile
 	pytest -n 2 --dist worksteal -m "not slow"
 
 lint: .venv/.dev

@@ -8,10 +8,12 @@ same files, each by an atomic rename.
 
 import functools
 import hashlib
+import importlib
 import os
 import pickle
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import FunctionType
 from typing import Annotated, Any, ParamSpec, TypeVar, get_type_hints
@@ -19,6 +21,7 @@ from typing import Annotated, Any, ParamSpec, TypeVar, get_type_hints
 import numba
 from llvmlite import binding
 from numba import types
+from numba.core import event
 
 from mpmap._core.arrays import Array
 from mpmap._core.version import __version__
@@ -51,6 +54,8 @@ _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
 _FLAGS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 _FLAGS |= {"no_cfunc_wrapper": True}  # nothing calls a kernel from C
 _compiling = threading.Lock()
+_variants: dict[str, Callable[[], None]] = {}
+_announcers: list[Callable[[str], None]] = []
 
 
 def inline(function: Callable[P, R]) -> Callable[P, R]:
@@ -63,29 +68,84 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
     compiled: dict[bool, Callable[P, R]] = {}
     hints = function.__annotations__.values()
     real = next((i for i, hint in enumerate(hints) if _is_real(hint)), None)
+    name = f"{function.__module__}.{function.__qualname__}".removeprefix("mpmap.")
+
+    def prepare(single: bool) -> None:
+        with _compiling, event.install_listener("numba:compile", _FirstStart(name)):
+            compiled[single] = compiled.get(single) or _compile(function, single)
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
         single = real is not None and args[real].itemsize == 4  # type: ignore[attr-defined]
         if single not in compiled:
-            with _compiling:
-                compiled[single] = compiled.get(single) or _compile(function, single)
+            prepare(single)
         return compiled[single](*args, **kwargs)
 
+    _variants[name] = functools.partial(prepare, False)
+    if real is not None:
+        _variants[f"{name}_single"] = functools.partial(prepare, True)
     call.compiled = compiled  # type: ignore[attr-defined]  # for reading the generated code
     return call
 
 
-def by_width(make: Callable[[int], Callable[P, R]]) -> Callable[[int], Callable[P, R]]:
-    """Kernels that `make` returns for a number of components, which is a constant within them."""
+def by_width(
+    *widths: int, otherwise: int | None = None
+) -> Callable[[Callable[[int], Callable[P, R]]], Callable[[int], Callable[P, R]]]:
+    """Kernels that `make` returns for a number of components, which is a constant within them.
 
-    @functools.cache
-    def specialised(width: int) -> Callable[P, R]:
-        function = make(width)
-        function.__qualname__ = f"{make.__qualname__}_{width}"  # a cache file of its own
-        return kernel(function)
+    `mpmap compile` makes those of the `widths`. Any other width gets the kernel for `otherwise`,
+    which must read the width from its arguments, or if that is None a kernel of its own.
+    """
 
-    return specialised
+    def decorate(make: Callable[[int], Callable[P, R]]) -> Callable[[int], Callable[P, R]]:
+        @functools.cache
+        def specialised(width: int) -> Callable[P, R]:
+            if otherwise is not None and width not in (*widths, otherwise):
+                return specialised(otherwise)
+            function = make(width)
+            function.__qualname__ = f"{make.__qualname__}_{width}"  # a cache file of its own
+            return kernel(function)
+
+        for width in widths if otherwise is None else (*widths, otherwise):
+            specialised(width)
+        return specialised
+
+    return decorate
+
+
+def every_kernel() -> dict[str, Callable[[], None]]:
+    """For each kernel of the package, by name, a function that loads it or else compiles it."""
+    package = Path(__file__).parents[1]
+    for path in sorted(package.rglob("*.py")):
+        # Importing every module would start MPI, and need the optional libraries.
+        if f"from {__name__} import" in path.read_text(encoding="utf-8"):
+            parts = path.relative_to(package.parent).with_suffix("").parts
+            importlib.import_module(".".join(parts))
+    return dict(sorted(_variants.items()))
+
+
+@contextmanager
+def announcing(announce: Callable[[str], None]) -> Iterator[None]:
+    """Inside, `announce` gets the name of each kernel that the cache lacks, before it compiles."""
+    _announcers.append(announce)
+    try:
+        yield
+    finally:
+        _announcers.pop()
+
+
+class _FirstStart(event.Listener):
+    """Numba reports a start only if the cache has failed it, and again for each helper."""
+
+    def __init__(self, name: str) -> None:
+        self._unannounced = [name]
+
+    def on_start(self, _: Any) -> None:
+        if self._unannounced and _announcers:
+            _announcers[-1](self._unannounced.pop())
+
+    def on_end(self, _: Any) -> None:
+        pass
 
 
 def _is_real(hint: Any) -> bool:
@@ -108,7 +168,7 @@ def _compile(function: Any, single: bool) -> Any:
         function.__qualname__ = name
     users_folder = numba.config.CACHE_DIR  # type: ignore[attr-defined]
     try:
-        numba.config.CACHE_DIR = str(_cache_folder())  # type: ignore[attr-defined]
+        numba.config.CACHE_DIR = str(cache_folder())  # type: ignore[attr-defined]
         return numba.njit(signature, cache=True, **_FLAGS)(function)
     except (OSError, RuntimeError, EOFError, pickle.UnpicklingError):
         # A read-only, full or damaged cache costs time and nothing else.
@@ -118,7 +178,7 @@ def _compile(function: Any, single: bool) -> Any:
 
 
 @functools.cache
-def _cache_folder() -> Path:
+def cache_folder() -> Path:
     """A writable folder for this processor model. Raises OSError if there is none."""
     machine = binding.get_host_cpu_name() + binding.get_host_cpu_features().flatten()
     # Numba watches only a kernel's own file, and not these, which shape its code too.

@@ -23,6 +23,7 @@ from mpmap._core.compiled import (
 )
 from mpmap._core.simd import add_scaled, is_finite, lane, load, pack, prefetch, store
 from mpmap.binning.cells import OpenPage, Page
+from mpmap.binning.components import WIDTHS
 
 # The columns of a pixel's sums: the upper triangle of P'WP for three Stokes components, of which a
 # map may use only the first one or two; then P'Wd, the hits, and the scatter within cells with its
@@ -36,7 +37,7 @@ _SUBMAP = 1 << _SUBMAP_BITS
 _SUBMAPS, _PIXELS, _INVALID, _OFF_MAP = range(4)
 
 
-@by_width
+@by_width(1, 2, 3)
 def _accumulate(stokes: int) -> Callable[..., None]:
     def work(
         pixels: Longs,
@@ -138,7 +139,7 @@ def _accumulate(stokes: int) -> Callable[..., None]:
     return work
 
 
-@by_width
+@by_width(*WIDTHS[2:])
 def _add_subpixel(width: int) -> Callable[..., None]:
     def work(
         rows: Longs, weights: Doubles2, signal: Doubles, weight: float, sums: OutDoubles3

@@ -25,10 +25,11 @@ from mpmap._core.compiled import (
     kernel,
 )
 from mpmap._core.simd import prefetch
+from mpmap.binning.components import WIDTHS
 from mpmap.parallel.threads import Threads
 
 
-@by_width
+@by_width(*WIDTHS)
 def scatter(width: int) -> Callable[..., None]:
     def work(
         pixels: Indices,
@@ -53,7 +54,7 @@ def scatter(width: int) -> Callable[..., None]:
     return work
 
 
-@by_width
+@by_width(*WIDTHS)
 def gather(width: int) -> Callable[..., None]:
     def work(
         pixels: Indices,
@@ -81,7 +82,7 @@ def gather(width: int) -> Callable[..., None]:
     return work
 
 
-@by_width
+@by_width(*WIDTHS)
 def _add_cells(width: int) -> Callable[..., None]:
     def work(
         rows: Longs,

@@ -15,6 +15,8 @@ from mpmap.pointing.representations import Pointing
 
 SUBPIXEL_TERMS = (0, 2, 5)
 """How many functions describe I within a pixel, by their highest order."""
+WIDTHS = (1, 2, 3, 5, 6, 8)
+"""How many components a pixel can have: I, QU or IQU, and with I those functions."""
 _NO_OFFSETS = np.empty((0, 2))
 
 

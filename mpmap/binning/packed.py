@@ -25,8 +25,10 @@ from mpmap._core.simd import prefetch
 from mpmap.binning.samples import Located
 from mpmap.tod.streams import SampleBlock
 
+_VARYING = (0, 2, 4, 5, 7)  # how many components a pixel can have besides I
 
-@by_width
+
+@by_width(*_VARYING)
 def _pack(varying: int) -> Callable[..., int]:
     def work(
         rows: Indices,
@@ -54,7 +56,7 @@ def _pack(varying: int) -> Callable[..., int]:
     return work
 
 
-@by_width
+@by_width(*_VARYING)
 def _unbin(varying: int) -> Callable[..., None]:
     def work(
         rows: Indices,
@@ -82,7 +84,7 @@ def _unbin(varying: int) -> Callable[..., None]:
     return work
 
 
-@by_width
+@by_width(*_VARYING)
 def _bin(varying: int) -> Callable[..., None]:
     def work(
         rows: Indices,

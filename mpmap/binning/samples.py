@@ -20,6 +20,7 @@ from mpmap._core.compiled import (
     by_width,
     kernel,
 )
+from mpmap.binning.components import WIDTHS
 from mpmap.binning.covariance import PixelCovariance
 from mpmap.binning.products import Rows
 
@@ -83,7 +84,7 @@ def _locate(
         rows[t], good[t] = row, usable and not flags[t] and abs(total) < math.inf
 
 
-@by_width
+@by_width(*WIDTHS)
 def _subtract(width: int) -> Callable[..., None]:
     def work(
         rows: Indices,

@@ -20,6 +20,13 @@ from mpmap.pipeline.options import MapOptions
 if TYPE_CHECKING:
     from mpmap.parallel.communicator import Communicator
 
+USAGE = "INPUT... --out DIR --nside N"
+COMMON = {
+    "input and output": ("inputs", "out", "overwrite", "config"),
+    "the map": ("nside", "stokes", "coord"),
+    "the noise": ("method", "baseline", "noise", "mask"),
+}
+
 
 @dataclass(frozen=True, kw_only=True)
 class CovarianceOutput:

@@ -37,6 +37,7 @@ COMMANDS = {
     "simulate": "write simulated time-ordered data",
     "montecarlo": "map many realisations of signal and noise",
     "submit": "run a command as a SLURM job",
+    "compile": "compile every kernel ahead of a large job",
     "demo": "simulate a small scan, map it and draw the residuals",
 }
 

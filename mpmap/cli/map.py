@@ -28,6 +28,13 @@ if TYPE_CHECKING:
     from mpmap.parallel.progress import Progress
     from mpmap.pipeline.loading import Request
 
+USAGE = "INPUT... --out DIR --nside N"
+COMMON = {
+    "input and output": ("inputs", "out", "overwrite", "resume", "config"),
+    "the map": ("nside", "car", "stokes", "coord", "split"),
+    "the noise": ("method", "baseline", "noise", "mask"),
+}
+
 
 @dataclass(frozen=True, kw_only=True)
 class CommandOutput(OutputOptions):

@@ -24,6 +24,13 @@ from mpmap.sim.config import as_table, configure, merge
 if TYPE_CHECKING:
     from mpmap.parallel.communicator import Communicator
 
+USAGE = "[INPUT...] --out DIR --realisations N"
+COMMON = {
+    "input and output": ("inputs", "preset", "simulation", "set", "out", "config"),
+    "the draws": ("realisations", "first", "kinds", "seed", "sky", "group_size"),
+    "the maps": ("nside", "method", "noise"),
+}
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     reword(

@@ -25,6 +25,11 @@ if TYPE_CHECKING:
     from mpmap.parallel.communicator import Communicator
 
 _PLOT = "noise.png"
+USAGE = "INPUT... --out DIR --nside N"
+COMMON = {
+    "input and output": ("inputs", "out", "overwrite", "config"),
+    "the estimate": ("nside", "mask", "prior", "modes", "chunk", "detectors"),
+}
 
 
 @dataclass(frozen=True, kw_only=True)

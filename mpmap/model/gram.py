@@ -96,12 +96,12 @@ def _add_product(
                     out[row + i, column + j] += left[t, i] * right[t, j]
 
 
-@by_width
+@by_width(*range(1, 11), otherwise=0)
 def _add_times(width: int) -> Callable[..., None]:
     def work(first: Indices, values: Doubles2, amplitudes: Doubles, samples: OutDoubles) -> None:
         for t in range(len(first)):
             total = samples[t]
-            for k in range(width):
+            for k in range(width or values.shape[1]):
                 total += values[t, k] * amplitudes[np.uint64(first[t]) + np.uint64(k)]
             samples[t] = total
 

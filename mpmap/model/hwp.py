@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
-from scipy.interpolate import BSpline
 
 from mpmap._core.arrays import Array
 from mpmap.binning.products import Rows
@@ -45,6 +44,8 @@ def drifting_hwp_signal(harmonics: Sequence[int], seconds: float) -> Template:
 
     The columns run through all the waves of one spline, and then through those of the next.
     """
+    from scipy.interpolate import BSpline  # a tenth of a second that most runs need not spend
+
     harmonics = sorted(set(harmonics))
     count = 2 * len(harmonics)
 

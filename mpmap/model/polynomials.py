@@ -62,14 +62,14 @@ def _trim(flags: Bools, starts: OutLongs, stops: OutLongs) -> None:
             starts[k] += 1
 
 
-@by_width
+@by_width(*range(1, 11), otherwise=0)
 def _fill_legendre(width: int) -> Callable[..., None]:
     def work(starts: Longs, stops: Longs, ends: Longs, values: OutDoubles2) -> None:
         for k in range(len(starts)):
             middle, scale = (starts[k] + stops[k] - 1) / 2, 2 / max(stops[k] - starts[k], 1)
             for t in range(ends[k], ends[k + 1]):
                 x, earlier, value = min(max((t - middle) * scale, -1.0), 1.0), 0.0, 1.0
-                for n in range(width):
+                for n in range(width or values.shape[1]):
                     values[np.uint64(t), n] = value
                     earlier, value = value, x * value + n / (n + 1) * (x * value - earlier)
 

@@ -4,13 +4,15 @@ import resource
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any
 
+from mpmap._core.compiled import announcing
 from mpmap.parallel.communicator import Communicator
 
 _LOG_SECONDS = 10.0
+_COMPILING = "compiling kernels, which later runs will reuse; mpmap compile does all of them ahead"
 
 Summary = dict[str, dict[str, float]]
 
@@ -67,15 +69,18 @@ class Progress:
         self._mark = self._now()
         self._bar: Any = None
         self._printed = time.monotonic()
+        self._compiled, self._fraction = 0, 0.0
 
     @contextmanager
     def stage(self, name: str, whole: bool = False) -> Iterator[None]:
         """If `whole`, the stages inside it are shown, but their costs count as its own."""
         self._charge()
         self._stages.append(name)
+        self._fraction = 0.0
         outer, self._whole = self._whole, self._whole or (name if whole else None)
         try:
-            yield
+            with announcing(self._compiling) if self._show else nullcontext():
+                yield
         finally:
             self._charge()
             self._stages.pop()
@@ -98,8 +103,18 @@ class Progress:
     def update(self, fraction: float, detail: str = "") -> None:
         """Show that the present stage is this far along. A run that is to stop may end here."""
         self._comm.poll()
-        if not self._show:
-            return
+        if self._show:
+            self._draw(fraction, detail)
+
+    def _compiling(self, name: str) -> None:
+        """Which kernels a run will need is not known ahead, so the stage's bar counts them."""
+        if not self._compiled:
+            self.say(_COMPILING)
+        self._compiled += 1
+        self._draw(self._fraction, f"compiling kernel {self._compiled}, {name}")
+
+    def _draw(self, fraction: float, detail: str) -> None:
+        self._fraction = fraction
         name, fraction = " / ".join(self._stages), min(max(fraction, 0.0), 1.0)
         if sys.stderr.isatty():
             if self._bar is None:

@@ -159,7 +159,7 @@ def _whitening(weighted: Array, white: Array) -> Array:
     return taps / np.sqrt(taps[0])
 
 
-@by_width
+@by_width(9, 27)
 def _add_transposed(width: int) -> Callable[..., None]:
     def work(columns: Indices, values: Doubles, samples: Doubles, sums: OutDoubles) -> None:
         for t in range(len(samples)):

@@ -40,6 +40,17 @@ def test_help_imports_nothing_heavy():
     assert all(f"usage: mpmap {name} " in done.stdout for name in COMMANDS)
 
 
+def test_help_shows_the_common_options_and_help_all_the_rest(capsys):
+    def shown(flag):
+        with pytest.raises(SystemExit):
+            parse(["map", flag])
+        return set(re.findall(r"^  (--[a-z-]+)", capsys.readouterr().out, re.MULTILINE))
+
+    common, every = shown("--help"), shown("--help-all")
+    assert {"--out", "--nside"} <= common < every and len(common) < 15
+    assert {"--tol", "--ground", "--view", "--each"} <= every - common
+
+
 def test_a_misspelt_command_gets_the_nearest(mpmap):
     assert_refused(mpmap("mpa", status=2), "did you mean 'map'?")
     assert_refused(mpmap(status=2), "COMMAND")
@@ -87,6 +98,6 @@ def test_the_reference_has_every_flag(command, capsys):
         # Only montecarlo may leave flags to the reference: those that it shares with map.
         reference = page + reference * (command == "montecarlo")
     with pytest.raises(SystemExit):
-        parse([command, "--help"])
-    flags = set(re.findall(r"\[(--[a-z-]+)", capsys.readouterr().out))
+        parse([command, "--help-all"])
+    flags = set(re.findall(r"\[(--[a-z-]+)", capsys.readouterr().out)) - {"--help-all"}
     assert flags and not flags - set(re.findall(r"--[a-z-]+", reference))
