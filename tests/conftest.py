@@ -4,11 +4,12 @@ import inspect
 import os
 import re
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
-from launching import run
+from launching import fork_servers, python
 
 # Before numpy loads: two test workers and their ranks leave no core for its threads.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -49,9 +50,16 @@ def mpmap_command():
     """Run `mpmap ARGUMENTS` in real processes, and return the completed process."""
 
     def command(*arguments, ranks=1, **options):
-        return run([sys.executable, "-m", "mpmap", *arguments], ranks=ranks, **options)
+        return python("-m", "mpmap", *arguments, ranks=ranks, **options)
 
     return command
+
+
+def pytest_configure(config):
+    if not hasattr(config, "workerinput"):  # the workers of pytest-xdist share their parent's
+        stack = ExitStack()
+        stack.enter_context(fork_servers())
+        config.add_cleanup(stack.close)
 
 
 def pytest_collection_modifyitems(items):

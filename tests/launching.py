@@ -2,14 +2,18 @@
 
 import io
 import os
+import re
 import shlex
 import signal
+import socket
 import subprocess
 import sys
-from contextlib import redirect_stderr, redirect_stdout
+import tempfile
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
 from unittest import mock
 
+import forking
 import pytest
 
 TESTS = Path(__file__).parent
@@ -29,16 +33,42 @@ def launcher(ranks):
     return [*shlex.split(os.environ.get("MPIEXEC", default)), "-n", str(ranks)]
 
 
+def _environment(changes=None):
+    path = os.pathsep.join([str(TESTS), *filter(None, [os.environ.get("PYTHONPATH")])])
+    return {**os.environ, "PYTHONPATH": path, **(changes or {})}
+
+
+@contextmanager
+def fork_servers():
+    """The two servers of forking.py, for this process and those that it starts."""
+    with ExitStack() as stack:
+        folder = stack.enter_context(tempfile.TemporaryDirectory())
+        stack.enter_context(mock.patch.dict(os.environ, {forking.VARIABLE: folder}))
+        for name in "01":
+            with socket.socket(socket.AF_UNIX) as listener:
+                listener.bind(os.path.join(folder, name))
+                listener.listen()
+                server = subprocess.Popen(
+                    [sys.executable, "-m", "forking", "serve", str(listener.fileno())],
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.DEVNULL,
+                    env=_environment(),
+                    cwd=TESTS.parent,
+                    pass_fds=[listener.fileno()],
+                )
+            stack.enter_context(server)
+        yield
+
+
 def start(command, ranks=1, env=None, cwd=None):
     """A running job in a process group of its own, with its output piped."""
-    path = os.pathsep.join([str(TESTS), *filter(None, [os.environ.get("PYTHONPATH")])])
     return subprocess.Popen(
         [*launcher(ranks), *map(str, command)],
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
-        env={**os.environ, "PYTHONPATH": path, **(env or {})},
+        env=_environment(env),
         cwd=cwd,
         start_new_session=True,
     )
@@ -51,15 +81,30 @@ def finish(process, timeout=240):
         os.killpg(process.pid, signal.SIGTERM)
         out, err = process.communicate(timeout=30)
         raise AssertionError(f"still running after {timeout} s\n{out}\n{err}") from None
-    return subprocess.CompletedProcess(process.args, process.returncode, out, err)
+    return subprocess.CompletedProcess(process.args, process.returncode, out, _as_if_compiled(err))
+
+
+def _as_if_compiled(log):
+    """Whether a run had to compile depends on the runs before it."""
+    return re.sub(r"(?m)^(.*% )?compiling kernel.*\n", "", log)
 
 
 def run(command, ranks=1, timeout=240, env=None, cwd=None):
     return finish(start(command, ranks, env, cwd), timeout)
 
 
+def python(*words, ranks=1, timeout=240, env=None, cwd=None):
+    """`run` for `python -m ...` or `python -c ...`, with mpmap imported and its kernels loaded.
+
+    With `env` the processes start afresh, since libraries read it as they are imported. Tests of
+    imports, of signals and of a process's memory need `run` or `start`.
+    """
+    stand_in = [] if env else ["-IS", forking.__file__]
+    return run([sys.executable, *stand_in, *words], ranks, timeout, env, cwd)
+
+
 def in_process(*arguments):
-    """Run `mpmap ARGUMENTS` here, which saves the two seconds that starting a process takes."""
+    """Run `mpmap ARGUMENTS` here, where a test can patch it."""
     from mpmap.cli.main import main
 
     handlers = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGUSR1)}
@@ -70,7 +115,9 @@ def in_process(*arguments):
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler)
-    return subprocess.CompletedProcess(arguments, status, out.getvalue(), err.getvalue())
+    return subprocess.CompletedProcess(
+        arguments, status, out.getvalue(), _as_if_compiled(err.getvalue())
+    )
 
 
 def on_ranks(function, ranks, *arguments, timeout=240):
@@ -84,6 +131,6 @@ def on_ranks(function, ranks, *arguments, timeout=240):
         "MPI.COMM_WORLD.rank or print('all ranks passed')"
     )
     where = [function.__code__.co_filename, function.__name__]
-    done = run([sys.executable, "-m", "mpi4py", "-c", code, *where, *arguments], ranks, timeout)
+    done = python("-m", "mpi4py", "-c", code, *where, *arguments, ranks=ranks, timeout=timeout)
     assert done.returncode == 0 and "all ranks passed" in done.stdout, done.stdout + done.stderr
     return done
