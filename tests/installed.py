@@ -33,6 +33,16 @@ def ranks_of_map(folder):
     return record["ranks"]
 
 
+def check_examples(python, folder, **options):
+    """Copies of them, so that nothing of the checkout is on the path."""
+    copies = shutil.copytree(CHECKOUT / "examples", folder / "examples")
+    paths = [path for path in copies.glob("*.py") if path.name != "drawing.py"]
+    assert len(paths) >= 5
+    for path in paths:
+        succeed(python, path, **options)
+        assert (folder / f"{path.stem}.png").exists()
+
+
 @pytest.mark.timeout(1800)
 def test_a_wheel_makes_a_map_with_no_mpi_library(scripts, tmp_path):
     succeed(sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, CHECKOUT)
@@ -43,6 +53,7 @@ def test_a_wheel_makes_a_map_with_no_mpi_library(scripts, tmp_path):
         succeed(scripts / "mpmap", *words, **no_mpi)
     assert ranks_of_map(tmp_path) == 1
     assert "#SBATCH" in succeed(scripts / "mpmap", "submit", "--dry-run", "--", *MAP, **no_mpi)
+    check_examples(scripts / "python", tmp_path, **no_mpi)
 
 
 @pytest.mark.timeout(1800)

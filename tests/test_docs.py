@@ -6,10 +6,10 @@ import os
 import re
 from pathlib import Path
 
-import examples
 import pytest
 from launching import slow
 
+import examples
 import mpmap
 
 ROOT = Path(__file__).parents[1]
