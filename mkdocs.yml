@@ -1,4 +1,5 @@
-# `make docs` builds the manual into site/. The home page and the API come from scripts/site_pages.py.
+# `make docs` builds the manual into site/.
+# The home page, the API and the options come from scripts/site_pages.py.
 site_name: mpmap
 site_description: An MPI-parallel map-maker for CMB polarisation experiments
 strict: true
@@ -40,40 +41,47 @@ plugins:
 
 nav:
   - Home: index.md
-  - Guides:
-      - From arrays to a map: tutorial.md
-      - From a ground experiment's files: ground.md
-      - Choosing a method: choosing.md
-      - Cleaning: cleaning.md
-      - The audit: audit.md
-      - Fitting the instrument: fit.md
-      - Gains: gains.md
-      - The dipole: dipole.md
-      - The Sun, the Moon and the planets: targets.md
-      - Your own streams and noise models: own-data.md
-      - Templates: templates.md
+  - Start here:
+      - Tutorial: tutorial.md
+      - Examples: examples.md
+  - Make a map:
+      - Map and check your files: ground.md
+      - Choose a method: choosing.md
+      - Clean the data: cleaning.md
+      - Map bands and splits: bands.md
       - Filter and bin: filterbin.md
-      - Bands, properties and splits: bands.md
-      - A season: season.md
-      - Error bars: errors.md
-      - Transfer function: transfer.md
-      - On a cluster: cluster.md
+      - Map a season: season.md
+      - Avoid or follow a bright body: targets.md
+      - Use your own streams and noise: own-data.md
+      - Run on a cluster: cluster.md
+  - Correct the instrument:
+      - Find a fault: audit.md
+      - Fit the instrument: fit.md
+      - Calibrate the gains: gains.md
+      - Subtract the dipole: dipole.md
+      - Fit a template: templates.md
+  - Use a map:
+      - Get error bars: errors.md
+      - Measure the transfer function: transfer.md
+      - Estimate spectra: spectra.md
+      - Simulate data: simulation.md
+      - Run a Monte Carlo: montecarlo.md
+  - Move to mpmap:
       - From other map-makers: migrating.md
       - From earlier releases: upgrading.md
-  - Other commands:
-      - Simulation: simulation.md
-      - Power spectra: spectra.md
-      - Monte Carlo: montecarlo.md
+  - Explanation:
+      - The method: method.md
+      - The noise model: noise.md
+      - Validation: validation.md
+      - Performance: performance.md
+      - Sutton et al.: paper.md
   - Reference:
       - Commands: commands.md
+      - Warnings: warnings.md
+      - Thresholds: thresholds.md
       - Python: python.md
       - API: api.md
       - File formats: formats.md
       - Other programs: peers.md
-      - Method: method.md
       - Glossary and sources: glossary.md
-  - Evidence:
-      - Validation: validation.md
-      - Performance: performance.md
-      - Sutton et al.: paper.md
   - Architecture: architecture.md

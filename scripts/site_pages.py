@@ -1,21 +1,28 @@
-"""MkDocs hooks for the two pages that have no file in docs/: the README, and the API."""
+"""MkDocs hooks for what has no file in docs/: the README, the API and the tables of options."""
 
 import importlib
 from pathlib import Path
 
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
+from reference import expanded
 
-README = Path(__file__).parents[1] / "README.md"
+ROOT = Path(__file__).parents[1]
 MODULES = ("mpmap", "mpmap.analysis.spectra", "mpmap.analysis.montecarlo")
 _INTRODUCTION = "# API\n\nThis page is made from the docstrings. Start with [Python](python.md)."
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
-    home = README.read_text(encoding="utf-8").replace("](docs/", "](")
+    home = (ROOT / "README.md").read_text(encoding="utf-8").replace("](docs/", "](")
     files.append(File.generated(config, "index.md", content=home))
     files.append(File.generated(config, "api.md", content=_api()))
+    for path in sorted((ROOT / "examples").glob("*.py")):
+        files.append(File.generated(config, f"examples/{path.name}", abs_src_path=str(path)))
     return files
+
+
+def on_page_markdown(markdown: str, **_: object) -> str:
+    return expanded(markdown).replace("](../examples/", "](examples/")
 
 
 def _api() -> str:

@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import importlib
 import os
 import re
 from pathlib import Path
@@ -55,12 +56,24 @@ def written_warnings():
 
 
 def test_every_warning_is_explained():
-    section = (ROOT / "docs" / "ground.md").read_text().partition("\n## Warnings")[2]
+    section = (ROOT / "docs" / "warnings.md").read_text()
     quoted = re.findall(r"`([^`]+)`", " ".join(re.findall(r"^\| (`.*?) \|", section, re.M)))
     phrases = [max(map(str.strip, words.split("…")), key=len) for words in quoted]
     texts = list(written_warnings())
     assert len(texts) > 15
     assert not [text for text in texts if not any(phrase in text for phrase in phrases)]
+
+
+def test_the_thresholds_are_those_of_the_code():
+    table = (ROOT / "docs" / "thresholds.md").read_text()
+    rows = re.findall(r"^\| [^|]+ \| ([-\d.,e]+)(%?)[^|]* \| [^|]+ \| `([\w.]+)` \|$", table, re.M)
+    assert len(rows) == table.count("` |\n") > 40
+    stated, found = {}, {}
+    for number, percent, path in rows:
+        module, _, name = path.rpartition(".")
+        stated[path] = float(number.replace(",", "")) / (100 if percent else 1)
+        found[path] = getattr(importlib.import_module(f"mpmap.{module}"), name)
+    assert stated == pytest.approx(found)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

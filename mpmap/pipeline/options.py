@@ -71,7 +71,7 @@ class MapOptions:
     )
     ground_directions: bool = setting(False, "let that pickup differ between the scan's directions")
     ground_bins: int = setting(
-        0, "solve for ground pickup in this many bins of azimuth", "N", at_least=0, at_most=1000
+        0, "unpolarised ground pickup in so many bins of azimuth", "N", at_least=0, at_most=1000
     )
     hwp_harmonics: Sequence[int] = setting(
         (), "solve for these harmonics of the half-wave plate's angle", "N", at_least=1, at_most=64

@@ -14,14 +14,9 @@ from cli.scans import assert_refused
 from launching import run
 
 from mpmap.cli.main import COMMANDS, parse
+from scripts.reference import expanded
 
 DOCS = Path(__file__).parents[2] / "docs"
-OWN_PAGES = {
-    "submit": "cluster.md",
-    "montecarlo": "montecarlo.md",
-    "simulate": "simulation.md",
-    "spectra": "spectra.md",
-}
 HELP = """
 import contextlib, sys
 from mpmap.cli.main import COMMANDS
@@ -90,13 +85,11 @@ def test_a_reader_that_stops_early_is_no_error(tod):
 
 @pytest.mark.parametrize("command", COMMANDS)
 def test_the_reference_has_every_flag(command, capsys):
-    reference = (DOCS / "commands.md").read_text(encoding="utf-8")
-    assert f"`mpmap {command}" in reference
-    if command in OWN_PAGES:
-        assert f"]({OWN_PAGES[command]})" in reference
-        page = (DOCS / OWN_PAGES[command]).read_text(encoding="utf-8")
-        # Only montecarlo may leave flags to the reference: those that it shares with map.
-        reference = page + reference * (command == "montecarlo")
+    page = (DOCS / "commands.md").read_text(encoding="utf-8")
+    assert f"`mpmap {command}`" in page and f"<!-- options: {command} -->" in page
+    reference = expanded(f"<!-- options: {command} -->")
+    if "groups of `mpmap map`" in reference:
+        reference += expanded("<!-- options: map -->")
     with pytest.raises(SystemExit):
         parse([command, "--help-all"])
     flags = set(re.findall(r"\[(--[a-z-]+)", capsys.readouterr().out)) - {"--help-all"}

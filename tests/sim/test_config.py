@@ -13,6 +13,7 @@ from mpmap.errors import InputError
 from mpmap.sim.config import as_table, configure, to_toml
 from mpmap.sim.presets import PRESETS
 from mpmap.sim.simulation import Simulation
+from scripts.reference import expanded
 
 
 @pytest.mark.parametrize("name", PRESETS)
@@ -98,7 +99,7 @@ def test_bad_requests_are_refused():
 
 
 def test_the_manual_lists_every_preset_and_default():
-    manual = (Path(__file__).parents[2] / "docs" / "simulation.md").read_text()
+    manual = expanded((Path(__file__).parents[2] / "docs" / "simulation.md").read_text())
     rows = dict(re.findall(r"^\| `([\w.-]+)` \| ([^|]*) \|", manual, re.MULTILINE))
     assert set(PRESETS) <= set(rows)
     for section, table in dataclasses.asdict(configure(None, {})).items():
