@@ -33,6 +33,7 @@ from mpmap.pipeline.covariance import CovariancePlan
 from mpmap.pipeline.data import Data, Files
 from mpmap.pipeline.gathering import gathered, reordered
 from mpmap.pipeline.job import Job
+from mpmap.pipeline.limits import limited
 from mpmap.pipeline.loading import load
 from mpmap.pipeline.noise_job import learn_noise
 from mpmap.pipeline.observation_matrix import observation_matrix
@@ -112,8 +113,8 @@ def make_map(
     >>> result.stokes, result.maps.shape, result.converged
     ('IQU', (3, 48), True)
     """
-    with _collective(ranks_of(observations, comm)) as ranks:
-        given, context = _begin(MapArguments, observations, nside, options, ranks)
+    ranks = ranks_of(observations, comm)
+    with _begun(MapArguments, observations, nside, options, ranks) as (given, context):
         request = given.request(ranks)
         output, stopping = part_of(OutputOptions, given), given.interrupt or (lambda: False)
         if given.each:
@@ -153,8 +154,8 @@ class MapMaker:
         ----------
         {parameters}
         """
-        with _collective(ranks_of(observations, comm)) as ranks:
-            given, context = _begin(MakerArguments, observations, nside, options, ranks)
+        ranks = ranks_of(observations, comm)
+        with _begun(MakerArguments, observations, nside, options, ranks) as (given, context):
             request = given.request(ranks)
             self._run, self._gather = Run(request, load(request, ranks), context), given.gather
         self._mapper, self._issued = self._run.mapper, tuple(context.progress.warnings)
@@ -170,7 +171,7 @@ class MapMaker:
             returned, one for each file in the order of their paths. They keep the pointing, flags
             and noise model. The first such call holds the pointing in memory.
         """
-        with _collective(self._mapper.context.comm) as ranks:
+        with self._working() as ranks:
             with ranks.together():
                 streams = None if signals is None else self._by_stream(signals)
             outcome, products = self._run.solve(streams)
@@ -201,7 +202,7 @@ class MapMaker:
         >>> row.value > 10 * row.error
         True
         """
-        with _collective(self._mapper.context.comm):
+        with self._working():
             return self._mapper.test_for(templates)
 
     def inverse_covariance(self) -> Array:
@@ -222,7 +223,7 @@ class MapMaker:
                [-0.5,  0.5]])
         """
         progress = self._mapper.context.progress
-        with _collective(self._mapper.context.comm) as ranks:
+        with self._working() as ranks:
             del progress.warnings[len(self._issued) :]  # those of earlier calls
             matrix = CovariancePlan(self._mapper).compute().matrix
         _issue(progress.warnings[len(self._issued) :], ranks)
@@ -245,9 +246,14 @@ class MapMaker:
         array([[ 0.5, -0.5],
                [-0.5,  0.5]])
         """
-        with _collective(self._mapper.context.comm):
+        with self._working():
             stored = observation_matrix(self._mapper)
         return stored.weighted.on_solved(stored.solved)
+
+    @contextmanager
+    def _working(self) -> Iterator[Communicator]:
+        with _collective(self._mapper.context.comm) as ranks, limited(self._mapper.options, ranks):
+            yield ranks
 
     def _by_stream(self, signals: Sequence[npt.ArrayLike]) -> list[Array]:
         dataset = self._mapper.dataset
@@ -281,8 +287,8 @@ def estimate_noise(
     >>> round(chunk["noise"][0].sigma, 1)
     3.0
     """
-    with _collective(ranks_of(observations, comm)) as ranks:
-        given, context = _begin(MakerArguments, observations, nside, options, ranks)
+    ranks = ranks_of(observations, comm)
+    with _begun(MakerArguments, observations, nside, options, ranks) as (given, context):
         request = given.request(ranks)
         if given.prior == "auto" and given.modes is None:
             request = replace(request, options=replace(request.options, prior="detector"))
@@ -364,12 +370,16 @@ def _collective(ranks: Communicator) -> Iterator[Communicator]:
         yield ranks
 
 
-def _begin(
+@contextmanager
+def _begun(
     kind: type[Any], observations: Any, nside: Any, options: dict[str, Any], comm: Communicator
-) -> tuple[Any, Context]:
+) -> Iterator[tuple[Any, Context]]:
     first = {"observations": observations} | ({} if nside is None else {"nside": nside})
-    given = agreed(kind, first | options, comm)
-    return given, Context(comm, Progress(comm, given.progress, loud=False), Threads(given.threads))
+    with _collective(comm):
+        given = agreed(kind, first | options, comm)
+        progress = Progress(comm, given.progress, loud=False)
+        with limited(given, comm):
+            yield given, Context(comm, progress, Threads(given.threads))
 
 
 def _delivered(share: MapResult, products: Products, gather: bool) -> MapResult:

@@ -49,6 +49,9 @@ class Interrupted(Exception):
     """
 
 
+LESS_MEMORY = "use more nodes, fewer ranks on each, a shorter chunk, or a lower nside"
+
+
 def out_of_memory(error: MemoryError) -> str:
     detail = f" ({error})" if str(error) else ""
     return f"ran out of memory{detail}; use more nodes, fewer ranks on each, or a lower nside"

@@ -12,6 +12,7 @@ import importlib
 import os
 import pickle
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -55,6 +56,7 @@ _FLAGS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"c
 _FLAGS |= {"no_cfunc_wrapper": True}  # nothing calls a kernel from C
 _compiling = threading.Lock()
 _variants: dict[str, Callable[[], None]] = {}
+_seconds: list[float] = []
 _announcers: list[Callable[[str], None]] = []
 
 
@@ -166,15 +168,38 @@ def _compile(function: Any, single: bool) -> Any:
             function.__code__, function.__globals__, closure=function.__closure__
         )
         function.__qualname__ = name
-    users_folder = numba.config.CACHE_DIR  # type: ignore[attr-defined]
+    return _cached(lambda cache: numba.njit(signature, cache=cache, **_FLAGS)(function))
+
+
+def c_function(function: Callable[..., Any], signature: Any) -> Callable[[], Any]:
+    """Calling the result compiles `function` for C, which finds it at the `address` of that."""
+    name = f"{function.__module__}.{function.__qualname__}".removeprefix("mpmap.")
+
+    @functools.cache
+    def compiled() -> Any:
+        with _compiling, event.install_listener("numba:compile", _FirstStart(name)):
+            return _cached(lambda cache: numba.cfunc(signature, cache=cache)(function))
+
+    _variants[name] = compiled
+    return compiled
+
+
+def seconds_compiling() -> float:
+    """The processor time that loading and compiling kernels has taken so far."""
+    return sum(_seconds)
+
+
+def _cached(make: Callable[[bool], Any]) -> Any:
+    users_folder, started = numba.config.CACHE_DIR, time.thread_time()  # type: ignore[attr-defined]
     try:
         numba.config.CACHE_DIR = str(cache_folder())  # type: ignore[attr-defined]
-        return numba.njit(signature, cache=True, **_FLAGS)(function)
+        return make(True)
     except (OSError, RuntimeError, EOFError, pickle.UnpicklingError):
         # A read-only, full or damaged cache costs time and nothing else.
-        return numba.njit(signature, **_FLAGS)(function)
+        return make(False)
     finally:
         numba.config.CACHE_DIR = users_folder  # type: ignore[attr-defined]
+        _seconds.append(time.thread_time() - started)
 
 
 @functools.cache

@@ -5,6 +5,7 @@ summed, noise-weighted response to each component. A run is the consecutive cell
 the column of its offset, and where its cells end. Cells lie in pages, in the order of reading.
 """
 
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -25,8 +26,11 @@ from mpmap._core.compiled import (
     kernel,
 )
 from mpmap._core.simd import prefetch
+from mpmap._core.storage import budget
 from mpmap.binning.components import WIDTHS
 from mpmap.parallel.threads import Threads
+
+_ARRAYS = operator.attrgetter("arrays")
 
 
 @by_width(*WIDTHS)
@@ -177,9 +181,10 @@ class OpenPage:
         """With room for at least so many `samples`, which respond to `width` components."""
         self._width, self._linear = width, linear
         size = max(self.CAPACITY, (1 + linear) * samples)
-        pixels, columns, ends = (np.empty(size, np.uint32) for _ in range(3))
-        # The fused pass stores four numbers at a time, so it writes a little past the last cell.
-        weights, totals = np.empty(width * size + 3), np.empty((size, 2 + linear))
+        with budget.streamed():
+            pixels, columns, ends = (np.empty(size, np.uint32) for _ in range(3))
+            # The fused pass stores four numbers at a time, so it writes a little past the end.
+            weights, totals = np.empty(width * size + 3), np.empty((size, 2 + linear))
         self.counts = np.zeros(2, np.int64)
         """Of the cells and of the runs."""
         self.arrays = (pixels, weights, totals, columns, ends, self.counts)
@@ -227,7 +232,7 @@ class CompressedPointing:
         def work(job: tuple[Sequence[Page], Array]) -> None:
             pages, target = job
             target.fill(0.0)
-            for page in pages:
+            for page in budget.prefetched(pages, _ARRAYS):
                 self._scatter(*page.arrays, offsets, target.reshape(-1))
 
         self._threads.map(work, zip(self.parts, [maps, *self._scratch], strict=True))
@@ -239,7 +244,7 @@ class CompressedPointing:
 
         def work(pages: Sequence[Page]) -> None:
             # Backwards, since `to_map` has just left the last pages in the cache.
-            for page in reversed(pages):
+            for page in budget.prefetched(pages[::-1], _ARRAYS):
                 self._gather(*page.arrays, maps.reshape(-1), offsets)
 
         self._threads.map(work, self.parts)

@@ -22,6 +22,7 @@ from mpmap._core.compiled import (
     by_width,
 )
 from mpmap._core.simd import prefetch
+from mpmap._core.storage import budget
 from mpmap.binning.samples import Located
 from mpmap.tod.streams import SampleBlock
 
@@ -131,7 +132,8 @@ class PackedPointing:
         single: bool,
     ) -> None:
         self._bin, self._unbin, bounds = _bin(varying), _unbin(varying), boundaries(lengths)
-        others = np.empty((bounds[-1], varying), np.float32 if single else np.float64)
+        with budget.streamed():
+            others = np.empty((bounds[-1], varying), np.float32 if single else np.float64)
         runs: list[list[tuple[Array, ...]]] = [[] for _ in lengths]
         gaps: list[list[Array]] = [[] for _ in lengths]
         self._streams: dict[int, tuple[Array, ...]] = {}

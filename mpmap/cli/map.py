@@ -120,10 +120,12 @@ def _execute_each(
     progress: Progress,
     comm: Communicator,
 ) -> int:
+    from mpmap.pipeline.limits import limited
     from mpmap.pipeline.season.each import map_each
 
     # Each finished part is safe, so a signal need not wait for anything.
-    with stopping.enforced(bool) if isinstance(stopping, StopRequest) else nullcontext():
+    enforced = stopping.enforced(bool) if isinstance(stopping, StopRequest) else nullcontext()
+    with enforced, limited(request.options, comm):
         season = map_each(request, chosen.parts, chosen.output, stopping, progress, comm)
     progress.say(f"{len(season.rows) - season.failed:,} parts are in {season.folder}")
     return INCOMPLETE if season.failed else 0 if season.converged else NOT_CONVERGED

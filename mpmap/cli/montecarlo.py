@@ -82,5 +82,7 @@ def run(arguments: argparse.Namespace, comm: Communicator) -> int:
     stopping = StopRequest(speaks=comm.rank == 0)
     chosen = comm.on_first(lambda: settings(arguments))
     from mpmap.analysis.montecarlo.job import make_realisations
+    from mpmap.pipeline.limits import limited
 
-    return 0 if make_realisations(chosen, stopping, comm) else NOT_CONVERGED
+    with limited(chosen.options, comm):
+        return 0 if make_realisations(chosen, stopping, comm) else NOT_CONVERGED

@@ -69,6 +69,7 @@ def run(arguments: argparse.Namespace, comm: Communicator) -> int:
     from mpmap.analysis.noise_plots import save_noise_plot
     from mpmap.io.runs.noise_file import SAVED
     from mpmap.parallel.progress import Progress
+    from mpmap.pipeline.limits import limited
     from mpmap.pipeline.loading import Request
     from mpmap.pipeline.noise_job import save_noise
 
@@ -76,7 +77,8 @@ def run(arguments: argparse.Namespace, comm: Communicator) -> int:
     output, progress = chosen.output, Progress(comm, show=not chosen.output.quiet)
     request = Request.of(chosen.data, chosen.options, chosen.reading, comm)
     folder = OutputOptions(out=output.out, overwrite=output.overwrite)
-    fits, unit = save_noise(request, folder, {_PLOT: save_noise_plot}, progress, comm)
+    with limited(chosen.options, comm):
+        fits, unit = save_noise(request, folder, {_PLOT: save_noise_plot}, progress, comm)
     for line in comm.funnel(_summaries(fits, unit)):
         progress.say(line)
     progress.say(f"use it with: mpmap map --noise {Path(output.out, SAVED)}")

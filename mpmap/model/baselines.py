@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from mpmap._core.arrays import Array, boundaries
+from mpmap._core.storage import budget
 from mpmap.binning.products import Rows
 from mpmap.model.block import Columns, Scope
 from mpmap.noise.fourier import fast_length
@@ -15,6 +16,8 @@ from mpmap.tod.streams import SampleBlock, Stream, chunk_rows
 from mpmap.tod.view import TOD
 
 PAD_ABOVE = 1024  # a shorter transform is quick at any length
+BYTES_AN_OFFSET = 150
+"""In the vectors of the solver and of its preconditioner."""
 Prior = Literal["none", "detector", "correlated"]
 
 
@@ -96,6 +99,7 @@ class Baselines:
             self.samplings,
             offsets.periodic,
         )
+        budget.expect(BYTES_AN_OFFSET * self.layout.size)
 
     @property
     def covered(self) -> list[int]:

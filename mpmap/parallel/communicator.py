@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mpmap._core.arrays import Array
+from mpmap._core.storage import budget
 from mpmap.errors import InputError, Interrupted
 
 T = TypeVar("T")
@@ -151,6 +152,7 @@ class Communicator:
         outer, self._is_together = self._is_together, True
         try:
             yield
+            budget.check()
         except InputError as error:
             message = str(error)
         except Interrupted:
@@ -177,10 +179,14 @@ class Communicator:
             self._stop_requested = None
 
     def poll(self) -> None:
-        """Cut long work short on a request to stop, if the others will be told. Not collective."""
-        asked = self._stop_requested
-        if asked is not None and (self._is_together or self.size == 1) and asked():
-            raise Interrupted(STOPPED)
+        """Cut long work short on a request to stop or a lack of memory, if the others will be told.
+
+        Not collective.
+        """
+        if self._is_together or self.size == 1:
+            budget.check()
+            if self._stop_requested is not None and self._stop_requested():
+                raise Interrupted(STOPPED)
 
     def on_first(self, work: Callable[[], T]) -> T:
         """Have rank 0 alone do `work`, and give its result or its InputError to every rank."""

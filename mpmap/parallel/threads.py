@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
+from contextvars import copy_context
 from typing import Any, TypeVar
 
 import numpy as np
@@ -24,7 +25,8 @@ class Threads:
         if self._pool is None:
             return [function(item) for item in items]
         listed = list(items)
-        others = [self._pool.submit(function, item) for item in listed[1:]]
+        # The context holds the allocator that keeps arrays within the limit on memory.
+        others = [self._pool.submit(copy_context().run, function, item) for item in listed[1:]]
         return [*(function(item) for item in listed[:1]), *(other.result() for other in others)]
 
     def divide(self, sizes: Sequence[int]) -> list[range]:

@@ -95,7 +95,7 @@ def agreed(kind: type[Any], given: dict[str, Any], comm: Communicator) -> Any:
     """The checked arguments, if every rank has passed the same options. Collective."""
     with comm.together():
         checked = build(kind, given)
-    own = ("observations", "comm", "progress", "interrupt")
+    own = ("observations", "comm", "progress", "interrupt", "memory", "scratch")
     shared = {k: v is None if k == "mask" else v for k, v in vars(checked).items() if k not in own}
     if "noise" in shared:  # a model may not pickle, so `check_given_noise` compares its values
         shared["noise"] = os.fspath(checked.noise) if _is_text(checked.noise) else None

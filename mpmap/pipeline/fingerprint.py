@@ -17,10 +17,12 @@ from mpmap.pipeline.options import MapOptions
 from mpmap.pixels.healpix.grid import Healpix
 from mpmap.tod.streams import Stream, read_blocks
 
+RESOURCES = ("threads", "memory", "scratch")
+"""Options that say how a map is made, and never change it."""
 ADJUSTABLE = (
+    *RESOURCES,
     "tol",
     "max_iterations",
-    "threads",
     "transfer",
     "transfer_skies",
     "noise_flips",

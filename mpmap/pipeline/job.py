@@ -21,6 +21,7 @@ from mpmap.parallel.threads import Threads
 from mpmap.pipeline import covariance, writing
 from mpmap.pipeline.fingerprint import as_released
 from mpmap.pipeline.gathering import gathered
+from mpmap.pipeline.limits import limited
 from mpmap.pipeline.loading import Request, identify, load
 from mpmap.pipeline.observation_matrix import observation_matrix
 from mpmap.pipeline.run import Run
@@ -87,6 +88,10 @@ class Job:
         All ranks ask `stopping` together, after each iteration. If it may be asked `anytime`, each
         also does so between the steps of the other stages.
         """
+        with limited(self._request.options, self._comm):
+            return self._run(stopping, anytime)
+
+    def _run(self, stopping: Callable[[], bool], anytime: bool) -> tuple[MapResult, Products]:
         output, progress, comm = self._output, self._progress, self._comm
         self._prepare_folder()
         checkpoints = self._saver = self._open_checkpoints(stopping)

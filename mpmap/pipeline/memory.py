@@ -1,12 +1,14 @@
 """What a rank's share of the data will take in memory, and refusing what cannot fit."""
 
-import os
 import platform
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
+from mpmap._core.storage import budget
 from mpmap.errors import InputError
+from mpmap.model.baselines import BYTES_AN_OFFSET
 from mpmap.parallel.communicator import Communicator
+from mpmap.pipeline.limits import free_space, system_limits
 from mpmap.pipeline.options import MapOptions
 from mpmap.pipeline.problem import blocks_of
 from mpmap.tod.streams import Chunk
@@ -15,7 +17,6 @@ BYTES_A_PIXEL = 300
 """At the peak, for each observed pixel that a rank holds."""
 _BYTES_A_CELL = 40  # for each function of time, while the cells are made
 _GROUND_FUNCTIONS = 12  # four splines reach a sample, for each of I, Q and U
-_BYTES_AN_OFFSET = 150  # in the vectors of the solver and of its preconditioner
 _BYTES_A_SAMPLE = {"ml": 12, "filter": 56}  # of the methods that work on the samples
 
 
@@ -35,13 +36,23 @@ def bytes_needed(chunks: Iterable[Chunk], options: MapOptions, samples_a_cell: f
     for chunk in chunks if options.method not in ("bin", "filterbin") else ():
         offsets = chunk.samples / max(blocks.offsets.seconds * chunk.sample_rate, 1)
         cells = max(chunk.samples / samples_a_cell, offsets)
-        total += cells * _BYTES_A_CELL * functions + offsets * _BYTES_AN_OFFSET * (1 + higher)
+        total += cells * _BYTES_A_CELL * functions + offsets * BYTES_AN_OFFSET * (1 + higher)
         total += chunk.samples * a_sample
     return round(total)
 
 
 def machine_memory() -> int:
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    """What this job may use of its node's."""
+    held = budget.usage().private  # a limit that is passed already is not in force
+    return min(size for size in system_limits().values() if size > held)
+
+
+def _capacity(ranks: int = 1) -> tuple[float, str]:
+    """What each of so many `ranks` on a node could hold in memory and on disk, and in words."""
+    limit = budget.present_limit()
+    size = limit.size if limit and limit.is_given else machine_memory() / ranks
+    disk = free_space(limit.scratch if limit else None) / ranks
+    return size + disk, f"{size / 1e9:.3g} GB of memory and {disk / 1e9:.3g} GB free for scratch"
 
 
 def neighbours(comm: Communicator) -> int:
@@ -50,14 +61,14 @@ def neighbours(comm: Communicator) -> int:
 
 
 def check_fits(chunks: Iterable[Chunk], options: MapOptions) -> None:
-    """Refuse a share that would exceed the machine's memory even if it compressed perfectly."""
-    needed, present = bytes_needed(chunks, options, float("inf")), machine_memory()
+    """Refuse a share that would exceed its memory and its disk, even if it compressed perfectly."""
+    needed, (present, words) = bytes_needed(chunks, options, float("inf")), _capacity()
     if needed > present:
         on_samples = options.method in _BYTES_A_SAMPLE
         advice = "use method 'destripe'" if on_samples else "lengthen the baseline"
         raise InputError(
             f"a rank would need at least {needed / 1e9:.3g} GB for method '{options.method}', and "
-            f"this machine has {present / 1e9:.3g} GB; use more ranks and nodes, or {advice}"
+            f"it has {words}; use more ranks and nodes or a larger 'scratch', or {advice}"
         )
 
 
@@ -73,7 +84,7 @@ def check_choice(
     A run never falls back by itself, since its map would then depend on the machine. The `cheaper`
     options each come with the noise that they leave, over the least.
     """
-    room = comm.combine(machine_memory(), min) / neighbours(comm)
+    room, words = comm.combine(_capacity(neighbours(comm)), min)
 
     def needed(options: MapOptions) -> float:
         return comm.combine(bytes_needed(chunks, options, samples_a_cell), max)
@@ -90,5 +101,5 @@ def check_choice(
             break
     raise InputError(
         f"these data call for method '{chosen.method}' with baselines of {chosen.seconds:.3g} s, "
-        f"which needs about {wanted / 1e9:.3g} GB on a rank that has {room / 1e9:.3g} GB; {advice}"
+        f"which needs about {wanted / 1e9:.3g} GB on a rank that has {words}; {advice}"
     )

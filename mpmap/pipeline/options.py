@@ -144,6 +144,16 @@ class MapOptions:
     tol: float = setting(1e-6, "stop at this |b - A x| / |b|", "T", above=0, below=1)
     max_iterations: int = setting(1000, "give up after this many", "N", at_least=1)
     threads: int = setting(1, "threads in each rank", "N", at_least=1, at_most=1024)
+    memory: float | None = setting(
+        None,
+        "the limit of each rank; by default its share of the job's",
+        "GB",
+        above=0,
+        at_most=1e6,
+    )
+    scratch: str | None = setting(
+        None, "a folder on a local disk, for what does not fit; by default $TMPDIR", "DIR"
+    )
 
     clean: bool = setting(True, "bridge short gaps, and take out glitches, steps and bad detectors")
     time_constant: float = setting(

@@ -7,6 +7,7 @@ from typing import Any
 
 from mpmap._core.arrays import Array
 from mpmap._core.fitted import in_time_order
+from mpmap._core.storage import budget
 from mpmap.io.runs import record
 from mpmap.parallel.context import Context
 from mpmap.parallel.progress import Progress, peak_memory
@@ -87,6 +88,7 @@ class Run:
             "transfer_skies": transfer.skies if transfer and transfer.converged else 0,
             "noise_flips": spectrum.flips if spectrum and spectrum.converged else 0,
             "seconds": self._seconds + time.perf_counter() - started,
+            "scratch_bytes": comm.combine(budget.scratch_used(), max),
             "idle_memory_bytes": self._idle_memory,
         }
         noise = (mapper.fits, mapper.left_out) if mapper.estimated else None

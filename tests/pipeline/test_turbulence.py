@@ -110,7 +110,8 @@ def test_a_choice_that_does_not_fit_in_memory_is_refused_with_options_that_do(mo
     steep = mpmap.OneOverF(1.0, f_knee=2.0, alpha=3.0)
     scan = {"signal": noise()[0], "theta": THETA[0], "phi": PHI[0], "sample_rate": RATE}
     data = [mpmap.Observation(**scan, noise=steep)]
-    monkeypatch.setattr(memory, "machine_memory", lambda: 2.5e6)
+    monkeypatch.setattr(memory, "machine_memory", lambda: 1.5e6)
+    monkeypatch.setattr(memory, "free_space", lambda folder: 1e6)
     with pytest.raises(mpmap.InputError, match="these data call for") as refusal:
         mpmap.MapMaker(data, NSIDE, noise="stored")
     seconds, basis = re.search(r"baseline (\S+) and basis '(\w+)'", str(refusal.value)).groups()

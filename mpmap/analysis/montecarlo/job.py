@@ -26,7 +26,7 @@ from mpmap.parallel.context import Context
 from mpmap.parallel.progress import Progress
 from mpmap.parallel.threads import Threads
 from mpmap.pipeline.cleaning import clean
-from mpmap.pipeline.fingerprint import as_released, recorded
+from mpmap.pipeline.fingerprint import RESOURCES, as_released, recorded
 from mpmap.pipeline.gains import calibrate
 from mpmap.pipeline.grid import on_grid
 from mpmap.pipeline.input_warnings import warn_of_inputs
@@ -36,7 +36,7 @@ from mpmap.sim.config import SimulationConfig
 from mpmap.sim.simulation import Simulation
 
 # No finished map depends on these.
-_ADJUSTABLE = ("max_iterations", "threads")
+_ADJUSTABLE = (*RESOURCES, "max_iterations")
 # The tables of a simulation's settings that no realisation holds.
 _NOT_DRAWN = (
     *(f"{n}_errors" for n in ("angle", "efficiency", "lag", "pointing", "beam", "bandpass")),

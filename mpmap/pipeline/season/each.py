@@ -22,7 +22,7 @@ from mpmap.parallel.context import Context
 from mpmap.parallel.progress import Progress
 from mpmap.parallel.threads import Threads
 from mpmap.pipeline.data import Files
-from mpmap.pipeline.fingerprint import recorded
+from mpmap.pipeline.fingerprint import RESOURCES, recorded
 from mpmap.pipeline.gathering import gathered
 from mpmap.pipeline.job import Job
 from mpmap.pipeline.loading import Request, load
@@ -37,7 +37,7 @@ from mpmap.pipeline.specs import dataset_spec
 from mpmap.result import MapResult
 
 _SETTINGS = "settings"  # among the index's notes, whose other names are absolute paths
-_FREE = ("threads", "max_iterations")  # options that may differ from one part to the next
+_FREE = (*RESOURCES, "max_iterations")  # options that may differ from one part to the next
 _MOST_NAMED = 5  # failures that are warned of one by one
 _STOPPED = "stopped by a signal: the finished parts are kept, and the same command continues"
 

@@ -1,0 +1,1 @@
+"""Where arrays lie: in memory up to a limit, and beyond it in a file on a local disk."""
