@@ -47,8 +47,12 @@ class SpectraSettings:
     bins: tuple[int, ...] = setting((), "the first l of each bin, in place of a width", "L")
     quantity: Literal["Dl", "Cl"] = setting("Dl", "flat in each bin; Dl is l (l + 1) Cl / 2 pi")
     pure: Literal["none", "B", "EB"] = setting("B", "which estimates are pure")
-    fwhm: float = setting(0.0, "of the Gaussian beam to correct for", "ARCMIN", at_least=0)
-    fwhms: tuple[float, ...] = setting((), "the same, for each folder", "ARCMIN", at_least=0)
+    fwhm: float = setting(
+        0.0, "of the Gaussian beam to correct for", "ARCMIN", at_least=0, at_most=1e6
+    )
+    fwhms: tuple[float, ...] = setting(
+        (), "the same, for each folder", "ARCMIN", at_least=0, at_most=1e6
+    )
     beam: str | None = setting(None, "a text table of l, B_l and optionally B_l for P", "FILE")
     pixel_window: bool = setting(False, "correct for averaging within pixels")
     transfer: str | None = setting(None, "divide by a run's transfer.json", "FILE")

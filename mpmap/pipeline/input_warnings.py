@@ -1,4 +1,4 @@
-"""Warnings that the headers call for: the readers' and stages' own, and those of lost precision."""
+"""Warnings that the headers call for: their own, of lost precision, and of absurd options."""
 
 import math
 from collections.abc import Iterator
@@ -7,6 +7,7 @@ from mpmap.parallel.context import Context
 from mpmap.pipeline.options import MapOptions
 from mpmap.tod.dataset import Dataset
 from mpmap.tod.precision import Rounding
+from mpmap.tod.preprocess.time_constants import parse_time_constants
 from mpmap.tod.source import Header
 
 _MOST = 10  # different warnings; each file could have its own
@@ -26,6 +27,33 @@ def warn_of_inputs(dataset: Dataset, options: MapOptions, context: Context) -> N
         context.progress.warn(f"{first}{' and others' * (last != first)}: {text}")
     if len(everywhere) > _MOST:
         context.progress.warn(f"{len(everywhere) - _MOST:,} more such warnings are not shown")
+    for text in _beyond_the_data(dataset, options, context):
+        context.progress.warn(text)
+
+
+def _beyond_the_data(dataset: Dataset, options: MapOptions, context: Context) -> Iterator[str]:
+    """Options that fit no chunk of the data, which usually means a slip of unit. Collective."""
+    sizes = [(c.sample_rate, c.seconds, count) for c, count in dataset.chunks.items()]
+    rate, seconds, streams = context.comm.combine(
+        [max(column) for column in zip((0, 0, 0), *sizes, strict=True)],
+        lambda one, other: list(map(max, one, other)),
+    )
+    if options.baseline != "auto" and options.baseline * rate < 0.5:
+        yield (
+            f"option 'baseline' is {options.baseline:g} s, but a sample lasts {1 / rate:.3g} s; "
+            "each baseline is one sample long"
+        )
+    if (options.modes or 0) > streams:
+        yield (
+            f"option 'modes' is {options.modes:,}, but at most {streams:,} streams observe "
+            "together; no more modes than that are estimated"
+        )
+    lags = parse_time_constants(options.time_constants).values()
+    if (lag := max([options.time_constant, *lags])) > seconds:
+        yield (
+            f"a time constant of {lag:g} s is longer than the longest chunk, of {seconds:.3g} s, "
+            "so the map is meaningless; give time_constant and time_constants in seconds"
+        )
 
 
 def _merge(

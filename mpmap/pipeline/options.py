@@ -67,7 +67,11 @@ class MapOptions:
         None, "its degree in streams that see only Q and U", "N", at_least=0, at_most=30
     )
     ground: float | None = setting(
-        None, "ground pickup in I, Q and U at this resolution", "DEGREES", above=0, at_most=360
+        None,
+        "ground pickup in I, Q and U at this resolution",
+        "DEGREES",
+        at_least=1e-6,
+        at_most=360,
     )
     ground_directions: bool = setting(False, "let that pickup differ between the scan's directions")
     ground_bins: int = setting(

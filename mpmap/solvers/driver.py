@@ -1,6 +1,7 @@
 """Running an iteration until it meets its tolerance."""
 
 import itertools
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -53,7 +54,7 @@ def solve(
     norm = least = system.norm(residual)
     best, stalled, limit = x.copy(), 0, _NEAR_ROUNDING * max(goal.rounding, _TIGHTEST * scale)
     allowed = max(goal.max_iterations - len(history), 0) if norm > target else 0
-    for norm in itertools.islice(iteration(system, x, residual), allowed):
+    for norm in itertools.islice(iteration(system, x, residual), min(allowed, sys.maxsize)):
         history.append(norm / scale)
         stalled = 0 if norm < least else stalled + 1
         if not stalled:

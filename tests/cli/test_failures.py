@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 import pytest
 from astropy.io import fits
-from cli.scans import assert_refused, read, record, small_scan, write_scan
+from cli.scans import assert_refused, difference, read, record, small_scan, write_scan
 from launching import run, slow
 
 
@@ -111,6 +111,30 @@ def test_bad_input_on_three_ranks(mpmap_command, tmp_path, fault):
 def test_impossible_options(mpmap, tod, tmp_path, monkeypatch, arguments, cause):
     monkeypatch.chdir(tmp_path)
     assert_refused(mpmap("map", tod, "--nside", 16, "--out", "maps", *arguments, status=2), cause)
+
+
+@pytest.mark.parametrize(
+    ("absurd", "sensible", "warning"),
+    [
+        (["--baseline", 1e-9], ["--baseline", 0.1], "a sample lasts 0.1 s"),
+        (["--modes", 100000], ["--modes", 4], "at most 4 streams"),
+        (["--max-iterations", 10**30], [], None),
+    ],
+)
+def test_an_absurd_value_gives_the_map_of_the_nearest_sensible_one(
+    mapped, tod, absurd, sensible, warning
+):
+    noise = ["--noise", "estimate"] * ("--modes" in absurd)
+    found, wanted = (mapped(tod, "--stop", 50, *noise, *words) for words in (absurd, sensible))
+    assert difference(found, wanted) < 1e-4
+    further = set(record(found)["warnings"]) - set(record(wanted)["warnings"])
+    assert [warning in text for text in further] == [True] * bool(warning)
+
+
+@pytest.mark.parametrize("lag", [["--time-constant", 1e3], ["--time-constants", "a=1e3"]])
+def test_a_time_constant_longer_than_the_data_is_warned_of(mapped, tod, lag):
+    (text,) = record(mapped(tod, "--method", "bin", "--no-audit", *lag))["warnings"][:1]
+    assert "1000 s is longer than the longest chunk, of 200 s" in text
 
 
 def test_a_huge_nside_works_with_partial_output(mapped, tod):

@@ -73,4 +73,4 @@ class Slots:
     def _pieces(self, stream: Stream) -> int:
         if isinstance(self.every, str):
             return 1
-        return min(math.ceil(stream.chunk.seconds / self.every - 1e-9), stream.chunk.samples) or 1
+        return math.ceil(min(stream.chunk.seconds / self.every - 1e-9, stream.chunk.samples)) or 1

@@ -94,7 +94,8 @@ class Weighted(Stage):
 def _step(source: Source) -> int:
     header = source.header
     assert header.bandwidth is not None
-    return max(math.ceil(header.sample_rate / (2 * _FLAT * header.bandwidth) - 0.15), 1)
+    bandwidth = max(header.bandwidth, 1e-12)  # a smaller one could make the step infinite
+    return max(math.ceil(header.sample_rate / (2 * _FLAT * bandwidth) - 0.15), 1)
 
 
 def _second_differences(samples: Samples) -> Array:
