@@ -45,6 +45,11 @@ class PixelSpace:
                 return
         self.owned = np.full(len(self.pixels), comm.rank == 0)
 
+    @property
+    def is_divided(self) -> bool:
+        """Whether ranks hold only what they have touched."""
+        return self._routes is not None
+
     def _owners(self, touched: Array) -> Array | None:
         """None for a small map, all of whose `pixels` are then held."""
         comm = self._comm

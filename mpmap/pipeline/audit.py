@@ -62,7 +62,7 @@ def _audit(data: BinnedData, solution: Solution, options: MapOptions, is_white: 
         # The stripes of a binned map would pass for the sky, and have its slopes and its repeats.
         if is_binned := options.method == "bin":
             floors[[*CAUSES["lag"], *CAUSES["pointing"]]] = np.inf
-        sky = sky_of(data, solution.maps)
+        sky = sky_of(data, solution.maps, is_collective=True)
         tested = regress(data, solution, sky, is_striped=options.prior != "correlated")
         if (parts := comparison.parts_of(tested, floors, comm)) is None:
             return Audit()

@@ -129,8 +129,10 @@ def same_gains(comm, count):
         for name in ("gain", "error"):
             np.testing.assert_allclose(column(shared, name, -1), column(alone, name, -1), 1e-5)
         assert [row[2:5] for row in shared.gains] == [row[2:5] for row in alone.gains]
-        warned = make_map(data, comm=comm).warnings
-        assert warned == make_map(made.spoilt).warnings
+        audited, expected = make_map(data, comm=comm), make_map(made.spoilt)
+        assert (warned := audited.warnings) == expected.warnings
+        effects = ([finding.effect for finding in one.audit] for one in (audited, expected))
+        np.testing.assert_allclose(*effects, rtol=1e-5)
         assert any("the gain differs" in text for text in warned) == bool(sky)
         again = make_map(data, gains=shared.gains, prior="correlated", comm=comm)
         assert np.array_equal(again.maps, shared.maps)

@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpmap._core.arrays import Array
+from mpmap._core.arrays import Array, joined, sorted_lookup
 from mpmap.binning.data import BinnedData
 from mpmap.estimators.audit import wavelets
 from mpmap.model.instrument import ANGLE, EFFICIENCY
 from mpmap.model.sight import Sight, SolvedSky
 from mpmap.model.sky_derivatives import SkyDerivatives
+from mpmap.parallel.pixels import PixelSpace
+from mpmap.pointing.axes import stepped
 from mpmap.tod.dipole import dipole_signal, has_velocity
 
 CAUSES = {
@@ -29,18 +31,39 @@ ON_THE_SKY, OWN_AXES = [0, 1, 2, 3, 4, 5, 6], [0, 1, 2, 3, 4, 7, 8]
 the east, and a detector's along its own axes."""
 ROWS = 9
 _MOST_SLOPE = 1.5  # differences between neighbours understate the slope of a fine sky
+_CROSS = np.array([[-1.0, 0], [0, -1], [0, 1], [1, 0]])  # steps to the pixels that give a gradient
+_AT_A_TIME = 1 << 14  # pixels
 
 
-def sky_of(data: BinnedData, maps: Array) -> SolvedSky:
-    """With the gradient of I, from the pixels that this rank holds."""
+def sky_of(data: BinnedData, maps: Array, is_collective: bool = False) -> SolvedSky:
+    """With the gradient of I, from this rank's pixels and, if collective, from their neighbours."""
     sky, grid, pixels = SolvedSky.of(data, maps), data.sky.grid, data.space.pixels
     if "I" not in data.sky.stokes:
         return sky
     points = pixels, data.pixel_sums.covariance.pixel_means(maps)[:, 0], data.pixel_sums.weights
+    if is_collective and data.space.is_divided:
+        points = _with_neighbours(data, *points)
     gradient = SkyDerivatives(
-        grid, points, lambda rows: grid.centres(pixels[rows]), data.sky.pixels_beside, degree=1
+        grid, points, lambda rows: grid.centres(points[0][rows]), data.sky.pixels_beside, degree=1
     )
     return replace(sky, derivatives=gradient)
+
+
+def _with_neighbours(
+    data: BinnedData, pixels: Array, values: Array, weights: Array
+) -> tuple[Array, Array, Array]:
+    """A gradient from only the pixels that a rank has seen would depend on the ranks."""
+    grid, owned, beyond = data.sky.grid, data.space.owned, []
+    for start in range(0, len(pixels), _AT_A_TIME):
+        some = pixels[start : start + _AT_A_TIME]
+        places = stepped(grid.centres(some), grid.resolution * _CROSS)
+        near = np.unique(data.sky.pixels_beside(np.repeat(some, len(_CROSS)), *places))
+        beyond.append(near[(near >= 0) & (sorted_lookup(pixels, near) < 0)])
+    space = PixelSpace(np.unique(joined([pixels, *beyond], np.int64)), data.context.comm)
+    both, rows = np.zeros((len(space.pixels), 2)), np.searchsorted(space.pixels, pixels[owned])
+    both[rows, 0], both[rows, 1] = values[owned], weights[owned]
+    space.reduce(both)
+    return space.pixels, both[:, 0], both[:, 1]
 
 
 def samples_a_pixel(seen: Sight) -> float:
@@ -62,7 +85,9 @@ class WithinPixels(NamedTuple):
         if seen.sky.derivatives is None or seen.stream.source.header.nside or not good.any():
             return cls(None, np.zeros(len(good)), 0.0)
         with np.errstate(invalid="ignore", over="ignore"):  # gaps may hold anything
-            gradient = seen.response * seen.sky.derivatives.gradient(rows)
+            held, wider = seen.sky.pixels, seen.sky.derivatives.pixels
+            places = rows if len(wider) == len(held) else np.searchsorted(wider, held[rows])
+            gradient = seen.response * seen.sky.derivatives.gradient(places)
             if spec.order:
                 terms = (x[good, len(spec.stokes) :] for x in (responses, seen.sky.maps[rows]))
                 return cls(
