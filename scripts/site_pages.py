@@ -8,7 +8,12 @@ from mkdocs.structure.files import File, Files
 from reference import expanded
 
 ROOT = Path(__file__).parents[1]
-MODULES = ("mpmap", "mpmap.analysis.spectra", "mpmap.analysis.montecarlo")
+MODULES = (
+    "mpmap",
+    "mpmap.analysis.spectra",
+    "mpmap.analysis.diagnostics",
+    "mpmap.analysis.montecarlo",
+)
 _INTRODUCTION = "# API\n\nThis page is made from the docstrings. Start with [Python](python.md)."
 
 

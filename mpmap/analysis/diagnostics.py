@@ -10,6 +10,15 @@ from mpmap._core.arrays import Array, doubles
 from mpmap.analysis.spectra import Spectra, SpectrumEstimator
 from mpmap.errors import InputError
 
+__all__ = [
+    "delta",
+    "detection_significance",
+    "filter_function",
+    "improvement_share",
+    "residual_rms",
+    "residual_spectra",
+]
+
 
 def residual_rms(maps: npt.ArrayLike, truth: npt.ArrayLike) -> Array:
     """(3): the rms over pixels of maps - truth. The monopole of I is arbitrary, and is removed."""
