@@ -49,7 +49,6 @@ def write_stage(folder):
     for index in range(simulation.count):
         observation = replace(simulation.observation(index), detectors=names)
         mpmap.write_observation(folder / "tod" / f"{index}.h5", observation)
-    (folder / "calibration.csv").write_text("detector,gain\n" + "".join(f"{n},1\n" for n in names))
     healpy.write_map(folder / "sky.fits", np.random.default_rng(0).normal(size=(3, 12288)))
     return folder
 
