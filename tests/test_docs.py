@@ -8,14 +8,13 @@ import re
 from pathlib import Path
 
 import pytest
-from launching import slow
 
 import examples
 import mpmap
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-QUICK = ("README.md", "tutorial.md")
+NEED_NO_DATA = ("README.md", "tutorial.md")
 
 
 @pytest.fixture(scope="module")
@@ -23,14 +22,11 @@ def stage(tmp_path_factory):
     return examples.write_stage(tmp_path_factory.mktemp("stage"))
 
 
-@pytest.mark.parametrize(
-    "page",
-    [page if page.name in QUICK else slow(page) for page in PAGES if examples.of(page)],
-    ids=lambda page: page.name,
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("page", list(filter(examples.of, PAGES)), ids=lambda page: page.name)
 def test_the_examples_run(page, request, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for path in [] if page.name in QUICK else request.getfixturevalue("stage").iterdir():
+    for path in [] if page.name in NEED_NO_DATA else request.getfixturevalue("stage").iterdir():
         Path(path.name).symlink_to(path)
     examples.run_all(examples.of(page))
 
