@@ -60,8 +60,13 @@ def _describe(field: dataclasses.Field[Any], hint: Any, default: Any) -> dict[st
     return details
 
 
-def read_settings(arguments: argparse.Namespace, *kinds: type) -> tuple[Any, ...]:
-    """One checked instance of each dataclass, from the flags and the `--config` file."""
+def read_settings(
+    arguments: argparse.Namespace, *kinds: type, optional: type | None = None
+) -> tuple[Any, ...]:
+    """One checked instance of each dataclass, from the flags and the `--config` file.
+
+    The `optional` one is None if none of its fields is given.
+    """
     fields = [[field.name for field in dataclasses.fields(kind)] for kind in kinds]
     names = [name for group in fields for name in group]
     if arguments.config == "":
@@ -78,6 +83,8 @@ def read_settings(arguments: argparse.Namespace, *kinds: type) -> tuple[Any, ...
         raise InputError(f"option '{empty[0]}' is empty")
     return tuple(
         build(kind, {name: values[name] for name in group if name in values})
+        if kind is not optional or values.keys() & group
+        else None
         for kind, group in zip(kinds, fields, strict=True)
     )
 

@@ -1,4 +1,8 @@
-"""Say what files of time-ordered data hold, from their headers."""
+"""Say what files of time-ordered data hold, from their headers.
+
+With --nside, --car or --geometry, and any other options of map-making, also forecast that run's
+memory and time, by mapping a small part of the data.
+"""
 
 from __future__ import annotations
 
@@ -9,43 +13,61 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from mpmap._core.settings import setting
+from mpmap.cli.data_options import add_data_arguments
 from mpmap.cli.flags import add_settings, read_settings
+from mpmap.errors import InputError
 from mpmap.io.readers.options import ReadOptions
-from mpmap.options import require_inputs
+from mpmap.options import DataOptions, require_inputs
+from mpmap.pipeline.options import MapOptions
 
 if TYPE_CHECKING:
     from mpmap.parallel.communicator import Communicator
     from mpmap.tod.source import Header
 
+USAGE = "INPUT... [--nside N]"
+COMMON = {"the data": ("inputs", "all", "config"), "a forecast": ("nside", "car", "plan_ranks")}
 _SHOWN = 12
 
 
 @dataclass(frozen=True, kw_only=True)
 class InfoOptions:
-    inputs: tuple[str, ...] = setting((), "files, or folders to search", "INPUT")
     all: bool = setting(False, "list every observation and detector")
+    plan_ranks: int = setting(1, "the number of ranks to forecast", "N", at_least=1, at_most=1e6)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_settings(parser, InfoOptions)
-    add_settings(parser, ReadOptions, "reading")
+    add_data_arguments(parser)
 
 
 def run(arguments: argparse.Namespace, comm: Communicator) -> int:
-    comm.on_first(lambda: _show(*read_settings(arguments, InfoOptions, ReadOptions)))
+    comm.on_first(lambda: _report(arguments))
     return 0
 
 
-def _show(options: InfoOptions, reading: ReadOptions) -> None:
+def _report(arguments: argparse.Namespace) -> None:
+    kinds = InfoOptions, DataOptions, ReadOptions, MapOptions
+    options, data, reading, mapping = read_settings(arguments, *kinds, optional=MapOptions)
+    if mapping is None and (options.plan_ranks > 1 or data != DataOptions(inputs=data.inputs)):
+        raise InputError("a forecast needs option 'nside', or else 'geometry' or 'car'")
+    _show(data.inputs, options, reading)
+    if mapping is not None:
+        from mpmap.pipeline.plan import Plan
+
+        print(flush=True)
+        print(*Plan(data, mapping, reading).lines(options.plan_ranks), sep="\n")
+
+
+def _show(inputs: Sequence[str], options: InfoOptions, reading: ReadOptions) -> None:
     from mpmap.io.readers.inputs import find_files, no_data, open_sources
 
-    require_inputs(options.inputs)
-    files = find_files(options.inputs)
+    require_inputs(inputs)
+    files = find_files(inputs)
     sources = (source for file in files for source in open_sources(file, reading))
     headers = sorted((source.header for source in sources), key=lambda header: header.start_time)
     strays = len(files) - len({header.origin for header in headers})
     if not headers:
-        raise no_data(options.inputs)
+        raise no_data(inputs)
     most = None if options.all else _SHOWN
     for label, text in _summary(headers, strays, most):
         print(f"{label + ':':15}{text}")

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from mpmap.parallel.communicator import Communicator
     from mpmap.parallel.progress import Progress
     from mpmap.pipeline.loading import Request
+    from mpmap.pipeline.plan import Plan
 
 USAGE = "INPUT... --out DIR --nside N"
 COMMON = {
@@ -38,7 +39,7 @@ COMMON = {
 
 @dataclass(frozen=True, kw_only=True)
 class CommandOutput(OutputOptions):
-    dry_run: bool = setting(False, "only show the layout and the memory that it needs")
+    dry_run: bool = setting(False, "only forecast the layout, the memory and the time")
     plan_ranks: int | None = setting(
         None,
         "the number of ranks for --dry-run; by default those running",
@@ -68,6 +69,11 @@ class MapCommand:
         if self.output.plan_ranks and not self.output.dry_run:
             raise InputError("option 'plan_ranks' needs dry_run; the launcher sets the ranks")
 
+    def plan(self) -> Plan:
+        from mpmap.pipeline.plan import Plan
+
+        return Plan(self.data, self.options, self.reading, self.output)
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_settings(parser, CommandOutput, "output")
@@ -92,15 +98,14 @@ def execute(chosen: MapCommand, stopping: Callable[[], bool], comm: Communicator
     from mpmap.parallel.progress import Progress
     from mpmap.pipeline.job import Job, has_converged
     from mpmap.pipeline.loading import Request
-    from mpmap.pipeline.plan import plan
 
     gc.freeze()
     gc.enable()
-    output, request = chosen.output, Request.of(chosen.data, chosen.options, chosen.reading, comm)
-    if output.dry_run:
-        text = plan(request, output, output.plan_ranks or comm.size, comm)
-        print(f"{text}\n" * (comm.rank == 0), end="")
+    if (output := chosen.output).dry_run:
+        ranks = output.plan_ranks or comm.size
+        comm.on_first(lambda: print(*chosen.plan().lines(ranks), sep="\n"))
         return 0
+    request = Request.of(chosen.data, chosen.options, chosen.reading, comm)
     progress = Progress(comm, show=not output.quiet)
     if chosen.parts.each:
         return _execute_each(chosen, request, stopping, progress, comm)

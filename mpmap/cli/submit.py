@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING
 
 from mpmap.cli.parsing import parse_command
 from mpmap.cli.submit_script import Request, demands, script
+from mpmap.cli.submit_size import sized
 from mpmap.errors import InputError
 
 if TYPE_CHECKING:
@@ -30,6 +31,7 @@ _OF_THE_SITE = ("SLURM_CONF", "SLURM_CLUSTERS", "SLURM_JWT", "SLURM_MPI_TYPE", "
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--dry-run", action="store_true", help="print the script, and do not submit it")
+    add("--size", action="store_true", help="for map: take ranks, memory and time from a forecast")
     add("--nodes", metavar="N", type=int, help="the number of nodes")
     add("--ntasks", metavar="N", type=int, help="the number of ranks; by default one a node")
     add("--time", metavar="T", help="the time limit, as MINUTES, H:M:S or DAYS-H:M:S")
@@ -44,7 +46,14 @@ def run(arguments: argparse.Namespace, comm: Communicator) -> int:
         arguments.nodes, arguments.ntasks, arguments.time, arguments.partition, arguments.account
     )
     _check_words(words)
-    threads = _checked_threads(words)
+    # A wrong option is refused now, and not after hours in the queue.
+    module = importlib.import_module(f"mpmap.cli.{words[0]}")
+    chosen = module.settings(parse_command(module, words))
+    threads = 1 if words[0] == "simulate" else chosen.options.threads
+    if arguments.size:
+        if words[0] != "map" or chosen.parts.each:
+            raise InputError("option 'size' forecasts one map, so it needs map without each")
+        request = sized(request, chosen.plan(), threads, chosen.options.memory)
     text = script(request, words, threads)
     # SBATCH_ variables win over the script's #SBATCH lines, and the command line wins over both.
     print(text if arguments.dry_run else _sbatch(text, demands(request, words[0], threads)), end="")
@@ -57,13 +66,6 @@ def _check_words(words: Sequence[str]) -> None:
         raise InputError(f"after -- must come one of {', '.join(_COMMANDS)}{given}")
     if ":" in words:
         raise InputError("srun takes a lone ':' to start another program; write ./: or --OPTION=:")
-
-
-def _checked_threads(words: Sequence[str]) -> int:
-    """The threads of a rank. A wrong option is refused now, and not after hours in the queue."""
-    module = importlib.import_module(f"mpmap.cli.{words[0]}")
-    chosen = module.settings(parse_command(module, words))
-    return 1 if words[0] == "simulate" else chosen.options.threads
 
 
 def _log_option(folder: str) -> list[str]:

@@ -19,6 +19,7 @@ class Request:
     time: str | None = None
     partition: str | None = None
     account: str | None = None
+    mem_per_cpu: str | None = None
 
     def __post_init__(self) -> None:
         for name, count in (("nodes", self.nodes), ("ntasks", self.ntasks)):
@@ -38,7 +39,8 @@ class Request:
 
 def demands(request: Request, command: str, threads: int) -> list[str]:
     """sbatch's options for what the user has asked, and for what the job needs to resume."""
-    options = [f"--{name}={value}" for name, value in asdict(request).items() if value is not None]
+    given = ((name, value) for name, value in asdict(request).items() if value is not None)
+    options = [f"--{name.replace('_', '-')}={value}" for name, value in given]
     options += [f"--cpus-per-task={threads}", "--open-mode=append"]
     if command not in RESUMABLE:
         return [*options, "--no-requeue"]
@@ -57,13 +59,18 @@ def script(request: Request, words: Sequence[str], threads: int) -> str:
 
 def _warning_seconds(limit: str | None) -> int:
     """A tenth of the time limit, within bounds, for ending an iteration and saving it."""
+    seconds = seconds_of(limit)
+    return min(max(seconds // 10, 10), 600) if seconds else 300
+
+
+def seconds_of(limit: str | None) -> int:
+    """A time limit as SLURM reads it; 0 if there is none."""
     if limit is None:
-        return 300
+        return 0
     days, _, clock = limit.rpartition("-")
     parts = [int(part) for part in clock.split(":")]
     units = (3600, 60, 1) if days or len(parts) == 3 else (60, 1)
-    seconds = 86400 * int(days or 0) + sum(p * u for p, u in zip(parts, units, strict=False))
-    return min(max(seconds // 10, 10), 600) if seconds else 300  # 0 means no limit
+    return 86400 * int(days or 0) + sum(p * u for p, u in zip(parts, units, strict=False))
 
 
 def _quoted(word: str) -> str:

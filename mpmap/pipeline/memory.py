@@ -13,30 +13,34 @@ from mpmap.pipeline.options import MapOptions
 from mpmap.pipeline.problem import blocks_of
 from mpmap.tod.streams import Chunk
 
-BYTES_A_PIXEL = 300
-"""At the peak, for each observed pixel that a rank holds."""
-_BYTES_A_CELL = 40  # for each function of time, while the cells are made
 _GROUND_FUNCTIONS = 12  # four splines reach a sample, for each of I, Q and U
 _BYTES_A_SAMPLE = {"ml": 12, "filter": 56}  # of the methods that work on the samples
+BYTES_A_PIXEL = 225
+"""At the peak, for each observed pixel of three components that a rank holds."""
 
 
-def bytes_needed(chunks: Iterable[Chunk], options: MapOptions, samples_a_cell: float) -> int:
+def bytes_needed(
+    chunks: Iterable[Chunk], options: MapOptions, samples_a_pixel: float, width: int = 3
+) -> int:
     """For streams over these chunks, without the maps and the interpreter."""
-    blocks, slopes, total = blocks_of(options), options.subpixel == "linear", 0.0
-    higher = 0 if blocks.basis is None else blocks.basis.width
-    functions = 1 + higher + blocks.offsets.linear + slopes + len(blocks.fitted)
-    functions += bool(options.ground_bins) + 2 * len(options.hwp_harmonics) + options.airmass
-    functions += _GROUND_FUNCTIONS * bool(options.ground)
-    functions += 0 if options.poly_order is None else options.poly_order + 1
-    functions += 6 * len(options.hwp_harmonics) * bool(options.hwp_drift)  # four splines, not one
+    blocks, total = blocks_of(options), 0.0
+    higher, linear = 0 if blocks.basis is None else blocks.basis.width, blocks.offsets.linear
+    columns = higher + len(blocks.fitted) + bool(options.ground_bins) + options.airmass
+    columns += _GROUND_FUNCTIONS * bool(options.ground)
+    columns += 0 if options.poly_order is None else options.poly_order + 1
+    columns += len(options.hwp_harmonics) * (8 if options.hwp_drift else 2)  # with four splines
+    # A cell has a pixel and its responses, and until all data are read two or three totals.
+    a_cell = (1 + linear) * (4 + 8 * width + 8 * (2 + linear))
+    # The products of further columns are held twice while they are merged.
+    a_cell += 2 * 8 * (width * columns + bool(columns))
     a_sample = _BYTES_A_SAMPLE.get(options.method, 0)
     if options.method == "ml":
-        # The responses to the slopes, and the gains and coefficients of a chunk with modes.
-        a_sample += 8 * (slopes + 2 * (options.prior == "correlated"))
+        # The responses to any slopes, and the gains and coefficients of a chunk with modes.
+        a_sample += 4 * max(width - 3, 0) + 16 * (options.prior == "correlated")
     for chunk in chunks if options.method not in ("bin", "filterbin") else ():
         offsets = chunk.samples / max(blocks.offsets.seconds * chunk.sample_rate, 1)
-        cells = max(chunk.samples / samples_a_cell, offsets)
-        total += cells * _BYTES_A_CELL * functions + offsets * BYTES_AN_OFFSET * (1 + higher)
+        cells = min(chunk.samples / samples_a_pixel + offsets, chunk.samples)
+        total += cells * a_cell + offsets * BYTES_AN_OFFSET * (1 + higher)
         total += chunk.samples * a_sample
     return round(total)
 
@@ -76,7 +80,7 @@ def check_choice(
     chunks: Sequence[Chunk],
     chosen: MapOptions,
     cheaper: Sequence[tuple[float, MapOptions]],
-    samples_a_cell: float,
+    samples_a_pixel: float,
     comm: Communicator,
 ) -> None:
     """Refuse what `auto` has `chosen` if it does not fit, and name options that do. Collective.
@@ -87,7 +91,7 @@ def check_choice(
     room, words = comm.combine(_capacity(neighbours(comm)), min)
 
     def needed(options: MapOptions) -> float:
-        return comm.combine(bytes_needed(chunks, options, samples_a_cell), max)
+        return comm.combine(bytes_needed(chunks, options, samples_a_pixel), max)
 
     if (wanted := needed(chosen)) <= room:
         return
