@@ -7,10 +7,11 @@ from typing import Any
 
 from mpmap._core.settings import build
 from mpmap.analysis.montecarlo.draws import ModelNoise, chunk_keys
-from mpmap.analysis.montecarlo.maps import KINDS, Realiser, Recipe, check_options
+from mpmap.analysis.montecarlo.maps import KINDS, Realiser, Recipe
 from mpmap.api import MapMaker
 from mpmap.errors import InputError, suggestion
 from mpmap.parallel.threads import serial_libraries
+from mpmap.pipeline import realisations
 from mpmap.pipeline.gathering import gathered
 from mpmap.pipeline.grid import nside_like
 from mpmap.pipeline.limits import limited
@@ -41,13 +42,13 @@ class MonteCarlo(MapMaker):
         super().__init__(observations, nside, **options)
         mapper = self._mapper
         checked = mapper.options
-        check_options(checked)
         _require_distinct_names(mapper)
         with mapper.context.comm.together():
             config = build(SkyConfig, {"nside": nside_like(checked), **(sky or {})}, "sky.")
             errors = build(GainErrorsConfig, gain_errors or {}, "gain_errors.")
+        realisations.check_options(checked, gain_errors=bool(errors))
         keys = mapper.dataset.for_streams(chunk_keys(mapper.dataset.chunks), mapper.context.comm)
-        noise = ModelNoise(checked.seed, checked.boundary == "periodic", keys)
+        noise = ModelNoise(checked.seed, realisations.draws_periodic_noise(checked), keys)
         recipe = Recipe(noise, config, checked.seed, mapper.dataset.frame, errors)
         self._realiser = Realiser(mapper, recipe)
 

@@ -16,7 +16,7 @@ from typing import Any
 from mpmap._core.version import __version__
 from mpmap.analysis.montecarlo import folder
 from mpmap.analysis.montecarlo.draws import ModelNoise, chunk_keys, index_keys
-from mpmap.analysis.montecarlo.maps import KINDS, Realiser, Recipe, check_options
+from mpmap.analysis.montecarlo.maps import KINDS, Realiser, Recipe
 from mpmap.analysis.montecarlo.options import MonteCarloJob
 from mpmap.analysis.montecarlo.simulated import SimulatedNoise, simulated_dataset
 from mpmap.errors import InputError, Interrupted
@@ -25,13 +25,11 @@ from mpmap.parallel.communicator import Communicator
 from mpmap.parallel.context import Context
 from mpmap.parallel.progress import Progress
 from mpmap.parallel.threads import Threads
-from mpmap.pipeline.cleaning import clean
+from mpmap.pipeline import realisations
 from mpmap.pipeline.fingerprint import RESOURCES, as_released, recorded
-from mpmap.pipeline.gains import calibrate
 from mpmap.pipeline.grid import on_grid
 from mpmap.pipeline.input_warnings import warn_of_inputs
 from mpmap.pipeline.loading import Loaded, Request, identify, load, read_mask
-from mpmap.pipeline.mapper import Mapper
 from mpmap.sim.config import SimulationConfig
 from mpmap.sim.simulation import Simulation
 
@@ -49,7 +47,8 @@ def make_realisations(
 ) -> bool:
     """Whether every solve has converged."""
     job, out = settings.job, Path(settings.job.out)
-    check_options(settings.options)
+    errors = bool(settings.config.gain_errors)
+    realisations.check_options(settings.options, gain_errors=errors, simulated=job.is_simulated)
     size = min(job.group_size or comm.size, comm.size)
     groups, place = -(-comm.size // size), comm.rank // size
     group, progress = comm.split(place), Progress(comm, show=not job.quiet)
@@ -95,22 +94,16 @@ def _load(settings: MonteCarloJob, version: int, group: Communicator) -> tuple[L
         loaded = load(request, group)
         keys = (index_keys if version == 1 else chunk_keys)(loaded.dataset.chunks)
         keys = loaded.dataset.for_streams(keys, group)
-        noise = ModelNoise(config.seed, options.boundary == "periodic", keys)
+        noise = ModelNoise(config.seed, realisations.draws_periodic_noise(options), keys)
         recipe = Recipe(noise, config.sky, config.seed, loaded.dataset.frame, config.gain_errors)
         return loaded, recipe, identify(request, loaded, group)[:16]
-    if options.gains != "none":
-        raise InputError("option 'gains' needs input files; a simulation has gain_errors")
-    if options.fit or options.fit_maps:
-        raise InputError("the options fit and fit_maps need input files")
     for name in _NOT_DRAWN:
         if getattr(config, name) != getattr(SimulationConfig(), name):
             raise InputError(f"a Monte Carlo cannot add {name}; use mpmap simulate and mpmap map")
-    if options.dipole != "none":
-        raise InputError("option 'dipole' needs input files; a Monte Carlo adds no dipole")
     with group.together():
         simulation = Simulation(config)
     air = config.atmosphere.kind
-    unmodelled = air == "screen" or (options.prior == "correlated" and air == "none")
+    unmodelled = air == "screen" or (realisations.needs_shared_modes(options) and air == "none")
     estimate = unmodelled or settings.data.noise.lower() == "estimate"
     dataset = on_grid(lambda o: simulated_dataset(simulation, o, estimate, group), options, group)
     draw = SimulatedNoise(simulation)
@@ -162,13 +155,7 @@ def _set_up(
     wanted: Mapping[int, list[str]],
     group: Communicator,
 ) -> Realiser:
-    run = Context(group, Progress(group), Threads(settings.options.threads))
-    loaded = calibrate(loaded, settings.options, run)[0]
-    dataset = clean(loaded.dataset, settings.options, run)[0]
-    mapper = Mapper(
-        dataset, settings.options, run, loaded.mask, loaded.estimate, needs_spectra=True
-    )
-    realiser = Realiser(mapper, recipe)
+    realiser = Realiser(realisations.mapper_for(loaded, settings.options, group), recipe)
     realiser.prepare({kind for kinds in wanted.values() for kind in kinds})
     return realiser
 

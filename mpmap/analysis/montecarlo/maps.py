@@ -8,7 +8,6 @@ from mpmap._core.remainder import Remainder
 from mpmap.analysis.montecarlo.draws import NoiseDraw, SkyDraw, sky_scanner
 from mpmap.errors import InputError
 from mpmap.pipeline.mapper import Mapper
-from mpmap.pipeline.options import MapOptions
 from mpmap.result import MapResult
 from mpmap.sim.config import GainErrorsConfig, SkyConfig
 from mpmap.sim.gains import draw_gain
@@ -30,28 +29,10 @@ class Recipe:
     gain_errors: GainErrorsConfig = field(default_factory=GainErrorsConfig)
 
 
-def check_options(options: MapOptions) -> None:
-    """Refuse the options that make no sense for realisations."""
-    if options.bands == "separate":
-        raise InputError("a Monte Carlo cannot use bands 'separate'; select each in its own run")
-    if options.split:
-        raise InputError("a Monte Carlo cannot use option 'split'; select each part in its own run")
-    for name in ("transfer", "noise_flips"):
-        if getattr(options, name):
-            raise InputError(f"a Monte Carlo cannot use option '{name}'; give it to mpmap map")
-    if options.gap_fill == "noise":
-        raise InputError("gap_fill 'noise' would put the same noise in every realisation's gaps")
-
-
 class Realiser:
     """Maps realisations with the set-up of `mapper`. Everything is collective over its ranks."""
 
     def __init__(self, mapper: Mapper, recipe: Recipe) -> None:
-        if recipe.gain_errors and mapper.options.pair_difference:
-            raise InputError(
-                "a Monte Carlo cannot add gain errors to pair differences; "
-                "use mpmap simulate and mpmap map"
-            )
         self.mapper, self._recipe = mapper, recipe
         self._scanner: SkyDraw | None = None
         self._fixed_signal: MapResult | None = None
