@@ -48,9 +48,12 @@ class Parameter:
 
 
 _VAGUEST = 0.2  # beyond this, a step is too often far from linear
-# A fainter map of I may be one chunk's frozen atmosphere, and gain errors of 10% would add less to
-# it than a fifth of the noise's power.
-GAIN = Parameter("gain", lambda seen: seen.whole, "multiplying", vaguest=_VAGUEST, faintest=20.0)
+# For columns that come from I. A fainter map may be one chunk's frozen atmosphere, which draws of
+# the noise do not hold. Gain errors of 10% would add less to it than a fifth of the noise's power.
+_FAINTEST_I = 20.0
+GAIN = Parameter(
+    "gain", lambda seen: seen.whole, "multiplying", vaguest=_VAGUEST, faintest=_FAINTEST_I
+)
 EFFICIENCY = Parameter(
     "efficiency", lambda seen: seen.polarised.real, "multiplying", vaguest=_VAGUEST
 )
@@ -70,6 +73,7 @@ POINTING = Parameter(
     spin=1,
     is_exact=False,
     needs_derivatives=True,
+    faintest=_FAINTEST_I,
     mean_is_sky=False,
 )
 
@@ -81,6 +85,7 @@ BEAM_WIDTH = Parameter(
     "subtracted",
     is_exact=False,
     needs_derivatives=True,
+    faintest=_FAINTEST_I,
 )
 BEAM_SHAPE = Parameter(
     "beam",
@@ -90,6 +95,7 @@ BEAM_SHAPE = Parameter(
     first_index=1,
     is_exact=False,
     needs_derivatives=True,
+    faintest=_FAINTEST_I,
 )
 
 

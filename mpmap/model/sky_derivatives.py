@@ -10,7 +10,9 @@ from mpmap.pixels.protocol import Pixelisation
 from mpmap.pointing.axes import south_and_east, stepped
 
 _AT_A_TIME = 2048  # pixels
-_RIDGE = 1e-7  # of a neighbourhood's weight: it holds at zero the terms that an edge leaves open
+# Of a neighbourhood's weight. It holds at zero the terms that the edge of a map hardly measures,
+# whose noise would otherwise outweigh the derivatives of all other pixels.
+_RIDGE = 3e-3
 _KEPT = 3  # the highest degree that is evaluated; higher ones only keep it from being biased
 
 
@@ -95,4 +97,7 @@ class SkyDerivatives:
         weighted = design * weights[:, None]
         normal = weighted @ design.swapaxes(1, 2) + _RIDGE * np.eye(design.shape[1])
         values = self._values[near] - self._values[rows, None]
-        return np.linalg.solve(normal, weighted @ values[:, :, None])[:, : len(self._terms), 0]
+        inverse = np.linalg.inv(normal)
+        terms = inverse @ (weighted @ values[:, :, None])
+        # A second pass gives back to the well measured terms what the ridge took from them.
+        return (terms + _RIDGE * inverse @ terms)[:, : len(self._terms), 0]

@@ -82,8 +82,8 @@ class InstrumentFit:
 
     def run(self, draws: int, try_plain: bool = False) -> Fit:
         """The errors come from so many `draws` of the noise. See `_try_plain` for the rest."""
-        self._take_rough_steps()
-        if try_plain:
+        is_bright = self._take_rough_steps()
+        if try_plain and is_bright:
             self._try_plain()
         is_open = True  # whether it is still to be found which means the data tell
         for number in range(_MOST_STEPS):
@@ -115,8 +115,8 @@ class InstrumentFit:
         settled = not self._slots.any(self._free).any()
         return Fit(nominal, np.full(self._free.shape, np.inf), [], None, settled)
 
-    def _take_rough_steps(self) -> None:
-        """If a rough map makes the data quieter, improve it, any gains, and the noise."""
+    def _take_rough_steps(self) -> bool:
+        """Whether a rough map makes the data quieter. If so, improve any gains and the noise."""
         seconds = max(_ROUGH[0].seconds, _FEWEST_CROSSINGS * self._crossing)
         rough = replace(_ROUGH[0], seconds=seconds), _ROUGH[1]
         if self._dipole and self._is_gain.any():
@@ -127,10 +127,10 @@ class InstrumentFit:
         self._problem = replace(self._problem, sky=replace(step.data.sky, find_bright=False))
         noise = CommonMode(step.residuals(solved), self._chunks)
         if noise.mean_log_power() > self.noise.mean_log_power() - _BRIGHT:
-            return
+            return False
         self.noise = noise
         if not self._is_gain.any():
-            return
+            return True
         for _ in range(_MOST_STEPS):
             self._sky = self._sky_of(step, solved)
             solved = self._solve(step := self._step(*rough))
@@ -140,12 +140,14 @@ class InstrumentFit:
                 break
         self._sky = self._sky_of(step, solved)
         self.noise = CommonMode(step.residuals(solved), self._chunks)
+        return True
 
     def _try_plain(self) -> None:
         """Weight by the stored models, or else by nearly white ones, unless that leaves more noise.
 
-        Without an atmosphere, what a bright sky leaves is mostly its own structure within pixels.
-        A model that follows that would weight the detectors unequally, and so let it into the fit.
+        This is for a sky that is brighter than any atmosphere. What it leaves is mostly its own
+        structure within pixels. A model that followed that would weight the detectors unequally,
+        and so let it into the fit.
         """
         pairs = zip(self._problem.streams, self.noise.noise_models(), strict=True)
         self._plain = [
