@@ -1,5 +1,7 @@
 """Sums over just those ranks that hold detectors of the same chunk."""
 
+import copy
+import zlib
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
@@ -7,6 +9,7 @@ import numpy as np
 
 from mpmap._core.arrays import Array
 from mpmap.parallel.communicator import Communicator
+from mpmap.parallel.team import Team
 
 
 class ChunkGroups:
@@ -23,6 +26,21 @@ class ChunkGroups:
     def my_share(self, chunk: int) -> slice:
         """This rank's items of a list that the chunk's ranks divide between them."""
         return slice(self.ranks[chunk].index(self._comm.rank), None, len(self.ranks[chunk]))
+
+    def shared_in_turn(self) -> list[int]:
+        """The chunks that this rank shares, in an order in which to work on one at a time.
+
+        All ranks follow one order, so none waits for ever. In the order of time, each would wait
+        for the rank before it; so even chunks come first, shuffled.
+        """
+        shared = (chunk for chunk, ranks in self.ranks.items() if len(ranks) > 1)
+        return sorted(shared, key=lambda c: (c % 2, zlib.crc32(str(c).encode()), c))
+
+    def team(self, chunk: int, held: int) -> "Team":
+        """The ranks of `chunk`, of whose detectors this one has `held`. Collective over them."""
+        alone, ranks = copy.copy(self), self.ranks[chunk]
+        alone.ranks = {chunk: ranks}
+        return Team(held, ranks.index(self._comm.rank), len(ranks), lambda x: alone.sum({chunk: x}))
 
     def sum(self, arrays: Mapping[int, Array]) -> None:
         """Sum each chunk's float64 array in place, up a binary tree of its ranks and down again.

@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpmap.binning.data import MapSpec
+from mpmap.errors import InputError
 from mpmap.io.runs.noise_file import ChunkNoise
 from mpmap.noise.fit import estimate
 from mpmap.noise.fit.estimate import Measurement
@@ -30,7 +31,7 @@ from mpmap.pipeline.rounds import Rounds
 from mpmap.pipeline.spectra import Spectra
 from mpmap.precondition.smooth_sky import SmoothSky
 from mpmap.tod.selection import LeftOut
-from mpmap.tod.streams import Stream, by_chunk
+from mpmap.tod.streams import Stream, chunk_rows
 
 _TOLERANCE, _MOST_ITERATIONS = 1e-4, 200
 _STEEP_TOLERANCE = 1e-5  # where the right-hand side is nearly all atmosphere
@@ -147,25 +148,41 @@ def _next_round(
 def _fit(
     streams: Sequence[Stream], measured: Sequence[Measurement], modes: int | None, context: Context
 ) -> tuple[list[ChunkNoise], list[DetectorNoise]]:
-    """Fit each chunk on the first of its ranks, and hand every stream its row of the model."""
-    comm, chunks = context.comm, {streams[rows[0]].chunk: rows for rows in by_chunk(streams)}
-    groups = ChunkGroups([chunk.index for chunk in chunks], comm)
-    requests = (
-        (groups.ranks[s.chunk.index][0], (s.chunk, comm.rank, s.detector, measurement))
-        for s, measurement in zip(streams, measured, strict=True)
-    )
-    members = defaultdict(list)
-    for chunk, *member in comm.post(requests):
-        members[chunk].append(member)
-    fits, replies = [], []
+    """Each chunk's whole model, on the first of its ranks, and each stream's row. Collective."""
+    comm, members = context.comm, chunk_rows(streams)
+    groups = ChunkGroups(list(members), comm)
+    models: dict[int, list[DetectorNoise]] = {}
+    parcels, failures = [], []
+
+    def fit(index: int) -> None:
+        rows = members[index]
+        chunk, own = streams[rows.start].chunk, measured[rows.start : rows.stop]
+        team = groups.team(index, len(rows))
+        models[index] = estimate.fit_chunk(chunk.samples, chunk.sample_rate, own, modes, team)
+        # The first rank has the modes' spectra already.
+        sent = [(model.own, model.couplings) for model in models[index]]
+        each = zip(rows, sent, estimate.for_diagnostics(own, team), strict=True)
+        first = groups.ranks[index][0]
+        parcels.extend((first, (chunk, streams[s].detector, *rest)) for s, *rest in each)
+
+    for index in (shared := groups.shared_in_turn()):
+        try:
+            fit(index)
+        except InputError as error:  # from a spectrum, and so after the team's last message
+            failures.append(error)
     with comm.together():
-        for chunk, held in members.items():
+        if failures:
+            raise failures[0]
+        for index in sorted(members.keys() - shared):
             comm.poll()
-            ranks, detectors, measurements = zip(*held, strict=True)
-            fit = estimate.fit_chunk(chunk.samples, chunk.sample_rate, measurements, modes)
-            fits.append(ChunkNoise(chunk, detectors, *fit))
-            replies += [(r, (chunk, row)) for r, row in zip(ranks, fits[-1].rows, strict=True)]
-    rows = defaultdict(list)
-    for chunk, row in comm.post(replies):
-        rows[chunk].append(row)
-    return fits, [row for chunk in chunks for row in rows[chunk]]
+            fit(index)
+    held = defaultdict(list)
+    for chunk, *member in comm.post(parcels):
+        held[chunk].append(member)
+    fits = []
+    for chunk in sorted(held, key=lambda chunk: chunk.index):
+        detectors, sent, measurements = zip(*held[chunk], strict=True)
+        whole = tuple(DetectorNoise(*row, models[chunk.index][0].modes) for row in sent)
+        shown = estimate.diagnostics(chunk.samples, chunk.sample_rate, measurements)
+        fits.append(ChunkNoise(chunk, detectors, whole, *shown))
+    return fits, [model for index in members for model in models[index]]

@@ -3,6 +3,9 @@
 The patterns start as the eigenvectors of the detectors' covariance, and are refined into its common
 principal components (Flury 1984). What they leave is the detectors' own noise, of one shape for
 all, which keeps the inverse diagonal in the modes.
+
+Each rank keeps the coefficients of its own detectors. The patterns and what they see are small,
+and every rank of the team holds them whole.
 """
 
 import functools
@@ -13,6 +16,7 @@ from mpmap._core.arrays import Array
 from mpmap._core.seeds import generator
 from mpmap.noise.fit.bands import own_table
 from mpmap.noise.models import DetectorNoise, TabulatedSpectrum
+from mpmap.parallel.team import Team
 
 MOST_MODES = 96
 # A spectrum is a running mean over so many coefficients on either side, or such a share of the
@@ -26,16 +30,18 @@ _WEAKEST = 1e-3  # of the own noise: a mode's least power
 _UNSHARED = 1e-6  # the white level of a mode's table, which must have one
 
 
-def fit_eigenmodes(coefficients: Array, frequency: Array, rate: float) -> list[DetectorNoise]:
+def fit_eigenmodes(
+    coefficients: Array, frequency: Array, rate: float, team: Team | None = None
+) -> list[DetectorNoise]:
     """Each detector's row, from cosine `coefficients` (detectors, n) at ascending frequencies."""
-    sigmas = _white_levels(coefficients)
+    sigmas, team = _white_levels(coefficients), team or Team(len(coefficients))
     x = coefficients / sigmas[:, None]
-    vectors = _patterns(x, frequency)
-    seen, places = vectors.T @ x, _places(x.shape[1])
+    vectors = _patterns(x, frequency, team)[team.rows]
+    seen, places = team.sum(vectors.T @ x), _places(x.shape[1])
     spectra = _spectra(seen**2)
-    if len(seen) < len(x):
+    if len(seen) < team.detectors:
         x -= vectors @ seen
-        rest = np.einsum("dn,dn->n", x, x) / (len(x) - len(seen))
+        rest = _squares(x, team) / (team.detectors - len(seen))
         own = _spectra(rest)
     else:
         rest, own = seen[-1] ** 2, spectra.min(axis=0)
@@ -51,6 +57,11 @@ def fit_eigenmodes(coefficients: Array, frequency: Array, rate: float) -> list[D
     return [DetectorNoise(shape.scaled(sigma), tuple(row), modes) for sigma, row in rows]
 
 
+def _squares(x: Array, team: Team) -> Array:
+    """(n): the sum over all detectors."""
+    return team.sum(np.einsum("dn,dn->n", x, x))
+
+
 def _white_levels(coefficients: Array) -> Array:
     """The rms in the quieter half of some stretches of the upper frequencies."""
     upper = coefficients[:, coefficients.shape[1] // 2 :]
@@ -60,45 +71,49 @@ def _white_levels(coefficients: Array) -> Array:
     return np.sqrt(np.maximum((power * quiet).sum(axis=0) / quiet.sum(axis=0), 1e-190))
 
 
-def _patterns(x: Array, frequency: Array) -> Array:
+def _patterns(x: Array, frequency: Array, team: Team) -> Array:
     """(detectors, k), orthonormal, from coefficients in units of the white noise."""
     used = min(max(int(np.searchsorted(frequency, 2 * _HIGH)), _GROUP * MOST_MODES), x.shape[1])
     group = min(_GROUP, used)
     used -= used % group
     x, frequency = x[:, :used], frequency[:used]
-    power = _spectra(np.einsum("dn,dn->n", x, x) / len(x))
+    power = _spectra(_squares(x, team) / team.detectors)
     level = np.interp(np.arange(used), _places(used), power)
     passed = 1 / ((1 + (_LOW / frequency) ** 2) * (1 + (frequency / _HIGH) ** 6))
     weights = (passed * np.maximum(1 - 1 / level, _WEAKEST)).reshape(-1, group).sum(axis=1)
     weights /= weights.sum()
     flattened = x / np.sqrt(level)
     count = group / (weights @ weights)
-    vectors = _eigenvectors(flattened * np.repeat(np.sqrt(weights), group), count)
-    return _refined(vectors, flattened, weights)
+    vectors = _eigenvectors(flattened * np.repeat(np.sqrt(weights), group), count, team)
+    return _refined(vectors, flattened, weights, team)
 
 
-def _eigenvectors(x: Array, count: float) -> Array:
+def _eigenvectors(x: Array, count: float, team: Team) -> Array:
     """(detectors, k): those that `count` independent samples would not lift so far by chance."""
-    detectors = len(x)
-    basis = np.eye(detectors)
+    detectors = team.detectors
     if detectors > 2 * MOST_MODES:  # subspace iteration keeps the cost linear in detectors
         basis = generator("modes").standard_normal((detectors, MOST_MODES + 16))
         for _ in range(3):
-            basis = np.linalg.qr(x @ (x.T @ basis))[0]
+            basis = np.linalg.qr(team.stacked(x @ team.sum(x.T @ basis[team.rows])))[0]
+    else:
+        basis = np.eye(detectors)
     # The singular values of a triangle, since the covariance would lose the weak modes.
-    vectors, values, _ = np.linalg.svd(np.transpose(np.linalg.qr(x.T @ basis, mode="r")))
-    vectors, values = basis @ vectors, values**2
-    beyond = max(np.sum(x**2) - values.sum(), 0.0) if basis.shape[1] < detectors else 0.0
+    triangle = np.linalg.qr(team.sum(x.T @ basis[team.rows]), mode="r")
+    vectors, values, _ = np.linalg.svd(np.transpose(triangle))
+    vectors, values = team.agreed(basis @ vectors), values**2
+    total = _squares(x, team).sum()
+    beyond = max(total - values.sum(), 0.0) if basis.shape[1] < detectors else 0.0
     k, most = 0, min(detectors - 1, MOST_MODES, x.shape[1] // 4)
     while k < most:
         rest = (values[k + 1 :].sum() + beyond) / (detectors - k - 1)
         if values[k] < (1 + np.sqrt((detectors - k) / count)) ** 2 * rest:
             break
         k += 1
+    k = int(team.agreed(k))
     return vectors if detectors - k < _FEWEST_LEFT and detectors <= x.shape[1] else vectors[:, :k]
 
 
-def _refined(vectors: Array, x: Array, weights: Array) -> Array:
+def _refined(vectors: Array, x: Array, weights: Array, team: Team) -> Array:
     """Turned towards the most likely ones, given that each has a spectrum of its own.
 
     Eigenvectors weigh all frequencies alike. But a mode's direction is best seen where it stands
@@ -108,19 +123,19 @@ def _refined(vectors: Array, x: Array, weights: Array) -> Array:
     (detectors, k), groups = vectors.shape, len(weights)
     group = x.shape[1] // groups
     for _ in range(_STEPS if k else 0):
-        seen = (vectors.T @ x).reshape(k, groups, group)
-        left = x - vectors @ seen.reshape(k, -1)
+        seen = team.sum(vectors[team.rows].T @ x).reshape(k, groups, group)
+        left = x - vectors[team.rows] @ seen.reshape(k, -1)
         power = np.einsum("kgn,kgn->kg", seen, seen) / group + 1e-30
         rest = power.min(axis=0)
         if k < detectors:
-            squares = np.einsum("dn,dn->n", left, left).reshape(groups, group)
+            squares = _squares(left, team).reshape(groups, group)
             rest = squares.mean(axis=1) / (detectors - k) + 1e-30
         power = np.maximum(power, rest)
         contrast = 1 / rest - 1 / power
         weighted = (seen * (weights * contrast / group)[:, :, None]).reshape(k, -1)
         within, ratios = seen.reshape(k, -1) @ weighted.T, power @ (weights / power).T
         turn = (within - within.T) / (ratios + ratios.T - 2 + _DAMPING)
-        tilt = left @ weighted.T / ((contrast * (power - rest)) @ weights + _DAMPING)
+        tilt = team.stacked(left @ weighted.T) / ((contrast * (power - rest)) @ weights + _DAMPING)
         u, _, v = np.linalg.svd(vectors + _STEP * (vectors @ turn + tilt), full_matrices=False)
         vectors = u @ v
     return vectors

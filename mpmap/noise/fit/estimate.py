@@ -1,7 +1,7 @@
 """A chunk's noise model, from its detectors' samples once the sky has been taken out."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from mpmap.noise.fit.eigenmodes import fit_eigenmodes
 from mpmap.noise.fit.modes import FactorModel
 from mpmap.noise.fourier import fast_length
 from mpmap.noise.models import FEW_MODES, DetectorNoise, Spectrum, TabulatedSpectrum
+from mpmap.parallel.team import Team
 
 MOST_CORRELATED = 256  # detectors in the correlation matrix that is kept for plots
 _CORRELATED_BANDS, _MOST_SHOWN = 24, 3000
@@ -35,10 +36,9 @@ class Measurement:
     """The power in each band before any stop band was filled."""
 
 
-class NoiseFit(NamedTuple):
-    """The model of the detectors of a chunk, beside what was measured."""
+class Diagnostics(NamedTuple):
+    """What was measured of the detectors of a chunk, for plots."""
 
-    rows: tuple[DetectorNoise, ...]
     frequency: Array
     power: Array
     """(detectors, bands), as a variance per sample."""
@@ -78,23 +78,37 @@ def measure(
 
 
 def fit_chunk(
-    samples: int, rate: float, measured: Sequence[Measurement], modes: int | None
-) -> NoiseFit:
-    """Fit each detector's own spectrum and `modes` shared ones; None leaves that to the data."""
-    bands = bands_of(samples, rate)
-    coefficients = np.array([measurement.thinned for measurement in measured])
-    factors = None
+    samples: int, rate: float, measured: Sequence[Measurement], modes: int | None, team: Team
+) -> list[DetectorNoise]:
+    """Fit each detector's own spectrum and `modes` shared ones; None leaves that to the data.
+
+    Each rank of the `team` gives and gets the rows of its own detectors. Collective over them.
+    """
+    bands, factors = bands_of(samples, rate), None
     if modes != 0 and len(bands.frequency) > 1:
-        factors = FactorModel(coefficients, bands, modes)
-    frequency, power = _shown(bands, measured)
+        factors = FactorModel(np.array([one.thinned for one in measured]), bands, modes, team)
     found = 0 if factors is None else len(factors.power)
-    lines = any(measurement.detail for measurement in measured)
+    lines = team.sum(any(measurement.detail for measurement in measured))
     if modes is None and (found > FEW_MODES or (found and lines)):
         fine = np.array([m.scale * m.fine.astype(np.float64) for m in measured])
-        rows = fit_eigenmodes(fine, bands.fine * rate / (2 * bands.edges[-1]), rate)
-    else:
-        rows = _few_modes(bands, measured, factors, rate)
-    return NoiseFit(tuple(rows), frequency, power, _correlation(coefficients, bands))
+        return fit_eigenmodes(fine, bands.fine * rate / (2 * bands.edges[-1]), rate, team)
+    return _few_modes(bands, measured, factors, rate)
+
+
+def for_diagnostics(measured: Sequence[Measurement], team: Team) -> list[Measurement]:
+    """Without the coefficients that `diagnostics` does not read, which are nearly all."""
+    stride, nothing = -(-team.detectors // MOST_CORRELATED), np.empty(0)
+    return [
+        replace(one, fine=nothing, thinned=nothing if row % stride else one.thinned)
+        for row, one in enumerate(measured, team.rows.start)
+    ]
+
+
+def diagnostics(samples: int, rate: float, measured: Sequence[Measurement]) -> Diagnostics:
+    """From what `for_diagnostics` has left of all detectors."""
+    bands = bands_of(samples, rate)
+    chosen = np.array([one.thinned for one in measured if len(one.thinned)])
+    return Diagnostics(*_shown(bands, measured), _correlation(chosen, bands))
 
 
 def _few_modes(
@@ -148,8 +162,7 @@ def _mode_spectrum(bands: Bands, power: Array, rate: float) -> Spectrum:
     return TabulatedSpectrum(bands.frequency, (power + white) / rate, rate, np.sqrt(white))
 
 
-def _correlation(coefficients: Array, bands: Bands) -> Array:
-    chosen = coefficients[:: -(-len(coefficients) // MOST_CORRELATED)]
+def _correlation(chosen: Array, bands: Bands) -> Array:
     level = bands.thinned_mean(chosen**2).mean(axis=0)
     loud = level > 2 * white_level(level, bands.thinned_counts)
     used = loud if np.count_nonzero(loud) > 2 else np.arange(len(level)) < _CORRELATED_BANDS

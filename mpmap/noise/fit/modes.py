@@ -6,24 +6,33 @@ independent detectors would not give, and all is then refitted by expectation-ma
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from mpmap._core.arrays import Array
+from mpmap._core.arrays import Array, boundaries
 from mpmap.noise.fit.bands import Bands, PowerLaws
 from mpmap.noise.models import FEW_MODES
+from mpmap.parallel.team import Team
 
 _BANDS_TESTED = (6, 12)
 _SIGNIFICANCE = 4.0  # in Tracy-Widom units: about one false mode in 10,000 tests
 _LEAST_EIGENVALUE = 1.5
-_DENSE_DETECTORS = 100
+_KRYLOV_STEPS = 24  # which find a significant eigenvalue to far better than a Tracy-Widom unit
+_EXHAUSTED = 1e-10  # of a vector's length: no more is left if the earlier ones span its space
 _STEPS_FOR_A_MODE, _FINAL_STEPS = 12, 40
 
 
 class FactorModel:
-    """Of `coefficients` (detectors, thinned), with `modes` modes or as many as they call for."""
+    """Of `coefficients` (detectors, thinned), with `modes` modes or as many as they call for.
 
-    def __init__(self, coefficients: Array, bands: Bands, modes: int | None) -> None:
+    The rows of all arrays are this rank's detectors. Making it is collective over the `team`.
+    """
+
+    def __init__(
+        self, coefficients: Array, bands: Bands, modes: int | None, team: Team | None = None
+    ) -> None:
+        self._team = team or Team(len(coefficients))
         self._x, self._bands = coefficients, bands
         self._band_of = np.repeat(np.arange(len(bands.frequency)), bands.thinned_counts)
         self.total = np.maximum(bands.thinned_mean(coefficients**2), 1e-300)
@@ -34,7 +43,7 @@ class FactorModel:
         self._residual = coefficients
         self._laws = PowerLaws(bands.frequency, self.own)
         self._smooth_own(steps=20)
-        detectors = len(coefficients)
+        detectors = self._team.detectors
         wanted = min(FEW_MODES + 1, detectors - 1) if modes is None else min(modes, detectors)
         while len(self.power) < wanted:
             significance, coupling = self._strongest_correlation()
@@ -53,44 +62,47 @@ class FactorModel:
 
     def _strongest_correlation(self) -> tuple[float, Array]:
         """How far the best eigenvalue of any bands lies above chance, and its couplings."""
-        edges, detectors = self._bands.thinned_edges, len(self._x)
+        edges, team = self._bands.thinned_edges, self._team
         white = self._residual / np.sqrt(self._smooth)[:, self._band_of]
-        best = (-math.inf, np.ones(detectors))
+        parts, middles = [], []
         for width in _BANDS_TESTED:
             for first in range(0, max(len(edges) - width, 1), width // 2):
                 part = white[:, edges[first] : edges[min(first + width, len(edges) - 1)]]
                 # No detector may stand out on its own: that is for its own spectrum to explain.
-                part = part / np.sqrt(np.maximum(np.mean(part**2, axis=1, keepdims=True), 1.0))
-                value, vector = _largest(part)
-                n, d = math.sqrt(part.shape[1]), math.sqrt(detectors)
-                excess = (value - (n + d) ** 2) / ((n + d) * (1 / n + 1 / d) ** (1 / 3))
-                excess = excess if value > _LEAST_EIGENVALUE * n**2 else min(excess, 0.0)
-                if excess > best[0]:
-                    middle = min(first + width // 2, len(edges) - 2)
-                    best = excess, vector * np.sqrt(self._smooth[:, middle])
-        return best
+                parts.append(part / np.sqrt(np.mean(part**2, axis=1, keepdims=True).clip(1.0)))
+                middles.append(min(first + width // 2, len(edges) - 2))
+        values, vectors = _largest(parts, team)
+        n, d = np.sqrt([part.shape[1] for part in parts]), math.sqrt(team.detectors)
+        excess = (values - (n + d) ** 2) / ((n + d) * (1 / n + 1 / d) ** (1 / 3))
+        excess = team.agreed(
+            np.where(values > _LEAST_EIGENVALUE * n**2, excess, excess.clip(max=0))
+        )
+        best = int(excess.argmax())
+        return float(excess[best]), vectors[best] * np.sqrt(self._smooth[:, middles[best]])
 
     def _add(self, coupling: Array) -> None:
         weights = coupling[:, None] / self._smooth
-        precision = coupling @ weights
-        seen = np.einsum("dj,dj->j", weights[:, self._band_of], self._residual)
+        precision = self._team.sum(coupling @ weights)
+        seen = self._team.sum(np.einsum("dj,dj->j", weights[:, self._band_of], self._residual))
         power = np.maximum(self._bands.thinned_mean(seen**2) / precision - 1, 0.1) / precision
         self.couplings = np.column_stack([self.couplings, coupling])
         self.power = np.vstack([self.power, power])
 
     def _refit(self, steps: int) -> None:
-        bands, counts = self._bands, self._bands.thinned_counts
+        bands, counts, team = self._bands, self._bands.thinned_counts, self._team
         parts = np.split(self._x, bands.thinned_edges[1:-1], axis=1)
         for _ in range(steps):
             v, weights = self.couplings, 1 / self._smooth
             d, k = v.shape
-            inner = (weights.T @ (v[:, :, None] * v[:, None]).reshape(d, -1)).reshape(-1, k, k)
+            inner = team.sum(weights.T @ (v[:, :, None] * v[:, None]).reshape(d, -1))
+            inner = inner.reshape(-1, k, k)
             root = np.sqrt(self.power.T)
             scale = root[:, :, None] * root[:, None]
             unexplained = np.linalg.inv(scale * inner + np.eye(k))
             posterior = scale * unexplained
             filters = posterior @ (v.T * weights.T[:, None])
-            amplitudes = list(map(np.matmul, filters, parts))
+            whole = team.sum(np.hstack(list(map(np.matmul, filters, parts))))
+            amplitudes = np.split(whole, bands.thinned_edges[1:-1], axis=1)
             moments = np.array([a @ a.T for a in amplitudes]) / counts[:, None, None]
             crossed = np.array([x @ a.T for x, a in zip(parts, amplitudes, strict=True)])
 
@@ -109,18 +121,32 @@ class FactorModel:
             least = 1e-3 / np.einsum("bkk->kb", inner)
             power = np.maximum(np.einsum("bkk->kb", moments) / measured, least)
             # Couplings of rms 1, and mostly positive, leave the scale to the mode's spectrum.
-            norm = np.sqrt(np.mean(v**2, axis=0)) * np.where(v.sum(axis=0) < 0, -1, 1)
+            total, squares = team.sum([v.sum(axis=0), (v**2).sum(axis=0)])
+            norm = np.sqrt(squares / team.detectors) * np.where(total < 0, -1, 1)
             self.couplings, self.power = v / norm, power * norm[:, None] ** 2
-        self._residual = self._x - v @ np.hstack(amplitudes)
+        self._residual = self._x - v @ whole
 
 
-def _largest(matrix: Array) -> tuple[float, Array]:
-    """The largest eigenvalue of matrix matrix', and its vector."""
-    if len(matrix) <= _DENSE_DETECTORS:
-        values, vectors = np.linalg.eigh(matrix @ matrix.T)
-    else:
-        from scipy.sparse.linalg import aslinearoperator, eigsh
+def _largest(matrices: Sequence[Array], team: Team) -> tuple[Array, Array]:
+    """The largest eigenvalue of each A A', and this rank's rows of its vector, by Lanczos' method.
 
-        product = aslinearoperator(matrix) @ aslinearoperator(matrix.T)
-        values, vectors = eigsh(product, 1, v0=np.ones(len(matrix)), tol=1e-4)
-    return float(values[-1]), vectors[:, -1]
+    The Krylov vectors are those of A'A, which every rank holds whole. All matrices take their
+    steps together, so that the ranks meet once in each.
+    """
+    steps = min(_KRYLOV_STEPS, team.detectors)
+    cuts = boundaries(matrix.shape[1] for matrix in matrices)[1:-1]
+    bases = [np.zeros((steps, matrix.shape[1])) for matrix in matrices]
+    images = np.ones((steps + 1, len(matrices), len(matrices[0])))  # A times each Krylov vector
+    for step in range(steps):
+        terms = np.concatenate(list(map(np.matmul, images[step], matrices)))
+        for m, vector in enumerate(np.split(team.sum(terms), cuts)):
+            basis, length = bases[m][:step], math.sqrt(vector @ vector)
+            for _ in range(2):  # once leaves too much rounding error
+                vector -= (basis @ vector) @ basis
+            if (left := math.sqrt(vector @ vector)) > _EXHAUSTED * length:
+                bases[m][step] = vector / left
+            images[step + 1, m] = matrices[m] @ bases[m][step]
+    spans = images[1:].swapaxes(0, 1)
+    values, mixtures = np.linalg.eigh(team.sum(spans @ spans.swapaxes(1, 2)))
+    vectors = np.einsum("ms,msd->md", team.agreed(mixtures[:, :, -1]), spans)
+    return values[:, -1], vectors / np.sqrt(values[:, -1:].clip(1e-300))
