@@ -10,7 +10,6 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-import healpy
 import numpy as np
 
 from mpmap._core.arrays import Array
@@ -146,6 +145,8 @@ def _write(path: Path, like: MapResult, values: Array, unit: str) -> None:
         layout = Layout(True, False, like.polconv)
         write_map(path, like.grid, like.pixels, columns, layout, {}, Communicator())
         return
+    import healpy  # it takes a second, which every other run is spared
+
     whole = np.zeros((len(values), like.grid.count))
     whole[:, like.pixels] = values
     cards = [("POLCCONV", like.polconv)]
