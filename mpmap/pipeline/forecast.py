@@ -2,7 +2,9 @@
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+import operator
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -44,6 +46,31 @@ class _Spectra:
         return cls(chunk.sample_rate, edges, len(models), own, power * np.sum(alike, 0)[:, None])
 
 
+def _shares_of_the_weight(
+    streams: Sequence[Stream], drawn: Collection[int], comm: Communicator
+) -> dict[int, float]:
+    """How much of the map's white weight each chunk stands for, in order of index. Collective.
+
+    One quiet chunk can outweigh all others, and then decides the map. So the heaviest always
+    stands for itself, and the chunks that were `drawn` stand for the rest.
+    """
+    terms = (
+        (c % comm.size, (c, sum(streams[s].weight * streams[s].chunk.samples for s in rows)))
+        for c, rows in chunk_rows(streams).items()
+    )
+    weights: dict[int, float] = defaultdict(float)
+    for chunk, term in comm.post(terms):
+        weights[chunk] += term
+    total = comm.total(sum(weights.values()))
+    # In single precision, so that rounding, which depends on the ranks, does not break a tie.
+    ((_, heaviest),) = comm.lowest(((-np.float32(w / total), c) for c, w in weights.items()), 1)
+    known = {c: w / total for c, w in weights.items() if c in drawn or c == heaviest}
+    known = comm.combine(known, operator.or_)
+    largest = known.pop(heaviest)
+    scale = (1 - largest) / max(sum(known.values()), 1e-300)
+    return dict(sorted(({c: scale * w for c, w in known.items()} | {heaviest: largest}).items()))
+
+
 class MapForecast:
     """The same on every rank, with no `forecasts` if nothing moves. Making it is collective."""
 
@@ -52,12 +79,13 @@ class MapForecast:
         longest = max(_LOWEST_MULTIPOLE, math.pi / max(scan.extent, 1e-9))
         self.longest = min(longest, 0.5 / self.resolution)
         """The least multipole that matters."""
-        chunks = {c: r for c, r in chunk_rows(streams).items() if c in scan.chunks and scan.speed}
+        shares = _shares_of_the_weight(streams, scan.chunks, comm) if scan.speed else {}
+        chunks = {c: rows for c, rows in chunk_rows(streams).items() if c in shares}
         everyone = comm.allgather(
             {c: _Spectra.of(streams[r.start : r.stop]) for c, r in chunks.items()}
         )
-        self.rates, self.forecasts = [], []
-        for chunk in sorted({chunk for few in everyone for chunk in few}):
+        self.rates, self.forecasts, self._shares = [], [], list(shares.values())
+        for chunk in shares:
             first, *_ = parts = [few[chunk] for few in everyone if chunk in few]
             detectors = sum(part.detectors for part in parts)
             own = np.sum([part.own for part in parts], axis=0) / detectors
@@ -71,7 +99,7 @@ class MapForecast:
             for f in self.forecasts
         }
         if len(tables) == 1:  # as under one stored model
-            del self.forecasts[1:], self.rates[1:]
+            del self.forecasts[1:], self.rates[1:], self._shares[1:]
 
     def offsets(self, options: MapOptions) -> Iterator[tuple[Forecast, AtBaselines | None]]:
         kind = AtBaselines if options.basis == "constant" else AtKnots
@@ -86,7 +114,8 @@ class MapForecast:
             shared = one.prior == "correlated"
             return [f.variances(f.weights(o, shared)) for f, o in self.offsets(one)]
 
-        return float(np.sqrt(np.mean(np.divide(variances(options), variances(best)), 0).max()))
+        ratios = np.divide(variances(options), variances(best))
+        return float(np.sqrt(np.average(ratios, 0, self._shares).max()))
 
     def loss(self, options: MapOptions, wave: float, slopes: bool) -> float:
         shared, losses = options.prior == "correlated", []
@@ -94,4 +123,4 @@ class MapForecast:
             if options.prior == "none":
                 forecast = replace(forecast, own=np.full_like(forecast.own, _UNBOUNDED))
             losses.append(forecast.loss(offsets, shared, wave, slopes))
-        return float(np.mean(losses))
+        return float(np.average(losses, weights=self._shares))
