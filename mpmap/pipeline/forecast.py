@@ -52,7 +52,7 @@ def _shares_of_the_weight(
     """How much of the map's white weight each chunk stands for, in order of index. Collective.
 
     One quiet chunk can outweigh all others, and then decides the map. So the heaviest always
-    stands for itself, and the chunks that were `drawn` stand for the rest.
+    stands for itself, and each chunk that was `drawn` stands for an equal number of the rest.
     """
     terms = (
         (c % comm.size, (c, sum(streams[s].weight * streams[s].chunk.samples for s in rows)))
@@ -61,13 +61,13 @@ def _shares_of_the_weight(
     weights: dict[int, float] = defaultdict(float)
     for chunk, term in comm.post(terms):
         weights[chunk] += term
-    total = comm.total(sum(weights.values()))
+    total, count = comm.sum(np.array([sum(weights.values()), len(weights)], float))
     # In single precision, so that rounding, which depends on the ranks, does not break a tie.
     ((_, heaviest),) = comm.lowest(((-np.float32(w / total), c) for c, w in weights.items()), 1)
     known = {c: w / total for c, w in weights.items() if c in drawn or c == heaviest}
     known = comm.combine(known, operator.or_)
     largest = known.pop(heaviest)
-    scale = (1 - largest) / max(sum(known.values()), 1e-300)
+    scale = (count - 1) / max(len(known), 1)
     return dict(sorted(({c: scale * w for c, w in known.items()} | {heaviest: largest}).items()))
 
 

@@ -28,5 +28,5 @@ def scans(knee_of_the_last, sigma_of_the_last, count=12):
 @pytest.mark.parametrize("count", [5, 12])
 @pytest.mark.parametrize(("sigma", "subpixel"), [(0.03, "linear"), (30.0, "none")])
 def test_a_drifting_scan_calls_for_slopes_only_if_it_has_the_weight(count, sigma, subpixel):
-    maker = mpmap.MapMaker(scans(0.5, sigma, count), 64, stokes="I", clean=False, noise="stored")
-    assert maker._mapper.options.subpixel == subpixel
+    result = mpmap.make_map(scans(0.5, sigma, count), 64, stokes="I", clean=False, noise="stored")
+    assert result.chosen["subpixel"] == subpixel
