@@ -175,9 +175,9 @@ class PixelSums:
         root = self.covariance.factor[:, 0]
         return np.divide(1.0, root**2, out=np.zeros_like(root), where=root > 0)
 
-    def weigh(self, term: Array) -> Array:
+    def weigh(self, term: Array, meanwhile: Callable[[], None] | None = None) -> Array:
         """M^-1 times the sum of all ranks' `term` of a map, in place. Collective."""
-        return self.space.reduce(term, self.covariance.apply)
+        return self.space.reduce(term, self.covariance.apply, meanwhile)
 
     def bin(self, weighted: Array) -> Array:
         """M^-1 times a reduced map, as a new array."""

@@ -4,7 +4,7 @@ With G = P' W F, the first term is F'WF - G' M^-1 G, so an iteration never touch
 unknowns are the offsets, followed by the amplitudes of any other blocks.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -24,17 +24,22 @@ _MOST_DRIFT = 1e3  # times what the first guess leaves: more of b does not loose
 class Destriper(AmplitudeEstimator):
     def _apply(self, a: Array, out: Array) -> None:
         """out = (Ca^-1 + F'WF - G' M^-1 G) a."""
-        self._prior(a, out)
-        self._add_data_term(a, out)
+        self._add_data_term(a, out, lambda: self._prior(a, out))
 
-    def _add_data_term(self, a: Array, out: Array) -> None:
-        self.model.add_gram(a, out)
-        self.model.subtract_map(self.to_sky(a), out)
+    def _add_data_term(self, a: Array, out: Array, first: Callable[[], None]) -> None:
+        """`first` starts `out`. That and F'WF need no map, so they run while the ranks sum it."""
+
+        def without_sky() -> None:
+            first()
+            self.model.add_gram(a, out)
+
+        self.model.subtract_map(self.to_sky(a, without_sky), out)
         self.model.share(out)
 
-    def to_sky(self, amplitudes: Array) -> Array:
+    def to_sky(self, amplitudes: Array, meanwhile: Callable[[], None] | None = None) -> Array:
         """M^-1 G a, in a buffer that the next call overwrites."""
-        return self.binned_data.pixel_sums.weigh(self.model.to_map(amplitudes, self._maps))
+        term = self.model.to_map(amplitudes, self._maps)
+        return self.binned_data.pixel_sums.weigh(term, meanwhile)
 
     def solve_amplitudes(
         self, name: str, signals: Sequence[Array] | None = None
@@ -89,7 +94,7 @@ class Destriper(AmplitudeEstimator):
         means are sky, and their b is zero already.
         """
         image = np.zeros_like(rhs)
-        self._add_data_term(means, image)
+        self._add_data_term(means, image, lambda: None)
         without_means = np.subtract(rhs, image, out=image)
         if self.system.norm(rhs) < _NOISELESS * self.system.norm(without_means):
             return False

@@ -120,8 +120,18 @@ class Communicator:
             earlier = merge(arrived, earlier) if self.rank >= stride else earlier
         return earlier
 
-    def exchange(self, outgoing: Mapping[int, Array], incoming: Mapping[int, Array]) -> None:
-        """Send arrays to some other ranks, and fill arrays of known size from some others."""
+    def exchange(
+        self,
+        outgoing: Mapping[int, Array],
+        incoming: Mapping[int, Array],
+        meanwhile: Callable[[], None] | None = None,
+    ) -> None:
+        """Send arrays to some other ranks, and fill arrays of known size from some others.
+
+        Other work, which may communicate too, can be done `meanwhile`.
+        """
+        if meanwhile is not None:
+            meanwhile()
 
     def funnel(self, items: Iterable[T]) -> Iterator[T]:
         """On rank 0, every rank's items in rank order and one at a time; elsewhere, nothing.

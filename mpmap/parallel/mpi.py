@@ -100,7 +100,12 @@ class MpiCommunicator(Communicator):
                 item = merge(item, self._receive(self.rank + stride))
         return item
 
-    def exchange(self, outgoing: Mapping[int, Array], incoming: Mapping[int, Array]) -> None:
+    def exchange(
+        self,
+        outgoing: Mapping[int, Array],
+        incoming: Mapping[int, Array],
+        meanwhile: Callable[[], None] | None = None,
+    ) -> None:
         with self._timed():
             requests = [
                 self._comm.Irecv(piece, rank, _TAG)
@@ -112,6 +117,8 @@ class MpiCommunicator(Communicator):
                 for rank, array in outgoing.items()
                 for piece in self._sent(array)
             ]
+        super().exchange(outgoing, incoming, meanwhile)
+        with self._timed():
             MPI.Request.Waitall(requests)
 
     def funnel(self, items: Iterable[T]) -> Iterator[T]:

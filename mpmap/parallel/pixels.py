@@ -72,18 +72,26 @@ class PixelSpace:
         owners[among] = routes.largest(np.repeat(lots[shared], sizes)) % comm.size
         return owners
 
-    def reduce(self, maps: Array, then: Callable[[Array, Array], object] | None = None) -> Array:
+    def reduce(
+        self,
+        maps: Array,
+        then: Callable[[Array, Array], object] | None = None,
+        meanwhile: Callable[[], None] | None = None,
+    ) -> Array:
         """Replace this rank's contribution (len(pixels), columns) by the sum over all ranks.
 
         `then` may change the summed rows in place. It is given the map and a mask of the rows that
         it is to change, which is empty for all. Of a large map, each is changed on one rank only.
+        Other work may be done `meanwhile`, while the terms of a large map travel.
         """
         if self._routes is None:
             self._comm.sum(maps)
             if then is not None:
                 then(maps, self.owned[:0])
+            if meanwhile is not None:
+                meanwhile()
             return maps
-        self._routes.add_up(maps)
+        self._routes.add_up(maps, meanwhile)
         if then is not None:
             then(maps, self.owned)
         self._routes.hand_back(maps)

@@ -10,6 +10,7 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -152,7 +153,8 @@ def _fit(
     comm, members = context.comm, chunk_rows(streams)
     groups = ChunkGroups(list(members), comm)
     models: dict[int, list[DetectorNoise]] = {}
-    parcels, failures = [], []
+    parcels: list[tuple[int, tuple[Any, ...]]] = []
+    failures = []
 
     def fit(index: int) -> None:
         rows = members[index]
@@ -182,7 +184,8 @@ def _fit(
     fits = []
     for chunk in sorted(held, key=lambda chunk: chunk.index):
         detectors, sent, measurements = zip(*held[chunk], strict=True)
-        whole = tuple(DetectorNoise(*row, models[chunk.index][0].modes) for row in sent)
+        spectra = models[chunk.index][0].modes
+        whole = tuple(DetectorNoise(own, couplings, spectra) for own, couplings in sent)
         shown = estimate.diagnostics(chunk.samples, chunk.sample_rate, measurements)
         fits.append(ChunkNoise(chunk, detectors, whole, *shown))
     return fits, [model for index in members for model in models[index]]

@@ -32,19 +32,29 @@ def maps_are_summed_where_they_overlap(comm, seed):
         values[rows if len(rows) else slice(None)] *= 2
 
     part = np.isin(held, touched[comm.rank])[:, None] * (comm.rank + 1.0) * [1, -2]
-    assert space.reduce(part, double).tolist() == (2 * maps).tolist()
+    met = []  # other work is done once, and may communicate while the map's messages travel
+    found = space.reduce(part, double, lambda: met.append(comm.shift(comm.rank, 1)))
+    assert found.tolist() == (2 * maps).tolist() and met == [(comm.rank - 1) % comm.size]
     assert changed == (held if pixels.SMALL_MAP else held[space.owned]).tolist()
     assert sorted(np.concatenate(comm.allgather(held[space.owned]))) == pool[total > 0].tolist()
     assert comm.total(space.local_dot(maps, maps)) == 5 * total @ total
 
 
 def a_common_sky_is_owned_evenly_and_summed_in_few_messages(comm):
-    pixels.SMALL_MAP, routes._PIECE = 0, 1 << 18
+    pixels.SMALL_MAP, routes._PIECE, routes._BASE = 0, 1 << 19, 2
     space = PixelSpace(np.arange(200_000), comm)
     assert 0.7 < space.owned.mean() * comm.size < 1.3
     before = comm.traffic.messages
     assert (space.reduce(np.ones((200_000, 1))) == comm.size).all()
     assert comm.traffic.messages - before == 2 * np.ceil(np.log2(comm.size))
+
+
+def within_one_digit_a_pixel_travels_once_each_way(comm):
+    pixels.SMALL_MAP, routes._BASE = 0, comm.size
+    space = PixelSpace(np.arange(20_000), comm)
+    before = comm.traffic.bytes
+    assert (space.reduce(np.ones((20_000, 1))) == comm.size).all()
+    assert comm.total(comm.traffic.bytes - before) == 2 * 8 * 20_000 * (comm.size - 1)
 
 
 def chunks_are_summed_over_their_ranks(comm, seed):
@@ -75,7 +85,9 @@ def reductions(world):
     the_first_rank_alone_works_on_a_sum(comm)
     separate_skies_exchange_nothing_for_each_pixel(comm)
     a_common_sky_is_owned_evenly_and_summed_in_few_messages(comm)
-    for seed in range(8):
+    within_one_digit_a_pixel_travels_once_each_way(comm)
+    for seed in range(12):
+        routes._BASE = (2, 3, 64)[seed // 4]
         routes._PIECE = 300 if seed % 2 else 1 << 18
         pixels.SMALL_MAP = 0 if seed % 4 else 10**6
         maps_are_summed_where_they_overlap(comm, seed)
