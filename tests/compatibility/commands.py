@@ -63,7 +63,7 @@ RESULTS = {
     " --realisations 1 --no-quiet",
 }
 
-# Those of which only the exit status is promised.
+# Those whose words or estimates may change. Each has a test of what it must still say or find.
 OTHERS = {
     "estimate": f"{MAP} --noise estimate --prior correlated --modes 1",
     "plan": f"{MAP} --dry-run --plan-ranks 3",
