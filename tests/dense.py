@@ -1,6 +1,5 @@
 """A tiny map-making problem, and its solutions by dense algebra that shares no code with mpmap."""
 
-import functools
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -98,15 +97,17 @@ def excess(model, frequency):
 
 
 def offset_power(model, frequency, length):
-    """The alias sum, by brute force. Its tail falls as m^-2 or faster."""
-    return _alias_sum(tuple(model), tuple(frequency), length).copy()
-
-
-@functools.cache
-def _alias_sum(model, frequency, length):
-    period = length / RATE
-    aliases = np.abs(np.array(frequency)[:, None] + np.arange(-30000, 30001) / period)
-    return (excess(model, aliases) * np.sinc(aliases * period) ** 2).sum(axis=1) / length
+    """The alias sum, by brute force, and by an integral over its tail, which is a power law."""
+    period, most = length / RATE, 500
+    frequency = np.asarray(frequency)[:, None]
+    aliases = np.abs(frequency + np.arange(-most, most + 1) / period)
+    terms = excess(model, aliases) * np.sinc(aliases * period) ** 2
+    edges = (most + 0.5) / period + frequency * [-1, 1]
+    at_edges = (
+        excess(model, edges) * (np.sin(np.pi * frequency * period) / (np.pi * edges * period)) ** 2
+    )
+    tails = at_edges * edges * period / (1 + model[2])
+    return (terms.sum(axis=1) + tails.sum(axis=1)) / length
 
 
 def eigenvectors(n, periodic):

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import healpy
 import numpy as np
-from launching import TESTS, in_process, run
+from launching import TESTS, in_process, python, run
 
 import mpmap
 from mpmap.sim.config import configure
@@ -86,9 +86,11 @@ def run_command(words):
         rest.insert(1, "--dry-run")
     if program == "mpmap" and ranks == 1:
         done = in_process(*rest)
+    elif program == "mpmap":
+        done = python("-m", "mpmap", *rest, ranks=ranks)
     else:
-        start = {"mpmap": [sys.executable, "-m", "mpmap"], "python": [sys.executable]}[program]
-        done = run([*start, *rest], ranks)
+        assert program == "python", f"there is no way to run {program}"
+        done = run([sys.executable, *rest], ranks)
     assert done.returncode == 0, f"{shlex.join(words)}\n{done.stderr}"
     if output:
         Path(output).write_text(done.stdout)

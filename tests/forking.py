@@ -1,4 +1,4 @@
-"""Python processes that start in a twentieth of a second, and not in two.
+"""Python processes that start in a tenth of a second, and not in two.
 
 Importing the libraries and loading the kernels is most of what a small job costs. So a server does
 that once, without starting MPI. The launcher then starts this file as each rank, which hands its
@@ -98,14 +98,31 @@ def _supervise(line):
     return words
 
 
-def _run(how, what, *arguments):
+def _run(*words):
+    import ctypes
+    import importlib
     import runpy
 
-    sys.argv = [how, *arguments]
-    if how == "-m":
-        runpy.run_module(what, run_name="__main__", alter_sys=True)
-    else:
-        exec(what, {"__name__": "__main__"})
+    how, what, *arguments = words
+    sys.orig_argv, sys.argv = [sys.executable, *words], [how, *arguments]
+    sys.path[1:1] = os.environ["PYTHONPATH"].split(os.pathsep)
+    sys.modules.pop("sitecustomize", None)
+    with contextlib.suppress(ModuleNotFoundError):
+        importlib.import_module("sitecustomize")
+    try:
+        if how == "-m":
+            runpy.run_module(what, run_name="__main__", alter_sys=True)
+        else:
+            exec(what, {"__name__": "__main__"})
+    except SystemExit as ending:
+        if ending.code:
+            raise
+    # A failure takes Python's own way out, which spends a fifth of a second on freeing modules.
+    sys.stdout.flush()
+    sys.stderr.flush()
+    if (mpi := sys.modules.get("mpi4py.MPI")) and mpi.Is_initialized():
+        mpi.Finalize()
+    ctypes.PyDLL(None).exit(0)  # MPICH takes leave of its launcher in one of C's exit handlers
 
 
 if __name__ == "__main__":

@@ -96,10 +96,10 @@ def run(command, ranks=1, timeout=240, env=None, cwd=None):
 def python(*words, ranks=1, timeout=240, env=None, cwd=None):
     """`run` for `python -m ...` or `python -c ...`, with mpmap imported and its kernels loaded.
 
-    With `env` the processes start afresh, since libraries read it as they are imported. Tests of
-    imports, of signals and of a process's memory need `run` or `start`.
+    If `env` has more than PYTHONPATH, the processes start afresh, since libraries read it as they
+    are imported. Tests of imports, of memory and of signals from outside need `run` or `start`.
     """
-    stand_in = [] if env else ["-IS", forking.__file__]
+    stand_in = [] if set(env or ()) - {"PYTHONPATH"} else ["-IS", forking.__file__]
     return run([sys.executable, *stand_in, *words], ranks, timeout, env, cwd)
 
 

@@ -177,7 +177,7 @@ def test_a_fault_in_one_group_ends_every_rank(simulated, tmp_path):
         "job.folder.write_map = lambda out, kind, n, *rest: "
         "write(out / 'absent' if n == 2 else out, kind, n, *rest); sys.exit(main.main())"
     )
-    done = launching.run([sys.executable, "-c", code, "montecarlo", *words], ranks=2)
+    done = launching.python("-c", code, "montecarlo", *words, ranks=2)
     assert done.returncode == 2 and done.stderr.count("cannot be written") == 1
     assert len(stamps(tmp_path / "mc")) == 2
 

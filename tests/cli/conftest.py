@@ -1,11 +1,13 @@
 """Fixtures for running the commands."""
 
+import functools
+
 import pytest
 from cli.scans import small_scan, write_scan
 from launching import in_process
 
 
-@pytest.fixture
+@pytest.fixture(scope="session")
 def mpmap():
     """Run a command in this process, and check its exit status."""
 
@@ -17,7 +19,7 @@ def mpmap():
     return command
 
 
-@pytest.fixture
+@pytest.fixture(scope="session")
 def mapped(mpmap, tmp_path_factory):
     """Run `mpmap map` into a new folder, by default at the small scan's nside, and return that."""
 
@@ -33,3 +35,9 @@ def mapped(mpmap, tmp_path_factory):
 def tod(tmp_path_factory):
     """The folder of the small scan, which no test may change."""
     return write_scan(tmp_path_factory.mktemp("tod"), small_scan())
+
+
+@pytest.fixture(scope="session")
+def usual(mapped, tod):
+    """`mapped` for that scan, made once for each set of flags. No test may change the folder."""
+    return functools.cache(functools.partial(mapped, tod))

@@ -1,13 +1,13 @@
 """Bad input, failures and their exit statuses."""
 
-import sys
-
 import h5py
 import numpy as np
 import pytest
 from astropy.io import fits
 from cli.scans import assert_refused, difference, read, record, small_scan, write_scan
-from launching import run, slow
+from launching import python, slow
+
+from mpmap.cli import report
 
 
 def truncated(folder):
@@ -163,7 +163,7 @@ sys.exit(main())
 )
 def test_an_exception_on_one_rank_ends_the_job(tod, tmp_path, error, message):
     words = ["map", tod, "--nside", 16, "--out", tmp_path]
-    done = run([sys.executable, "-c", FAILING.format(error), *words], ranks=2)
+    done = python("-c", FAILING.format(error), *words, ranks=2)
     assert done.returncode not in (0, 2, 3) and message in done.stderr and "planted" in done.stderr
     assert ("Traceback" in done.stderr) == (error != "MemoryError")
     assert not (tmp_path / "run.json").exists()
@@ -175,19 +175,19 @@ def test_running_out_of_memory_alone(mpmap, tod, tmp_path, monkeypatch):
     assert done.stderr.startswith("mpmap: ran out of memory") and done.stderr.count("\n") == 1
 
 
-def test_maps_that_have_not_converged_are_marked(mpmap, mapped, tod, tmp_path):
+def test_maps_that_have_not_converged_are_marked(mpmap, usual, tod, tmp_path):
     flags = ["--nside", 16, "--out", tmp_path, "--max-iterations", 2, "--tol", 1e-12, "--quiet"]
     assert "has not converged" in mpmap("map", tod, *flags, status=3).stderr
     header = fits.getheader(tmp_path / "map.fits", 1)
     assert header["CONVERGD"] is False and "NOT CONVERGED" in str(header["COMMENT"])
     assert (record(tmp_path)["converged"], record(tmp_path)["iterations"]) == (False, 2)
-    assert fits.getval(mapped(tod) / "map.fits", "CONVERGD", 1) is True
+    assert fits.getval(usual() / "map.fits", "CONVERGD", 1) is True
 
 
 def test_results_are_replaced_only_on_request(mpmap, tod, tmp_path):
     mpmap("map", tod, "--nside", 16, "--out", tmp_path, "--split", "halves", "--save-offsets")
     (tmp_path / "notes.txt").write_text("mine")
-    mpmap("report", tmp_path)
+    (tmp_path / report.NAME).write_text("a page")
     before = {path: path.read_bytes() for path in tmp_path.iterdir() if path.is_file()}
     assert_refused(mpmap("map", tod, "--nside", 8, "--out", tmp_path, status=2), "--overwrite")
     assert all(path.read_bytes() == content for path, content in before.items())

@@ -36,18 +36,18 @@ CHANGES = {
 
 
 @pytest.mark.parametrize("change", CHANGES)
-def test_types_units_and_order(mapped, tod, tmp_path, change):
+def test_types_units_and_order(mapped, usual, tmp_path, change):
     write_scan(tmp_path, [CHANGES[change](o, n) for n, o in enumerate(small_scan())])
-    ours, clean = mapped(tmp_path, *TIGHT), mapped(tod, *TIGHT)
+    ours, clean = mapped(tmp_path, *TIGHT), usual(*TIGHT)
     assert difference(ours, clean) < 1e-8 and difference(ours, clean, "cov.fits") < 1e-8
 
 
 @pytest.mark.parametrize("storage", [{"chunks": True}, {"compression": "gzip", "shuffle": True}])
-def test_chunked_and_compressed(mapped, tod, tmp_path, storage):
-    assert difference(mapped(write_scan(tmp_path, small_scan(), **storage)), mapped(tod)) == 0
+def test_chunked_and_compressed(mapped, usual, tmp_path, storage):
+    assert difference(mapped(write_scan(tmp_path, small_scan(), **storage)), usual()) == 0
 
 
-def test_strays_and_spaces(mpmap, mapped, tod, tmp_path):
+def test_strays_and_spaces(mpmap, usual, tmp_path):
     folder = write_scan(tmp_path / "my data [1]" / "night één", small_scan())
     for name in ("notes.txt", "._0.h5", ".DS_Store", "index.sqlite"):
         (folder / name).write_text("not data")
@@ -55,7 +55,7 @@ def test_strays_and_spaces(mpmap, mapped, tod, tmp_path):
         file["temperature"] = [0.1]
     out = tmp_path / "my maps [2]" / "a b"
     mpmap("map", folder.parent, "--nside", 16, "--out", out)
-    assert difference(out, mapped(tod)) == 0
+    assert difference(out, usual()) == 0
 
 
 def test_a_missing_detector_is_like_a_flagged_one(mapped, tmp_path):
@@ -74,13 +74,13 @@ def test_each_observation_has_its_own_sample_rate(mapped, tod, tmp_path):
     assert difference(mapped(write_scan(tmp_path, scan), *flags), mapped(tod, *flags)) < 1e-8
 
 
-def test_jumps_in_time_part_an_observation(mapped, tod, tmp_path):
+def test_jumps_in_time_part_an_observation(mapped, usual, tmp_path):
     scan = small_scan()
     whole = {key: np.hstack([o[key] for o in scan]) for key in scans.BY_DETECTOR[:-1]}
     times = np.hstack([o["start_time"] + np.arange(scans.SAMPLES) / scans.RATE for o in scan])
     out = mapped(write_scan(tmp_path, [scan[0] | whole | {"times": times}]), *TIGHT)
     assert record(out)["data"]["chunks"] == 3
-    assert difference(out, mapped(tod, *TIGHT)) < 1e-8
+    assert difference(out, usual(*TIGHT)) < 1e-8
 
 
 SAVED = {
@@ -92,20 +92,20 @@ SAVED = {
 
 
 @pytest.mark.parametrize("form", SAVED)
-def test_saved_toml(mapped, tod, tmp_path, form):
+def test_saved_toml(mapped, tod, usual, tmp_path, form):
     text = '# réglages\nprior = "none"\nbaseline = 5\nmax-iterations = 500\ncoord = "g"\n'
     (tmp_path / "run.toml").write_bytes(SAVED[form](text))
-    flags = mapped(tod, "--prior", "none", "--baseline", 5, "--coord", "G")
+    flags = usual("--prior", "none", "--baseline", 5, "--coord", "G")
     assert difference(mapped(tod, "--config", tmp_path / "run.toml"), flags) == 0
 
 
 @pytest.mark.parametrize("form", SAVED)
-def test_a_saved_table_of_the_stored_spectrum(mapped, tod, tmp_path, form):
+def test_a_saved_table_of_the_stored_spectrum(mapped, tod, usual, tmp_path, form):
     f = np.geomspace(1e-4, 5, 60)
     psd = (1e-6 * scans.SIGMA) ** 2 / scans.RATE * (1 + (0.15 / f) ** 2)
     text = "frequency [Hz], psd\n" + "".join(f"{a:.8e}, {b:.8e}\n" for a, b in zip(f, psd))
     (tmp_path / "psd.csv").write_bytes(SAVED[form](text))
-    out, stored = mapped(tod, "--noise", tmp_path / "psd.csv", "--noise-field", "none"), mapped(tod)
+    out, stored = mapped(tod, "--noise", tmp_path / "psd.csv", "--noise-field", "none"), usual()
     # The table's white level is that of its top octave, 0.2% above the true one.
     assert difference(out, stored) < 2e-3 and difference(out, stored, "cov.fits") < 0.02
     assert record(out)["noise"] == "given"
@@ -145,6 +145,6 @@ def test_faulty_toml(mpmap, tod, tmp_path, text, cause):
     assert_refused(mpmap("map", tod, *flags, status=2), cause)
 
 
-def test_inputs_may_follow_flags(mpmap, mapped, tod, tmp_path):
+def test_inputs_may_follow_flags(mpmap, tod, usual, tmp_path):
     mpmap("map", tod / "0.h5", "--nside", 16, tod / "1.h5", "--out", tmp_path, tod / "2.h5")
-    assert difference(tmp_path, mapped(tod)) == 0
+    assert difference(tmp_path, usual()) == 0

@@ -57,22 +57,22 @@ def test_frames_rotate_pointing_and_polarisation(mapped, tod, frame):
 
 @pytest.mark.parametrize("partial", ["--partial", "--no-partial"])
 @pytest.mark.parametrize(("flag", "ordering"), [("--nest", "NESTED"), ("--no-nest", "RING")])
-def test_every_layout_opens_with_plain_healpy(mapped, tod, flag, ordering, partial):
-    out, usual = mapped(tod, flag, partial), mapped(tod)
+def test_every_layout_opens_with_plain_healpy(mapped, tod, usual, flag, ordering, partial):
+    out = mapped(tod, flag, partial)
     for name in NAMES:
         values, cards = hp.read_map(out / name, h=True)
-        header, seen = dict(cards), read(usual / "hits.fits")[0] > 0
+        header, seen = dict(cards), read(usual() / "hits.fits")[0] > 0
         assert (header["ORDERING"], header["POLCCONV"]) == (ordering, "COSMO")
         assert header["OBJECT"] == ("PARTIAL" if partial == "--partial" else "FULLSKY")
-        np.testing.assert_array_equal(values[seen], hp.read_map(usual / name)[seen])
+        np.testing.assert_array_equal(values[seen], hp.read_map(usual() / name)[seen])
         assert (values[~seen] <= 0).all()
     assert error(read(out / "binned.fits"), binned(small_scan())[0]) < 1e-9
     units = [fits.getval(out / name, "TUNIT2", 1) for name in ("map.fits", "cov.fits")]
     assert units == ["K", "K^2"]
 
 
-def test_iau_negates_u_and_its_covariances(mapped, tod):
-    iau, cosmo = mapped(tod, "--polconv", "IAU"), mapped(tod)
+def test_iau_negates_u_and_its_covariances(mapped, tod, usual):
+    iau, cosmo = mapped(tod, "--polconv", "IAU"), usual()
     for name, signs in {"map.fits": [1, 1, -1], "cov.fits": [1, 1, -1, 1, -1, 1]}.items():
         np.testing.assert_array_equal(read(iau / name), np.c_[signs] * read(cosmo / name))
         assert fits.getval(iau / name, "POLCCONV", 1) == "IAU"
@@ -148,26 +148,37 @@ MASKS = {
 }
 
 
+SOURCE = hp.ang2vec(43, 22, lonlat=True)
+
+
+def offsets_in(out):
+    values = np.concatenate(list(contents(out / "offsets.h5").values()))
+    return values - values.mean()
+
+
+@pytest.fixture(scope="module")
+def with_a_source(tmp_path_factory, mapped):
+    """The folder of such a scan, and its offsets without a mask."""
+    bright = small_scan()
+    for o in bright:
+        near = hp.ang2vec(o["theta"].ravel(), o["phi"].ravel()) @ SOURCE > np.cos(np.radians(1))
+        o["signal"] += 1e5 * near.reshape(o["signal"].shape)
+    folder = write_scan(tmp_path_factory.mktemp("bright"), bright)
+    return folder, offsets_in(mapped(folder, "--save-offsets", "--subpixel", "none"))
+
+
 @pytest.mark.parametrize("form", MASKS)
-def test_a_mask_in_any_form_keeps_a_source_out_of_the_offsets(mapped, tmp_path, form):
+def test_a_mask_in_any_form_keeps_a_source_out_of_the_offsets(
+    mapped, tod, with_a_source, tmp_path, form
+):
     given = {"nside": 8, "nest": False, "dtype": np.float32, "coord": "C"} | MASKS[form]
-    nside, source = given.pop("nside"), hp.ang2vec(43, 22, lonlat=True)
-    place = hp.Rotator(coord=["C", given["coord"]])(source)
+    nside, (bright, unmasked) = given.pop("nside"), with_a_source
+    place = hp.Rotator(coord=["C", given["coord"]])(SOURCE)
     mask = np.ones(12 * nside**2)
     hole = hp.query_disc(nside, place, np.radians(1.1), inclusive=True, nest=given["nest"])
     mask[hole] = hp.UNSEEN if form == "partial" else 0
     hp.write_map(tmp_path / "mask.fits", mask, **given)
-    bright = small_scan()
-    for o in bright:
-        near = hp.ang2vec(o["theta"].ravel(), o["phi"].ravel()) @ source > np.cos(np.radians(1))
-        o["signal"] += 1e5 * near.reshape(o["signal"].shape)
-
-    def offsets(name, observations, *arguments):
-        out = mapped(write_scan(tmp_path / name, observations), "--save-offsets", *arguments)
-        values = np.concatenate(list(contents(out / "offsets.h5").values()))
-        return values - values.mean()
-
-    masked = ["--mask", tmp_path / "mask.fits"]
-    clean = offsets("clean", small_scan(), *masked)
-    assert np.abs(offsets("masked", bright, *masked) - clean).max() < 1e-6 * clean.std()
-    assert np.abs(offsets("unmasked", bright, "--subpixel", "none") - clean).max() > clean.std()
+    flags = ["--save-offsets", "--no-audit", "--mask", tmp_path / "mask.fits"]
+    clean, masked = (offsets_in(mapped(folder, *flags)) for folder in (tod, bright))
+    assert np.abs(masked - clean).max() < 1e-6 * clean.std()
+    assert np.abs(unmasked - clean).max() > clean.std()

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 from cluster.private_slurm import wait_for
 from cluster.runs import MPMAP, OPTIONS, assert_same_map, hooked, record_of
-from launching import finish, in_process, run, slow, start
+from launching import finish, in_process, python, slow, start
 
 KILLS = int(os.environ.get("MPMAP_KILLS", "2"))
 EVERY = ("--checkpoint-every", "0")
@@ -32,7 +32,10 @@ def make(scan, tmp_path_factory):
     def command(out, *options, status=0, ranks=1, hook=None, inputs=scan):
         env = hook and hooked(tmp_path_factory.mktemp("hook"), hook)
         words = ["map", inputs, *OPTIONS, *options, "--out", out]
-        done = run([*MPMAP, *words], ranks, env=env) if hook or ranks > 1 else in_process(*words)
+        is_apart = hook or ranks > 1
+        done = (
+            python("-m", "mpmap", *words, ranks=ranks, env=env) if is_apart else in_process(*words)
+        )
         assert done.returncode == status and "Traceback" not in done.stderr, done.stderr
         return done.stdout + done.stderr
 

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import h5py
 import numpy as np
 import pytest
-from launching import on_ranks, run, slow
+from launching import on_ranks, python, run, slow
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.transform import Rotation
 
@@ -208,5 +208,5 @@ def test_a_fault_on_one_of_the_ranks_ends_the_job(tmp_path):
         "from mpmap.sim.config import configure; "
         "writing.write_simulation(configure('demo', {}), sys.argv[1], comm)"
     )
-    done = run([sys.executable, "-c", code, tmp_path], ranks=2, timeout=60)
+    done = python("-c", code, tmp_path, ranks=2, timeout=60)
     assert done.returncode and "mpmap: rank 1 failed" in done.stderr
