@@ -70,7 +70,7 @@ class MapOptions:
         None,
         "ground pickup in I, Q and U at this resolution",
         "DEGREES",
-        at_least=1e-6,
+        at_least=1e-12,
         at_most=360,
     )
     ground_directions: bool = setting(False, "let that pickup differ between the scan's directions")
