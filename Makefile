@@ -4,6 +4,9 @@ BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
 # All ranks share this machine, so MPI needs no network transport.
 export UCX_TLS ?= self,sm
+# Python makes bytecode of the few modules that are used, where pip would make it of all.
+PIP := "$(BIN)/python" -m pip install --quiet --no-compile
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint docs
 
@@ -26,13 +29,13 @@ docs: .venv/.docs
 
 .venv/.run: pyproject.toml
 	$(PYTHON) -m venv .venv
-	"$(BIN)/python" -m pip install --quiet --editable '.[mpich]'
+	$(PIP) --editable '.[mpich]'
 	touch $@
 
 .venv/.dev: .venv/.run
-	"$(BIN)/python" -m pip install --quiet --editable '.[mpich,dev]'
+	$(PIP) --editable '.[mpich,dev]'
 	touch $@
 
 .venv/.docs: .venv/.run
-	"$(BIN)/python" -m pip install --quiet --editable '.[mpich,docs]'
+	$(PIP) --editable '.[mpich,docs]'
 	touch $@

@@ -46,7 +46,7 @@ def check_examples(python, folder, **options):
 @pytest.mark.timeout(1800)
 def test_a_wheel_makes_a_map_with_no_mpi_library(scripts, tmp_path):
     succeed(sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, CHECKOUT)
-    succeed(scripts / "pip", "install", *tmp_path.glob("*.whl"))
+    succeed(scripts / "pip", "install", "--no-compile", *tmp_path.glob("*.whl"))
     no_mpi = {"env": {"MPI4PY_LIBMPI": str(tmp_path / "absent.so")}, "cwd": tmp_path}
     assert run([scripts / "python", "-c", "from mpi4py import MPI"], **no_mpi).returncode
     for words in (SIMULATE, MAP, ["report", "maps"]):
@@ -61,7 +61,7 @@ def test_a_git_url_makes_a_map_on_two_ranks(scripts, tmp_path):
     assert shutil.which("git")
     succeed(scripts / "pip", "uninstall", "--yes", "mpmap")
     url = CHECKOUT.as_uri().replace("file://", "git+file://localhost")  # older pips need a host
-    succeed(scripts / "pip", "install", f"mpmap[mpich] @ {url}")
+    succeed(scripts / "pip", "install", "--no-compile", f"mpmap[mpich] @ {url}")
     for words in (SIMULATE, MAP):
         succeed(scripts / "mpiexec", "-n", "2", scripts / "mpmap", *words, cwd=tmp_path)
     assert ranks_of_map(tmp_path) == 2
