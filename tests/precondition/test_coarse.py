@@ -8,6 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from launching import on_ranks
+from scipy import linalg
+from scipy.sparse.linalg import splu
 
 import mpmap
 from mpmap.noise.sampling import Segments
@@ -54,13 +56,16 @@ def a_wide_sky_gets_more_pixels_and_the_same_map_sooner(comm):
     data = [simulation.observation(i) for i in range(2) if size == 1 or rank == i + 1]
     found = []
     for work in (1e-9, 1e3):
-        with mock.patch.multiple(coarse, MOST_DENSE=100, _SPARSE_WORK=work):
+        with (
+            mock.patch.multiple(coarse, MOST_DENSE=100, _SPARSE_WORK=work),
+            mock.patch.object(coarse, "cho_factor", wraps=linalg.cho_factor) as dense,
+            mock.patch("scipy.sparse.linalg.splu", wraps=splu) as sparse,
+        ):
             maker = mpmap.MapMaker(data, 16, comm=comm, **PLAIN)
-        level = maker._mapper.estimator.preconditioner._first._coarse
-        assert (level._inverse is np.asarray) == (rank > 0)
-        found.append((level._pointing.count, maker.solve()))
+        factorised = [call.args[0].shape[0] for call in dense.mock_calls + sparse.mock_calls]
+        found.append((factorised, maker.solve()))
     (few, slower), (many, faster) = found
-    assert few <= 100 and many > 1000
+    assert few == many == [] if rank else max(few) <= 100 and max(many) > 1000
     assert slower.converged and faster.converged and faster.iterations < 0.6 * slower.iterations
     np.testing.assert_allclose(faster.maps, slower.maps, atol=1e-5 * slower.maps.std())
 
