@@ -72,6 +72,18 @@ class Forecast:
         self, offsets: AtBaselines | None, correlated: bool, wave: float, slopes: bool
     ) -> float:
         """The share of a smooth sky that is lost at this wavenumber."""
+        rough, smooth = self.parts(offsets, correlated, wave, slopes)
+        return rough / (rough + smooth)
+
+    def parts(
+        self,
+        offsets: AtBaselines | None,
+        correlated: bool,
+        wave: float,
+        slopes: bool,
+        pace: float = 1.0,
+    ) -> tuple[float, float]:
+        """The weights c q_high and <q>, of a wave that is crossed at `pace` times the speed."""
         response = self.weights(offsets, correlated).response
         seen = response
         if correlated and len(self.modes):
@@ -82,7 +94,7 @@ class Forecast:
         steps = 2 * math.pi / self.resolution * np.arange(1, 9)
         high = np.average(self._shares(steps) @ response, weights=steps**-2)
         rough = high * rough_share(wave * self.resolution, slopes)
-        return float(rough / (rough + self._shares(np.array([wave]))[0] @ seen))
+        return float(rough), float(self._shares(np.array([wave * max(pace, 1e-9)]))[0] @ seen)
 
     @cached_property
     def _frequency(self) -> Array:

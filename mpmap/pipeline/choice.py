@@ -18,6 +18,7 @@ from mpmap.pipeline.options import MapOptions
 from mpmap.tod.streams import Stream
 
 MOST_LOSS = 0.02  # of a smooth sky, that flat pixels may lose
+_MOST_LOSS_ACROSS = 0.1  # of the few waves that run across a scan that is not cross-linked
 _MOST_NOISE = 1.05  # over the least, for which the plainest choice stays
 _CLOSE = 1.01  # over the least noise: shorter baselines would gain nothing that matters
 _CLOSE_IF_DEAR = 1.03  # for baselines of two samples, beyond which the pointing is not compressed
@@ -180,6 +181,9 @@ def _choose_pixels(
     )
     why = lost if loss > MOST_LOSS else "flat pixels would lose large scales under many modes"
     is_lossy = options.subpixel == "auto" and (loss > MOST_LOSS or many)
+    is_open = options.subpixel == "auto" and not (is_lossy or numbered)
+    if is_open and (across := forecast.loss_across(chosen)) > _MOST_LOSS_ACROSS:
+        is_lossy, why = True, f"{_LOST.format(across, wave)} across the scan"
     # Every map of pixel means lacks this much, even under white noise, and needs no warning.
     window = rough_share(wave * forecast.resolution, slopes=False)
     if is_lossy and not numbered:

@@ -1,13 +1,15 @@
 """Forecasts of a map's noise and loss of sky, from a few chunks that stand for the data set."""
 
 import functools
+import itertools
 import math
 import operator
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import numpy.typing as npt
 
 from mpmap._core.arrays import Array
 from mpmap.noise.forecast import Forecast, frequency_edges
@@ -17,7 +19,7 @@ from mpmap.parallel.communicator import Communicator
 from mpmap.pipeline.options import MapOptions
 from mpmap.pipeline.problem import offsets_of
 from mpmap.pixels.protocol import Pixelisation
-from mpmap.tod.scan import scan_of
+from mpmap.tod.scan import Scan, scan_of
 from mpmap.tod.streams import Stream, chunk_rows
 
 _LOWEST_MULTIPOLE = 20
@@ -46,13 +48,13 @@ class _Spectra:
         return cls(chunk.sample_rate, edges, len(models), own, power * np.sum(alike, 0)[:, None])
 
 
-def _shares_of_the_weight(
-    streams: Sequence[Stream], drawn: Collection[int], comm: Communicator
-) -> dict[int, float]:
-    """How much of the map's white weight each chunk stands for, in order of index. Collective.
+def _scan_by_weight(
+    streams: Sequence[Stream], frame: str | None, comm: Communicator
+) -> tuple[Scan, dict[int, float]]:
+    """The scan, and the share of the map's white weight that each of its chunks stands for.
 
-    One quiet chunk can outweigh all others, and then decides the map. So the heaviest always
-    stands for itself, and each chunk that was `drawn` stands for an equal number of the rest.
+    One quiet chunk can outweigh all others, and then decides the map. So the heaviest always stands
+    for itself, and each chunk that is drawn stands for an equal number of the rest. Collective.
     """
     terms = (
         (c % comm.size, (c, sum(streams[s].weight * streams[s].chunk.samples for s in rows)))
@@ -64,22 +66,38 @@ def _shares_of_the_weight(
     total, count = comm.sum(np.array([sum(weights.values()), len(weights)], float))
     # In single precision, so that rounding, which depends on the ranks, does not break a tie.
     ((_, heaviest),) = comm.lowest(((-np.float32(w / total), c) for c, w in weights.items()), 1)
-    known = {c: w / total for c, w in weights.items() if c in drawn or c == heaviest}
-    known = comm.combine(known, operator.or_)
-    largest = known.pop(heaviest)
-    scale = (count - 1) / max(len(known), 1)
-    return dict(sorted(({c: scale * w for c, w in known.items()} | {heaviest: largest}).items()))
+    scan = scan_of(streams, frame, comm, including=heaviest)
+    known = comm.combine({c: w for c, w in weights.items() if c in scan.motions}, operator.or_)
+    others = (count - 1) / max(len(known) - 1, 1)
+    shares = {c: known[c] * (1.0 if c == heaviest else others) for c in sorted(known)}
+    return scan, {c: share / sum(shares.values()) for c, share in shares.items()}
+
+
+def _paces_across(scan: Scan, shares: Mapping[int, float]) -> list[float]:
+    """How fast each chunk moves across the main direction of the scan, over the scan's speed.
+
+    It is 1 for a chunk that moves in all directions alike.
+    """
+    plane = np.linalg.svd(scan.middle[None])[2][1:]  # tangent to the patch
+    motions = [plane @ scan.motions[chunk] @ plane.T for chunk in shares]
+    directions = [motion / max(np.trace(motion), 1e-300) for motion in motions]
+    across = np.linalg.eigh(np.tensordot(list(shares.values()), directions, 1))[1][:, 0]
+    return [math.sqrt(2 * abs(across @ motion @ across)) / scan.speed for motion in motions]
 
 
 class MapForecast:
     """The same on every rank, with no `forecasts` if nothing moves. Making it is collective."""
 
     def __init__(self, streams: Sequence[Stream], grid: Pixelisation, comm: Communicator) -> None:
-        scan, self.resolution = scan_of(streams, grid.frame, comm), grid.resolution
+        (scan, shares), self.resolution = (
+            _scan_by_weight(streams, grid.frame, comm),
+            grid.resolution,
+        )
         longest = max(_LOWEST_MULTIPOLE, math.pi / max(scan.extent, 1e-9))
         self.longest = min(longest, 0.5 / self.resolution)
         """The least multipole that matters."""
-        shares = _shares_of_the_weight(streams, scan.chunks, comm) if scan.speed else {}
+        shares = shares if scan.speed else {}
+        self._paces = _paces_across(scan, shares) if shares else []
         chunks = {c: rows for c, rows in chunk_rows(streams).items() if c in shares}
         everyone = comm.allgather(
             {c: _Spectra.of(streams[r.start : r.stop]) for c, r in chunks.items()}
@@ -99,7 +117,7 @@ class MapForecast:
             for f in self.forecasts
         }
         if len(tables) == 1:  # as under one stored model
-            del self.forecasts[1:], self.rates[1:], self._shares[1:]
+            del self.forecasts[1:], self.rates[1:]
 
     def offsets(self, options: MapOptions) -> Iterator[tuple[Forecast, AtBaselines | None]]:
         kind = AtBaselines if options.basis == "constant" else AtKnots
@@ -115,7 +133,7 @@ class MapForecast:
             return [f.variances(f.weights(o, shared)) for f, o in self.offsets(one)]
 
         ratios = np.divide(variances(options), variances(best))
-        return float(np.sqrt(np.average(ratios, 0, self._shares).max()))
+        return float(np.sqrt(self._mean(ratios).max()))
 
     def loss(self, options: MapOptions, wave: float, slopes: bool) -> float:
         shared, losses = options.prior == "correlated", []
@@ -123,4 +141,25 @@ class MapForecast:
             if options.prior == "none":
                 forecast = replace(forecast, own=np.full_like(forecast.own, _UNBOUNDED))
             losses.append(forecast.loss(offsets, shared, wave, slopes))
-        return float(np.average(losses, weights=self._shares))
+        return float(self._mean(losses))
+
+    def loss_across(self, options: MapOptions) -> float:
+        """What flat pixels lose of the longest wave that runs across the scan's main direction.
+
+        Unless other scans cross-link it, that wave is as slow as any drift.
+        """
+        shared, pairs = options.prior == "correlated", itertools.cycle(self.offsets(options))
+        rough, smooth = self._mean(
+            [
+                forecast.parts(offsets, shared, self.longest, False, pace)
+                for pace, (forecast, offsets) in zip(self._paces, pairs, strict=False)
+            ]
+        )
+        return float(rough / (rough + smooth))
+
+    def _mean(self, values: npt.ArrayLike) -> Array:
+        """Over the chunks by their weight, from a row for each or one for all."""
+        rows = np.asarray(values)
+        return np.tensordot(
+            self._shares, np.broadcast_to(rows, (len(self._shares), *rows.shape[1:])), 1
+        )

@@ -1,9 +1,10 @@
 """How fast and how far the telescope scans, measured on short spans of a few streams."""
 
+import hashlib
 import itertools
-import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -14,10 +15,20 @@ from mpmap.tod.source import Samples, Source
 from mpmap.tod.streams import Stream, names_of
 
 _STREAMS, _SPANS, _SAMPLES = 8, 8, 256
+_STRIDE = 16  # samples over which a velocity is measured, so that jitter hardly counts
 _BREAK = np.full((3, 1), np.nan)
 
-_Path = tuple[float, float, float]
-"""The length in radians, the duration and the extent of a few unflagged spans of the scan."""
+
+class _Path(NamedTuple):
+    """Of a few unflagged spans of one stream."""
+
+    radians: float
+    seconds: float
+    extent: float
+    middle: Array
+    motion: Array
+
+
 # Several steps of a run ask, and reading again would be a quarter of the cost of a small map.
 _measured: WeakKeyDictionary[Source, dict[object, list[_Path]]] = WeakKeyDictionary()
 
@@ -28,22 +39,36 @@ class Scan:
     """The mean, in radians a second; 0 if it cannot be told."""
     extent: float
     """The largest distance between two of a stream's directions, as a chord."""
-    chunks: frozenset[int]
-    """The chunks that were measured. Their choice does not depend on the number of ranks."""
+    middle: Array
+    """(3): the sum of the directions that were seen."""
+    motions: Mapping[int, Array]
+    """(3, 3): the mean of v v' of the velocity v, in each chunk that was measured.
+
+    The choice of those chunks does not depend on the number of ranks.
+    """
 
 
-def scan_of(streams: Sequence[Stream], frame: str | None, comm: Communicator) -> Scan:
-    """Collective."""
-    keys = [(zlib.crc32(ascii(name).encode()), name[0]) for name in names_of(streams)]
+def scan_of(
+    streams: Sequence[Stream], frame: str | None, comm: Communicator, including: int | None = None
+) -> Scan:
+    """From streams that are drawn by lot, `including` one of that chunk. Collective."""
+    keys = [(hashlib.sha256(ascii(name).encode()).digest(), name[0]) for name in names_of(streams)]
     chosen = comm.lowest(keys, _STREAMS)
+    if including is not None and all(chunk != including for _, chunk in chosen):
+        chosen += comm.lowest((key for key in keys if key[1] == including), 1)
+    own = [s for s, key in enumerate(keys) if key in chosen]
     with comm.together():
-        own = [stream for stream, key in zip(streams, keys, strict=True) if key in chosen]
-        groups = itertools.groupby(own, lambda stream: (id(stream.source), stream.chunk))
-        seen = [path for _, group in groups for path in _paths(list(group), frame)]
-    seen = comm.combine(seen, lambda some, others: some + others)
-    paths, seconds, extents = np.array(sorted(seen)).T
-    speed = paths.sum() / max(seconds.sum(), 1e-300)
-    return Scan(float(speed), float(extents.max()), frozenset(chunk for _, chunk in chosen))
+        groups = itertools.groupby((streams[s] for s in own), lambda s: (id(s.source), s.chunk))
+        paths = [path for _, group in groups for path in _paths(list(group), frame)]
+    seen = comm.combine([(keys[s], path) for s, path in zip(own, paths, strict=True)], list.__add__)
+    seen.sort(key=lambda pair: pair[0])
+    radians, seconds, extents, middles, _ = zip(*(path for _, path in seen), strict=True)
+    motions = {
+        chunk: np.mean([path.motion for (_, c), path in seen if c == chunk], axis=0)
+        for (_, chunk), _ in seen
+    }
+    speed = sum(radians) / max(sum(seconds), 1e-300)
+    return Scan(speed, max(extents), np.sum(middles, axis=0), motions)
 
 
 def _paths(streams: Sequence[Stream], frame: str | None) -> list[_Path]:
@@ -68,8 +93,15 @@ def _path(spans: Sequence[Array], rate: float) -> _Path:
     seen, sparser = [], []
     for directions in spans:
         seen += [directions, _BREAK]
-        sparser.append(directions.compress(np.isfinite(directions.sum(axis=0)), axis=1)[:, ::16])
+        sparser.append(_finite(directions)[:, ::_STRIDE])
     lengths = np.linalg.norm(np.diff(np.hstack(seen)), axis=0)
     path, steps, points = np.nansum(lengths), int(np.sum(lengths >= 0)), np.hstack(sparser)
     extent = np.sqrt(max(2 - 2 * (points.T @ points).min(initial=1.0), 0.0))
-    return float(path), steps / rate, float(extent)
+    lag = min(_STRIDE, max(spans[0].shape[1] // 4, 1))
+    velocities = _finite(np.hstack([one[:, lag:] - one[:, :-lag] for one in spans])) * (rate / lag)
+    motion = velocities @ velocities.T / max(velocities.shape[1], 1)
+    return _Path(float(path), steps / rate, float(extent), points.sum(axis=1), motion)
+
+
+def _finite(vectors: Array) -> Array:
+    return vectors.compress(np.isfinite(vectors.sum(axis=0)), axis=1)

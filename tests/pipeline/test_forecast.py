@@ -1,5 +1,6 @@
-"""What `auto` chooses follows the chunks that have the weight."""
+"""What `auto` chooses follows the chunks that have the weight, and how they cross."""
 
+import healpy
 import numpy as np
 import pytest
 
@@ -30,3 +31,30 @@ def scans(knee_of_the_last, sigma_of_the_last, count=12):
 def test_a_drifting_scan_calls_for_slopes_only_if_it_has_the_weight(count, sigma, subpixel):
     result = mpmap.make_map(scans(0.5, sigma, count), 64, stokes="I", clean=False, noise="stored")
     assert result.chosen["subpixel"] == subpixel
+
+
+def raster(turn):
+    """Sweeps at this angle, over a wave of 1000 sigma that runs across those at an angle of 0."""
+    time = np.arange(3000) / 5
+    x, y = 0.26 * np.abs(time / 17 % 2 - 1) - 0.13, np.linspace(-0.13, 0.13, len(time))
+    theta, phi = x * np.cos(turn) - y * np.sin(turn), x * np.sin(turn) + y * np.cos(turn)
+    return mpmap.Observation(
+        signal=1000 * np.sin(12 * phi[None]),
+        theta=1.5 + theta[None],
+        phi=1 + phi[None],
+        sample_rate=5.0,
+        start_time=1e4 * turn,
+        noise=mpmap.OneOverF(1.0, 0.012, 1.5),
+    )
+
+
+def test_a_scan_that_is_not_cross_linked_gets_slopes_and_keeps_its_sky():
+    def kept(data, **options):
+        options |= {"stokes": "I", "clean": False, "audit": False, "noise": "stored", "nest": True}
+        result = mpmap.make_map(data, 64, **options)
+        sky = 1000 * np.sin(12 * (healpy.pix2ang(64, result.pixels, nest=True)[1] - 1))
+        return result.chosen["subpixel"], np.polyfit(sky, result.maps[0], 1)[0]
+
+    assert kept([raster(0.0)], subpixel="none")[1] < 0.9
+    assert kept([raster(0.0)]) == ("linear", pytest.approx(1, abs=0.03))
+    assert kept([raster(0.0), raster(np.pi / 2)]) == ("none", pytest.approx(1, abs=0.03))
