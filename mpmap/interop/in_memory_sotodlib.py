@@ -22,6 +22,8 @@ class InMemoryManager:
 
     def field(self, path: str) -> Any:
         found = self._find(path)
+        if hasattr(found, "_fields"):
+            return None
         if hasattr(found, "ranges"):  # a RangesMatrix has a list of what a Ranges has
             rows = [found] if callable(found.ranges) else found.ranges
             return Ranges(tuple(found.shape), [row.ranges() for row in rows])

@@ -17,7 +17,8 @@ _SITES = {
     "so_sat3": (-67.787925, -22.959992, 5188.0),
     "act": (-67.7876, -22.9585, 5188.0),
 }
-_WEATHERS = {"typical": (550.0, 0.0, 0.2), "toco": (550.0, 0.0, 0.2), "vacuum": (0.0, 0.0, 0.0)}
+_WEATHERS = dict.fromkeys(("typical", "toco", "so", "act", "sa"), (550.0, 0.0, 0.2))
+_WEATHERS["vacuum"] = (0.0, 0.0, 0.0)
 _SITE_RANGES = {"LON": (-360, 360), "LAT": (-90, 90), "METRES": (-500, 100_000)}
 _WEATHER_RANGES = {"MBAR": (0, 1100), "CELSIUS": (-100, 60), "HUMIDITY": (0, 1)}
 _SCALE_HEIGHT = 8400.0  # metres

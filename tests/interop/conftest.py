@@ -6,6 +6,7 @@ import os
 _PACKAGES = {"test_sotodlib.py": "sotodlib", "test_toast.py": "toast", "test_manual.py": "toast"}
 _PACKAGES["test_toast_filterbin.py"] = "toast"
 _PACKAGES["test_sotodlib_filterbin.py"] = "sotodlib"
+_PACKAGES["test_sotodlib_fields.py"] = _PACKAGES["test_pixell.py"] = "sotodlib"
 _PACKAGES["test_litebird.py"] = "litebird_sim"
 
 collect_ignore = [

@@ -62,7 +62,7 @@ def observed(variant="fejer1", scale=1.0, **settings):
 
 
 @pytest.mark.parametrize("site", ["so", "so_sat1", "so_sat2", "so_sat3", "act"])
-@pytest.mark.parametrize("weather", ["typical", "vacuum"])
+@pytest.mark.parametrize("weather", ["typical", "vacuum", "so", "act", "sa"])
 def test_pointing_is_so3gs(site, weather):
     random = np.random.default_rng(0)
     times = np.sort(random.uniform(1.45e9, 1.95e9, 300))

@@ -256,7 +256,7 @@ def test_iau_negates_u_in_the_frame_of_the_file(rising, clean):
         (lambda f: f.put("shared/times", None, shape=(10**9,), dtype="f8"), "stores only 0 bytes"),
         (lambda f: f.pop(META), "gamma has no unit"),
         (lambda f: f.put(META, [b"{"]), "not the YAML"),
-        (lambda f: f.put(PLANE, np.zeros(6, [("name", "S7")])), "no column 'gamma'"),
+        (lambda f: f.put(PLANE, np.zeros(6, [("name", "S7")])), "no column 'quat'"),
         (lambda f: f["detdata/signal"].attrs.update(units="pW"), "'1 / K2' does not go with"),
         (lambda f: f.pop(f"{MODEL}/detector_weights"), "missing.*set noise_field to none"),
         (lambda f: mix(f, [("D1A-150", "lost", 1)]), "spectrum 'lost', which is missing"),

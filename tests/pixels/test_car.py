@@ -158,9 +158,41 @@ def test_a_scaled_image_in_an_extension_with_a_cd_matrix(tmp_path):
         ({"CDELT1": 0.0}, "cannot be 0 degrees"),
         ({"CRPIX1": "middle"}, "CRPIX1 must be a number"),
         ({"RADESYS": "FK4"}, "RADESYS"),
+        ({"RADESYS": "FK5", "EQUINOX": 1975.0}, "EQUINOX must be 2000"),
+        ({"RADESYS": "", "EPOCH": 1950.0}, "EPOCH must be 2000"),
+        ({"CTYPE1": "ELON-CAR", "CTYPE2": "ELAT-CAR", "RADESYS": "FK4"}, "RADESYS"),
+        ({"PV1_2": 30.0}, "PV1_2 must be 0"),
     ],
 )
 def test_other_projections_are_refused(tmp_path, cards, cause):
     fits.writeto(tmp_path / "m.fits", np.ones((2, 2)), fits.Header(GRIDS[0].world_cards() | cards))
     with pytest.raises(InputError, match=rf"m\.fits as a geometry: .*{cause}"):
         read_geometry(tmp_path / "m.fits")
+
+
+@pytest.mark.parametrize(
+    "cards",
+    [
+        {"LATPOLE": -90.0},
+        {"LATPOLE": 0.0},
+        {"LATPOLE": 20.0},
+        {"PV1_4": -90.0},
+        {"RADESYS": "FK5", "EQUINOX": 2000.0},
+        {"EQUINOX": 1975.0},  # which the ICRS does not heed
+    ],
+)
+@pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning")
+def test_a_copied_geometry_lies_where_astropy_puts_it(cards):
+    wcs = WCS(fits.Header(GRIDS[0].world_cards() | cards))
+    x, y = np.array([[0, 299, 17], [5, 499, 250]])
+    wanted = wcs.pixel_to_world(x, y).icrs
+    stored = GRIDS[0].world_cards() | cards | {"NAXIS1": 300, "NAXIS2": 500}
+    for grid in map(from_cards, (stored, plain_geometry((GRIDS[0].shape, wcs)))):
+        assert_allclose(grid.centres(grid.pixels_of(x, y)), wanted.cartesian.xyz, atol=1e-6)
+        assert wcs_of(grid).pixel_to_world(x, y).separation(wanted).arcsec.max() < 0.1
+
+
+def test_a_stokes_axis_without_a_convention_is_iau(tmp_path):
+    header = fits.Header(GRIDS[0].world_cards() | {"WCSAXES": 3, "CTYPE3": "STOKES"})
+    fits.writeto(tmp_path / "m.fits", np.ones((3, 2, 2)), header)
+    assert read_map(tmp_path / "m.fits").polconv == "IAU"

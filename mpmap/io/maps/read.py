@@ -37,7 +37,7 @@ class StoredMap:
     unit: str
     """Of the first column; empty if the file does not say."""
     polconv: str
-    """COSMO or IAU. A file that does not say is COSMO, as HEALPix defines."""
+    """COSMO or IAU. A file that does not say is COSMO, unless it has a STOKES axis."""
     names: tuple[str, ...]
     units: tuple[str, ...]
 
@@ -158,6 +158,8 @@ def _read(
 
 def _polconv(header: Cards) -> str:
     polconv = word(header, "POLCCONV") or word(header, "POLCONV")
+    if not polconv and word(header, "CTYPE3") == "STOKES":
+        return "IAU"  # the FITS standard's convention, which pixell also assumes
     if polconv not in ("COSMO", "IAU", "", "UNKNOWN"):
         raise InputError(f"its POLCCONV must be COSMO or IAU, not '{polconv}'")
     return "IAU" if polconv == "IAU" else "COSMO"

@@ -31,12 +31,13 @@ class Compressed:
         else:
             self._method, prefix, described = "flac", "stream_", group
             self._ranges = _flacarray_ranges(group, shape)
-        # sotodlib records no type, and compresses only floats.
-        self.shape, self.dtype = shape, np.dtype(hdf5.text(described, "dtype", "f8"))
         self._offsets, self._gains = (
             hdf5.table(group, prefix + name, (count,)) if prefix + name in group else None
             for name in ("offsets", "gains")
         )
+        # sotodlib records no type. Only floats have offsets and gains.
+        usual = "i8" if self._offsets is None and self._gains is None else "f8"
+        self.shape, self.dtype = shape, np.dtype(hdf5.text(described, "dtype", usual))
         self._streams: dict[int, _Stream] = {}
         self._check()
 

@@ -83,6 +83,9 @@ class ReadOptions:
     cuts_field: str | None = setting(
         None, "sotodlib's cuts (default: flags.glitch_flags); 'none' ignores them", "NAME"
     )
+    wobble_field: str | None = setting(
+        None, "sotodlib's deflection by the HWP (default: wobble_params); 'none' ignores it", "NAME"
+    )
     group: str | None = setting(None, "read only this one of a file's AxisManagers", "NAME")
     hwp_start: Literal["file", "first-piece"] | None = setting(
         None,

@@ -122,7 +122,10 @@ class Car:
     def cut(self, x: int, y: int, width: int, height: int) -> Self:
         """The rectangle of this size from column x and row y, which may reach beyond the map."""
         middle = x + width // 2  # readers wrap longitudes around the reference point
-        crval = float(self._longitudes(np.array(middle))) % 360
+        # pixell joins maps by the difference of their CRVAL1, so the seam stays where it was.
+        crval = (
+            self.crval + (float(self._longitudes(np.array(middle))) - self.crval + 180) % 360 - 180
+        )
         crpix = (middle - x + 1.0, self.crpix[1] - y)
         return replace(self, width=width, height=height, crval=crval, crpix=crpix)
 
@@ -148,6 +151,10 @@ class Car:
         cards: dict[str, Any] = {"SIMPLE": True, "BITPIX": _BITPIX[layout.stored(columns[0])]}
         cards |= {"NAXIS": len(axes)} | {f"NAXIS{n}": size for n, size in enumerate(axes, 1)}
         cards |= self.world_cards()  # pixell looks for these in the first 36 cards only
+        if layout.polconv == "IAU" and columns[-1].name == "U_STOKES":
+            # pixell heeds POLCCONV only beside such an axis, on which I is 1 and U is 3.
+            cards |= {"WCSAXES": 3, "CTYPE3": "STOKES", "CRVAL3": 3.0, "CDELT3": 1.0}
+            cards["CRPIX3"] = float(len(columns))
         cards |= {"BUNIT": columns[0].unit or None, "POLCCONV": layout.polconv}
         cards["COORDSYS"] = self.frame or "UNKNOWN"
         return cards | {f"PLANE{n}": column.name for n, column in enumerate(columns, 1)}

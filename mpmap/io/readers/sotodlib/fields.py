@@ -10,9 +10,9 @@ import numpy as np
 from mpmap._core.arrays import Array, doubles
 from mpmap.errors import InputError
 from mpmap.io.hdf5 import as_text, has_shape
-from mpmap.io.readers.options import ReadOptions
+from mpmap.io.readers.options import ReadOptions, chosen_field
 from mpmap.pointing import horizon
-from mpmap.pointing.quaternions import from_angles
+from mpmap.pointing.quaternions import from_angles, multiply
 from mpmap.pointing.site import Described, Site
 from mpmap.tod.auxiliary import AuxFields, missing_field
 from mpmap.tod.precision import Kind, Rounding, roundings
@@ -33,7 +33,7 @@ class Manager(Protocol):
     detectors: Sequence[str]
 
     def field(self, path: str) -> Any:
-        """Something that slices, a scalar, `Ranges`, or None if it is absent."""
+        """Something that slices, a scalar, `Ranges`, or None if it is absent or an AxisManager."""
 
     def unit(self, path: str) -> str:
         """Empty unless the field is a quantity."""
@@ -150,18 +150,53 @@ def roundings_of(manager: Manager, hwp: str | None) -> tuple[Rounding, ...]:
     )
 
 
+def has_angles(manager: Manager) -> bool:
+    """Whether the focal plane says how the detectors are polarised."""
+    return any(manager.field(f"focal_plane/{name}") is not None for name in ("gamma", "Q", "U"))
+
+
 def focal_plane_of(manager: Manager, has_hwp: bool) -> tuple[Array, Array]:
     """Quaternions (D, 4), and the responses (D, 2) to I and to polarisation; NaN where unknown."""
     count = len(manager.detectors)
     xi, eta, gamma = (
-        angle_of(manager, f"focal_plane/{name}", count)(slice(None))
-        for name in ("xi", "eta", "gamma")
+        angle_of(manager, f"focal_plane/{name}", count, default)(slice(None))
+        for name, default in (("xi", None), ("eta", None), ("gamma", 0.0))
     )
-    responses = np.ones((count, 2))
-    for column, path in enumerate(("focal_plane/T", "focal_plane/P")):
-        if manager.field(path) is not None:
-            responses[:, column] = array_of(manager, path, (count,))[:]
+    t, p, q, u = (
+        per_detector(manager, f"focal_plane/{name}", default)
+        for name, default in (("T", 1.0), ("P", 1.0), ("Q", 1.0), ("U", 0.0))
+    )
     with np.errstate(invalid="ignore"):
-        theta, phi = np.arcsin(np.hypot(xi, eta)), np.arctan2(-xi, -eta)
+        gamma = gamma + np.arctan2(u, q) / 2
         # A half-wave plate mirrors the polarisation angle.
-        return from_angles(theta, phi, (-gamma if has_hwp else gamma) - phi), responses
+        offsets = _from_xi_eta(xi, eta, -gamma if has_hwp else gamma)
+        return offsets, np.column_stack([t, p * np.hypot(q, u)])
+
+
+def per_detector(manager: Manager, path: str, default: float | None = None) -> Array:
+    """(D), from an array or from one number for all."""
+    found, count = manager.field(path), len(manager.detectors)
+    if isinstance(constant := default if found is None else found, int | float):
+        return np.full(count, float(constant))
+    return doubles(array_of(manager, path, (count,))[:])
+
+
+def wobble_of(manager: Manager, options: ReadOptions) -> Array | None:
+    """(D, 2): the amplitude and phase, in radians, of the HWP's deflection of each beam."""
+    stored = manager.field("wobble_params/amp") is not None
+    if not (path := chosen_field(options.wobble_field, "wobble_params", stored)):
+        return None
+    path = path.replace(".", "/")
+    arcmin, phase = (per_detector(manager, f"{path}/{name}") for name in ("amp", "phase"))
+    return np.column_stack([np.radians(arcmin / 60), phase])
+
+
+def deflected(attitude: Array, hwp_angle: Array, amplitude: float, phase: float) -> Array:
+    """The attitude (n, 4) of a boresight that the HWP swings round in a circle."""
+    turn = hwp_angle - phase
+    return multiply(attitude, _from_xi_eta(-amplitude * np.cos(turn), amplitude * np.sin(turn), 0))
+
+
+def _from_xi_eta(xi: Array, eta: Array, gamma: Array | float) -> Array:
+    phi = np.arctan2(-xi, -eta)
+    return from_angles(np.arcsin(np.hypot(xi, eta)), phi, gamma - phi)

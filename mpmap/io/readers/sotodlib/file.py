@@ -88,6 +88,8 @@ class _Stored:
                 return np.array(hdf5.texts(self._group, path))
             return hdf5.dataset(self._group, path)
         node = self._group[path]
+        if _MARK in node.attrs:
+            return None
         if "intervals" in node:
             return _ranges(node)
         if "stream_starts" not in node:

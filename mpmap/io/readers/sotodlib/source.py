@@ -1,5 +1,6 @@
 """An AxisManager as a Source, whether it lies in a file or in memory."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
@@ -16,12 +17,16 @@ from mpmap.io.readers.sotodlib.fields import (
     angle_of,
     array_of,
     aux_of,
+    deflected,
     focal_plane_of,
+    has_angles,
+    per_detector,
     properties_of,
     roundings_of,
     site_of,
     text_of,
     track_of,
+    wobble_of,
 )
 from mpmap.io.readers.times import check_precision, find_jumps, measured_rate
 from mpmap.noise.models import DetectorNoise, OneOverF
@@ -34,7 +39,8 @@ from mpmap.tod.units import to_standard
 # What each demodulated stream sees: I, polarisation, and the angle added to the detector's.
 _DEMODULATED = {"dsT": (1, 0, 0.0), "demodQ": (0, 1, 0.0), "demodU": (0, 1, math.pi / 4)}
 _USUAL_HWP_HERTZ = 2.0  # of the Simons Observatory
-_WHITE_NOISE = "preprocess/noiseQ_mapmaking/psd"
+_WHITE_NOISE = [f"preprocess/noiseQ_mapmaking/{name}" for name in ("psd", "white_noise", "std")]
+_WOBBLES = 16  # boresights that are kept at once: a telescope has 7 wafers of 2 bands
 _UNPLACED = "no valid entry in the focal plane"
 
 
@@ -64,11 +70,14 @@ class SotodlibSource:
         scale, unit = to_standard(options.unit(manager.unit(kinds[0])))
         hwp = self._hwp(manager)
         self._offsets, self._responses = focal_plane_of(manager, demodulated or hwp is not None)
-        usable = np.isfinite(np.column_stack([self._offsets, self._responses])).all(axis=1)
+        self._wobble = wobble_of(manager, options)
+        needed = [self._offsets, self._responses, *[self._wobble] * (self._wobble is not None)]
+        usable = np.isfinite(np.column_stack(needed)).all(axis=1)
         self._streams = [(kind, row) for row in np.flatnonzero(usable).tolist() for kind in kinds]
         # Look these up now, so that bad input is reported before any sample is read.
         track_of(manager, options)
         self._cuts(manager)
+        self._wobbling(manager)
         named = text_of(manager, "obs_info/obs_id")
         columns, scalars = properties_of(manager)
         self.header = Header(
@@ -77,7 +86,7 @@ class SotodlibSource:
             place=None if named else fallback[1],
             format="sotodlib",
             detectors=tuple(names[r] + f":{kind}" * demodulated for kind, r in self._streams),
-            noise=self._noise(manager, scale * math.sqrt(rate), demodulated),
+            noise=self._noise(manager, scale, rate, demodulated),
             samples=len(times),
             sample_rate=rate,
             start_time=float(times[0]),
@@ -86,6 +95,7 @@ class SotodlibSource:
             scale=scale,
             frame=options.frame("C"),
             site=site_of(manager, options),
+            polarised=has_angles(manager),
             has_hwp=hwp is not None and not demodulated,
             has_azimuth=manager.field("boresight/az") is not None,
             has_elevation=manager.field("boresight/el") is not None,
@@ -105,24 +115,46 @@ class SotodlibSource:
             angles = self._hwp(manager) if self.header.has_hwp else None
             track, cuts = track_of(manager, self._options), self._cuts(manager)
             aux_fields = aux_of(manager, self._options.aux, self._shape)
-            known = self.header.has_elevation
+            wobbling, known = self._wobbling(manager), self.header.has_elevation
             height = angle_of(manager, "boresight/el", self._shape[1]) if known else None
             for span in (slice(start, stop) for start, stop in spans):
                 hwp, (attitude, azimuth) = angles(span) if angles else None, track(span)
-                boresight = Boresight(attitude, hwp, "C")
+                boresight = self._boresights(attitude, hwp, wobbling(span) if wobbling else None)
                 elevation = height(span) if height else None
                 aux = aux_fields.over(span)
                 for kind, row in streams:
                     signal = signals[kind][row, span]
                     yield Samples(
                         signal if scale == 1 else scale * doubles(signal),
-                        self._pointing(boresight, kind, row),
+                        self._pointing(boresight(row), kind, row),
                         cuts(row, span) if cuts else None,
                         hwp,
                         azimuth,
                         elevation,
                         aux=aux(row),
                     )
+
+    def _wobbling(self, manager: Manager) -> Angle | None:
+        """The angle of an HWP that deflects the beams, even if its modulation is ignored."""
+        if self._wobble is None:
+            return None
+        path = self._hwp_path(manager) or "hwp_angle"
+        if manager.field(path) is None:
+            raise InputError(f"its wobble needs '{path}'; set wobble_field to none to ignore it")
+        return angle_of(manager, path, self._shape[1])
+
+    def _boresights(
+        self, attitude: Array, hwp: Array | None, wobbling: Array | None
+    ) -> Callable[[int], Boresight]:
+        """Each row's. The detectors of a wafer and band have the same wobble, and share one."""
+        wobble = self._wobble
+        if wobble is None or wobbling is None:
+            shared = Boresight(attitude, hwp, "C")
+            return lambda row: shared
+        of = functools.lru_cache(_WOBBLES)(
+            lambda *own: Boresight(deflected(attitude, wobbling, *own), hwp, "C")
+        )
+        return lambda row: of(*wobble[row])
 
     def _pointing(self, boresight: Boresight, kind: str, row: int) -> QuaternionPointing:
         sees_i, sees_p, angle = _DEMODULATED.get(kind, (1, 1, 0.0))
@@ -162,16 +194,26 @@ class SotodlibSource:
         return lambda row, span: (cuts[row, span] if len(cuts.shape) > 1 else cuts[span]) != 0
 
     def _noise(
-        self, manager: Manager, factor: float, demodulated: bool
+        self, manager: Manager, scale: float, rate: float, demodulated: bool
     ) -> tuple[DetectorNoise | None, ...]:
         """sotodlib's weights, from the one-sided amplitude density of demodQ. dsT has twice."""
-        stored = manager.field(_WHITE_NOISE) is not None
-        path = demodulated and chosen_field(self._options.noise_field, _WHITE_NOISE, stored)
-        if not path:
+        shapes = {path: getattr(manager.field(path), "shape", None) for path in _WHITE_NOISE}
+        usual = [path for path in shapes if demodulated and shapes[path] == self._shape[:1]]
+        if not (path := chosen_field(self._options.noise_field, [*usual, ""][0], bool(usual))):
             return (None,) * len(self._streams)
-        levels = factor * doubles(array_of(manager, path.replace(".", "/"), self._shape[:1])[:])
-        sigmas = (levels[row] / math.sqrt(4 if kind == "dsT" else 2) for kind, row in self._streams)
+        levels = scale * _white_levels(manager, path.replace(".", "/"), rate)
+        sigmas = (levels[row] / math.sqrt(2 if kind == "dsT" else 1) for kind, row in self._streams)
         return tuple(DetectorNoise(OneOverF(s)) if 0 < s < math.inf else None for s in sigmas)
+
+
+def _white_levels(manager: Manager, path: str, rate: float) -> Array:
+    """(D): the rms of a sample of white noise. Any field but `std` is an amplitude density."""
+    if path.rpartition("/")[2] == "std":
+        # It holds for the rate at which it was measured, so the density beside it is safer.
+        if manager.field(density := path.removesuffix("std") + "white_noise") is None:
+            return per_detector(manager, path)
+        path = density
+    return per_detector(manager, path) * math.sqrt(rate / 2)
 
 
 def _elevation(manager: Manager, samples: int) -> dict[str, Value]:

@@ -32,6 +32,8 @@ class FocalPlane:
     """In Hz."""
     columns: Columns
     """The table's other columns. Where it lacks a detector, their values mean nothing."""
+    polarised: bool
+    """Whether the angles are known. Behind an HWP they need the column gamma."""
 
     def entry(self, row: int) -> tuple[Array, float, float]:
         return self.offsets[row], float(self.angles[row]), float(self.efficiencies[row])
@@ -65,14 +67,16 @@ def from_table(
         return np.concatenate([doubles(values), np.full((1, *shape), np.nan)])[order]
 
     angles = leakage = np.zeros(len(detectors))
-    if has_hwp:
+    names = table.dtype.names or ()
+    if has_hwp and "gamma" in names:
         angles = -2 * numbers("gamma") * _radians(units.get("gamma"))
-    if "pol_leakage" in (table.dtype.names or ()):
+    if "pol_leakage" in names:
         leakage = numbers("pol_leakage")
     columns = _properties(table, units, [rows.get(name, 0) for name in detectors])
+    polarised = not has_hwp or "gamma" in names
     with np.errstate(divide="ignore", invalid="ignore"):
         efficiencies = (1 - leakage) / (1 + leakage)
-    return FocalPlane(numbers("quat", (4,)), angles, efficiencies, rate, columns)
+    return FocalPlane(numbers("quat", (4,)), angles, efficiencies, rate, columns, polarised)
 
 
 def _properties(table: Array, units: Mapping[str, str | None], order: Sequence[int]) -> Columns:

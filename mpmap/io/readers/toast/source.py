@@ -77,6 +77,7 @@ class ToastSource:
             scale=scale,
             frame=options.frame(None) or "C",
             site=options.site or content.site(),
+            polarised=plane.polarised or demodulated or fields.weights is not None,
             has_hwp=fields.hwp is not None and not demodulated,
             has_azimuth=fields.azimuth is not None,
             has_elevation=fields.elevation is not None,
