@@ -31,6 +31,7 @@ class InMemoryObservation:
         detectors: Sequence[str] | None = None,
         keys: Mapping[str, str | None] | None = None,
     ) -> None:
+        self.weights_frame: str | None = None
         self._observation, self._keys = observation, keys or {}
         self.name = str(observation.name or observation.uid)
         self.detectors: Sequence[str] = list(

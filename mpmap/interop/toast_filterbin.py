@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,22 +12,21 @@ from toast.traits import Bool, Dict
 from mpmap._core.arrays import Array
 from mpmap.binning.products import Rows
 from mpmap.errors import InputError
-from mpmap.interop import toast_settings as settings
-from mpmap.interop.toast_run import OPTIONS_HELP, OperatorRun, pixel_data
+from mpmap.interop.toast_products import Products
+from mpmap.interop.toast_run import OPTIONS_HELP, OperatorRun
+from mpmap.interop.toast_samples import Flags
 from mpmap.model.block import Columns
 from mpmap.model.built_in import BuiltIn, Remembered
-from mpmap.parallel.launch import wrap
 from mpmap.result import MapResult
 from mpmap.tod.sweeps import sweep_directions, sweep_edges
 from mpmap.tod.view import TOD
 
-_LINKS = "map", "hits", "cov", "rcond"
-_AS_IN_BINNING = "det_mask", "det_flags", "det_flag_mask", "shared_flags", "shared_flag_mask"
-_FOLLOWED = """name enabled API times det_data binning hwp_filter_order ground_filter_order
-ground_filter_bin_width split_ground_template poly_filter_order poly_filter_view write_obs_matrix
-output_dir write_binmap write_map write_hits write_cov write_rcond keep_final_products mc_mode
-mc_index rcond_threshold options filter_in_place""".split()  # noqa: SIM905
-_WITHOUT_EFFECT = "kernel_implementation", "timing", "reset_pix_dist", "report_memory"
+_PRODUCTS = {f"filtered_{n}": (n, n) for n in ("map", "hits", "cov", "rcond", "invcov")} | {
+    "unfiltered_map": ("binned", "binmap"),
+    "noiseweighted_filtered_map": ("weighted-map", "noiseweighted_map"),
+    "noiseweighted_unfiltered_map": ("weighted-binned", "noiseweighted_binmap"),
+    "obs_matrix": ("obs_matrix", "obs_matrix"),
+}
 
 
 class FilterBin(toast.ops.FilterBin):  # type: ignore[misc]
@@ -54,24 +52,27 @@ class FilterBin(toast.ops.FilterBin):  # type: ignore[misc]
     result: MapResult | None = None
 
     def _exec(self, data: Any, detectors: Sequence[str] | None = None, **kwargs: Any) -> None:
-        with wrap(data.comm.comm_world).together():
-            options = filter_options(self, data) | {"save_matrix": self.write_obs_matrix}
-        is_numbered = self.mc_mode and self.mc_index is not None
-        root = self.name + (f"_{self.mc_index:05d}" if is_numbered else "")
-        run = OperatorRun(self, self.binning, None, Path(self.output_dir, root), data)
-        self.result = run.map(detectors, options, self.det_data if self.filter_in_place else None)
-        links = {name: f"filtered_{name}" for name in _LINKS if getattr(self, f"write_{name}")}
-        run.link(links | ({"binned": "unfiltered_map"} if self.write_binmap else {}))
-        run.link({"obs_matrix": "obs_matrix"} if self.write_obs_matrix else {}, "npz")
-        if self.keep_final_products:
-            kept = pixel_data(self.result, f"{self.name}_filtered", data.comm.comm_world)
-            kept[f"{self.name}_unfiltered_map"] = kept.pop(f"{self.name}_filtered_binmap")
-            data.update(kept)
+        run = OperatorRun(self, self.binning, data)
+        with run.comm.together():
+            run.options |= filter_options(self, data) | {"save_matrix": self.write_obs_matrix}
+        run.keys["shared/azimuth"] = self.azimuth
+        if (
+            self.hwp_filter_order
+            and run.keys.setdefault("shared/hwp_angle", self.hwp_angle) != self.hwp_angle
+        ):
+            raise InputError(f"the trait 'hwp_angle' of {self.name} must equal its Stokes weights'")
+        run.solve_without(Flags.of(self), self.name)
+        products = Products.of(self, self.name, _PRODUCTS, self.binning)
+        self.result = run.map(detectors, products, self.det_data if self.filter_in_place else None)
 
 
 def filter_options(operator: Any, data: Any) -> dict[str, Any]:
     """The options of `make_map` that give the filter of TOAST's `operator`. Not collective."""
-    _refuse_traits(operator)
+    if operator.poly_filter_order is None and operator.ground_filter_order is None:
+        raise InputError(
+            "mpmap always filters each stream's level, so the traits 'poly_filter_order' and "
+            f"'ground_filter_order' of {operator.name} cannot both be None"
+        )
     order, templates = operator.poly_filter_order, []
     for observation in data.obs if order is not None else ():
         _check_sweeps(operator, observation)
@@ -94,32 +95,12 @@ def filter_options(operator: Any, data: Any) -> dict[str, Any]:
     }
 
 
-def _refuse_traits(operator: Any) -> None:
-    if operator.binning is None:
-        raise InputError(f"set the trait 'binning' of {operator.name}")
-    settings.refuse(operator.binning, "pre_process")
-    for name, trait in operator.traits().items():
-        value = getattr(operator, name)
-        if name in _AS_IN_BINNING:
-            if value != getattr(operator.binning, name):
-                raise InputError(f"the trait '{name}' of {operator.name} must equal its binning's")
-        elif name not in (*_FOLLOWED, *_WITHOUT_EFFECT) and value != trait.default():
-            raise InputError(f"mpmap cannot follow the trait '{name}' of {operator.name}; unset it")
-    if operator.poly_filter_order is None and operator.ground_filter_order is None:
-        raise InputError(
-            "mpmap always filters each stream's level, so the traits 'poly_filter_order' and "
-            f"'ground_filter_order' of {operator.name} cannot both be None"
-        )
-
-
 def _check_sweeps(operator: Any, observation: Any) -> None:
     """mpmap finds the sweeps from the azimuth, so the view's intervals must be the same."""
     view, shared = operator.poly_filter_view, observation.shared
     if operator.azimuth not in shared or view not in observation.intervals:
         raise InputError(f"{observation.name} lacks the azimuth, or the intervals '{view}'")
-    flags = np.zeros(observation.n_local_samples, bool)
-    if operator.shared_flags is not None:
-        flags = shared[operator.shared_flags].data & operator.shared_flag_mask != 0
+    flags = Flags.of(operator.binning, operator.binning).common(observation)
     theirs = np.full(len(flags), -1)
     for number, interval in enumerate(observation.intervals[view]):
         theirs[interval.first : interval.last] = number

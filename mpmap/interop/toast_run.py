@@ -1,20 +1,22 @@
-"""What the operators that stand in for TOAST's have in common: a run, and its products."""
+"""What the operators that stand in for TOAST's have in common: a run of mpmap."""
 
 import re
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy import units
-from toast.pixels import PixelData, PixelDistribution
 
 from mpmap._core.settings import build
 from mpmap.api import make_map
-from mpmap.errors import InputError
+from mpmap.errors import InputError, MapWarning
 from mpmap.interop import toast_settings as settings
 from mpmap.interop.adapters import toast_data
-from mpmap.interop.in_memory_toast import InMemoryObservation
+from mpmap.interop.toast_products import Products
+from mpmap.interop.toast_samples import Flags, MappedObservation
+from mpmap.interop.toast_templates import Baselines, Piecewise
 from mpmap.io import hdf5
 from mpmap.io.readers.options import ReadOptions
 from mpmap.parallel.launch import wrap
@@ -22,62 +24,123 @@ from mpmap.result import MapResult
 from mpmap.tod.units import to_standard
 
 OPTIONS_HELP = "Options of mpmap.make_map and mpmap.read, which win over the other traits"
-_SUBMAP = 3072
+_HIDDEN = "toast-solve-flags"
+# Baselines that follow a view are a template, whose matrix is dense: 800 take 35 MB a stream.
+_MOST_RESTARTED = 200
 
 
 class OperatorRun:
-    """One call of an `operator`, whose flags and pointing are traits of `flagging`. Collective."""
+    """One call of an `operator`, which maps with `binning`. Everything is collective.
 
-    def __init__(
-        self, operator: Any, flagging: Any, view: str | None, folder: Path, data: Any
-    ) -> None:
-        self._operator, self._flagging, self._folder, self._data = operator, flagging, folder, data
-        self._comm, given = wrap(data.comm.comm_world), dict(operator.options)
-        reading = {key: given.pop(key) for key in list(given) if key in vars(ReadOptions())}
+    The operator adds to `options`, and to `keys`, the observations' names for mpmap's fields.
+    """
+
+    def __init__(self, operator: Any, binning: Any, data: Any) -> None:
+        self._operator, self._binning, self._data = operator, binning, data
+        self.comm, self._given = wrap(data.comm.comm_world), dict(operator.options)
+        self.warn(*settings.check_traits(operator), *settings.check_binning(binning))
+        reading = {k: self._given.pop(k) for k in list(self._given) if k in vars(ReadOptions())}
         self._reading = build(
-            ReadOptions, settings.reading_of(flagging, operator.det_data, view) | reading
+            ReadOptions, settings.reading_of(binning, operator.det_data) | reading
         )
-        self._options = settings.sky_of(flagging, given), given
+        self.flags = Flags.of(binning, binning)
+        if "shared_flag_mask" in reading:
+            masked = binning.shared_flags, reading["shared_flag_mask"]
+            self.flags = replace(self.flags, shared=frozenset([masked]))
+        if "view" in reading:
+            self.flags = replace(self.flags, views=frozenset([reading["view"]]))
+        self.options = settings.sky_of(binning, self._given)
+        self.keys = {"shared/times": operator.times, "detdata/flags": binning.det_flags}
+        if settings.is_plain(binning) and binning.stokes_weights.mode != "I":
+            self.keys["shared/hwp_angle"] = binning.stokes_weights.hwp_angle
+        if "hwp_field" in reading:
+            self.keys.pop("shared/hwp_angle", None)
+        self._hidden: Flags | None = None
+        self._templates: list[Piecewise] = []
+
+    def warn(self, *texts: str) -> None:
+        for text in dict.fromkeys(texts) if self.comm.rank == 0 else ():
+            warnings.warn(text, MapWarning, stacklevel=2)
+
+    def option(self, name: str) -> Any:
+        return (self.options | self._given).get(name)
+
+    @property
+    def solves(self) -> bool:
+        """Whether the noise is solved for together with a sky."""
+        return self.option("method") in ("auto", "destripe", "ml")
+
+    def destripe(self, baselines: Baselines, others: Sequence[Piecewise] = ()) -> None:
+        self._templates = list(others)
+        if baselines.view is not None and not baselines.prior and "baseline" not in self._given:
+            pieces = baselines.piecewise(self._operator.times)
+            with self.comm.together():
+                most = max((pieces.places(one).max() + 1 for one in self._data.obs), default=0)
+            if self.comm.combine(most, max) <= _MOST_RESTARTED:
+                baselines, self._templates = Baselines(), [pieces, *others]
+            else:
+                self.warn(
+                    f"baselines run on across the gaps of the view '{baselines.view}', since mpmap "
+                    f"can begin them afresh only if a stream has at most {_MOST_RESTARTED}"
+                )
+        self.options |= baselines.options()
+
+    def solve_without(self, hidden: Flags, owner: str) -> None:
+        """Keep these samples out of the fit, and map them all the same."""
+        more = fewer = np.int64(0)
+        with self.comm.together():
+            for one in self._data.obs if hidden != self.flags else ():
+                rows = hidden.rows(one), self.flags.rows(one)
+                for name in self._chosen(one, None):
+                    solve, final = (row(name, slice(None)) for row in rows)
+                    more, fewer = more + (solve > final).sum(), fewer + (solve < final).sum()
+        if self.comm.total(bool(more)):
+            self._hidden, self.options["mask_field"] = hidden, _HIDDEN
+        if self.comm.total(bool(fewer)):
+            self.warn(
+                f"the flags of {owner} keep samples that those of the final map leave out; mpmap "
+                "leaves them out of the fit too"
+            )
 
     def map(
-        self, detectors: Sequence[str] | None, options: dict[str, Any], cleaned: str | None
+        self, detectors: Sequence[str] | None, products: Products, cleaned: str | None
     ) -> MapResult:
         """`cleaned` names the field of `detdata` that receives the cleaned streams."""
-        flagging, data = self._flagging, self._data
-        if not settings.is_plain(flagging.stokes_weights):
-            flagging.stokes_weights.apply(data, detectors=detectors)
-        keys = {"shared/times": self._operator.times, "shared/flags": flagging.shared_flags}
-        keys["detdata/flags"] = flagging.det_flags
-        held = [
-            InMemoryObservation(one, self._reading, self._chosen(one, detectors), keys)
-            for one in data.obs
-        ]
-        output: dict[str, Any] = {
-            "out": self._folder,
-            "overwrite": True,
-            "save_cleaned": cleaned is not None,
-        }
-        options = self._options[0] | options | output | self._options[1]
-        result = make_map(toast_data(held, self._reading, self._comm), **options)
+        output = {"out": products.root, "overwrite": True, "save_cleaned": cleaned is not None}
+        options: dict[str, Any] = self.options | output | self._given
+        if options.get("nside") is None:
+            products.check_car()
+        ours = [*self.options.get("templates", ()), *(one.template() for one in self._templates)]
+        theirs = self._given.get("templates", ())
+        options["templates"] = [*ours, *(theirs if isinstance(theirs, list | tuple) else [theirs])]
+        aux = [*self._reading.aux, *(one.name for one in self._templates)]
+        aux += [_HIDDEN] * (self._hidden is not None)
+        reading = replace(self._reading, shared_flag_mask=1, view=None, aux=aux)
+        result = make_map(toast_data(self._held(detectors), reading, self.comm), **options)
         if cleaned is not None:
-            with self._comm.together():
+            with self.comm.together():
                 self._store(Path(options["out"], "cleaned.h5"), cleaned)
+        products.deliver(result, self._data, "out" not in self._given)
         return result
 
-    def link(self, names: Mapping[str, str], suffix: str = "fits") -> None:
-        """Give mpmap's files the `names` that the replaced operator would have."""
-
-        def work(folder: Path = self._folder) -> None:
-            for ours, theirs in names.items():
-                link = folder.with_name(f"{folder.name}_{theirs}.{suffix}")
-                link.unlink(missing_ok=True)
-                link.symlink_to(Path(folder.name, f"{ours}.{suffix}"))
-
-        if "out" not in self._options[1]:
-            self._comm.on_first(work)
+    def _held(self, detectors: Sequence[str] | None) -> list[MappedObservation]:
+        observations = self._data.obs
+        if not settings.is_plain(self._binning):
+            self._binning.stokes_weights.apply(self._data, detectors=detectors)
+        held = [
+            MappedObservation(one, self._reading, self._chosen(one, detectors), self.keys)
+            for one in observations
+        ]
+        with self.comm.together():
+            for one, seen in zip(observations, held, strict=True):
+                seen.follow(self._binning, self.flags, self._reading)
+                seen.common |= {each.name: each.places(one) for each in self._templates}
+                if self._hidden is not None:
+                    seen.rows[_HIDDEN] = self._hidden.rows(one)
+        return held
 
     def _chosen(self, observation: Any, detectors: Sequence[str] | None) -> list[str]:
-        names = observation.select_local_detectors(detectors, flagmask=self._flagging.det_mask)
+        names = observation.select_local_detectors(detectors, flagmask=self.flags.det_mask)
         pattern = getattr(self._operator, "pattern", None) or ""
         return [name for name in names if re.match(pattern, name)]
 
@@ -112,28 +175,3 @@ def _copy_chunk(chunk: Any, times: Any, target: Any) -> None:
     for row, name in enumerate(hdf5.texts(chunk, "detectors")):
         if name in target.detectors:
             target[name, span] = chunk["signal"][row] / scale
-
-
-def pixel_data(result: MapResult, name: str, comm: Any) -> dict[str, Any]:
-    """The maps as TOAST keeps them, with every observed submap on every rank."""
-    if result.nside is None:
-        raise InputError("keep_final_products needs HEALPix; a CAR map is in the operator's result")
-    count = 12 * result.nside**2
-    size = min(_SUBMAP, count)
-    submaps = np.unique(result.observed // size)
-    where = PixelDistribution(n_pix=count, n_submap=count // size, local_submaps=submaps, comm=comm)
-    where.nest = result.nest
-    unit = units.Unit(result.unit.partition("_")[0], parse_strict="silent")
-    found = {}
-    for key, pixels, values, power in (
-        ("map", result.pixels, result.maps, 1),
-        ("binmap", result.pixels, result.binned, 1),
-        ("cov", result.pixels, result.covariance, 2),
-        ("hits", result.observed, result.hits[None], 0),
-        ("rcond", result.observed, result.rcond[None], 0),
-    ):
-        assert values is not None
-        stored = PixelData(where, values.dtype, n_value=len(values), units=unit**power)
-        stored.data[np.searchsorted(submaps, pixels // size), pixels % size] = values.T
-        found[f"{name}_{key}"] = stored
-    return found

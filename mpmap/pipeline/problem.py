@@ -14,6 +14,7 @@ from mpmap.model.airmass import airmass
 from mpmap.model.baselines import Offsets
 from mpmap.model.basis import Basis
 from mpmap.model.block import Block
+from mpmap.model.built_in import BuiltIn
 from mpmap.model.drifting import Drifting
 from mpmap.model.ground import binned_ground, smooth_ground
 from mpmap.model.hwp import drifting_hwp_signal, hwp_signal
@@ -72,7 +73,10 @@ def blocks_of(options: MapOptions) -> Blocks:
         nuisance.append(hwp_signal(options.hwp_harmonics))
     if options.airmass:
         nuisance.append(airmass(options.airmass))
-    return Blocks(offsets, basis, tuple(nuisance), checked_templates(options.templates), drifting)
+    # Those of mpmap's own adapters are not reported.
+    nuisance += [one for one in options.templates if isinstance(one, BuiltIn)]
+    users = checked_templates([one for one in options.templates if not isinstance(one, BuiltIn)])
+    return Blocks(offsets, basis, tuple(nuisance), users, drifting)
 
 
 def checked_templates(given: Sequence[Template | str]) -> tuple[Template, ...]:

@@ -185,10 +185,16 @@ def test_compressed_weights_and_a_signal_that_is_not_copied(tmp_path):
 def test_what_cannot_be_followed_is_refused():
     data = simulated(noise=False)
     binning = ops.BinMap(**pointing())
-    templates = ops.TemplateMatrix(templates=[toast.templates.SubHarmonic()])
+    templates = ops.TemplateMatrix(templates=[toast.templates.Fourier2D()])
+    offsets = ops.TemplateMatrix(templates=[toast.templates.Offset()])
     for operator, cause in [
-        (MapMaker(binning=binning, mask="mask.fits"), "the trait 'mask'"),
-        (MapMaker(binning=binning, template_matrix=templates), "a single Offset"),
+        (MapMaker(binning=binning, template_matrix=offsets, mask="mask.fits"), "the trait 'mask'"),
+        (MapMaker(binning=binning, template_matrix=templates), "the template Fourier2D"),
+        (MapMaker(binning=ops.BinMap(pre_process=ops.Copy(), **pointing())), "'pre_process'"),
+        (MapMaker(binning=ops.BinMap(det_flags="flag", **pointing())), "did you mean 'flags'"),
+        (Madam(params={"pixmode_map": 0}, **pointing()), "pixmode_map"),
+        (Madam(params={"base_frist": 1}, **pointing()), "did you mean 'base_first'"),
+        (Madam(params={"cglimit": "small"}, **pointing()), "'cglimit' must be a number"),
         (Madam(params={"file_inmask": "mask.fits"}, **pointing()), "file_inmask"),
         (Madam(), "set pixel_pointing"),
     ]:

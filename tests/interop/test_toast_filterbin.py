@@ -85,9 +85,30 @@ def test_what_cannot_be_followed_is_refused_by_name(tmp_path):
         "ground_template_time_step": 100,
         "nskip": 2,
         "noiseweight_obs_matrix": True,
-        "det_flag_mask": 1,
+        "maskfile": "mask.fits",
         "poly_filter_order": None,
         "poly_filter_view": "scan_leftright",
     }.items():
         with pytest.raises(mpmap.InputError, match=f"'{name}'"):
             FilterBin(binning=binning(NSIDE), output_dir=str(tmp_path), **{name: value}).apply(data)
+
+
+def test_the_fit_has_its_own_flags_and_the_weighted_maps_are_toasts(tmp_path):
+    both, names = [], ("filtered_map", "noiseweighted_filtered_map", "noiseweighted_unfiltered_map")
+    for kind in (ops.FilterBin, FilterBin):
+        data = simulated(**SCENE)
+        for one in data.obs:
+            source = np.arange(one.n_local_samples) % 97 < 6
+            one.detdata["signal"].data[:, source] += 0.1
+            one.detdata["flags"].data[:, source] |= 8
+        traits = {"det_flag_mask": 15, "rcond_threshold": 1e-2, "output_dir": str(tmp_path)}
+        traits |= {
+            f"write_{n}": True for n in ("binmap", "noiseweighted_map", "noiseweighted_binmap")
+        }
+        kind(name=kind.__module__, binning=binning(NSIDE), **traits).apply(data)
+        paths = [tmp_path / f"{kind.__module__}_{name}.fits" for name in names]
+        both.append(np.array([healpy.read_map(path, None) for path in paths]))
+    solved = both[0][0, 0] != 0
+    assert solved.sum() > 10
+    for wanted, found in zip(*both):
+        assert off(found[:, solved], wanted[:, solved]) < 1e-6

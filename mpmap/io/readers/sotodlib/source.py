@@ -71,7 +71,7 @@ class SotodlibSource:
         hwp = self._hwp(manager)
         self._offsets, self._responses = focal_plane_of(manager, demodulated or hwp is not None)
         self._wobble = wobble_of(manager, options)
-        needed = [self._offsets, self._responses, *[self._wobble] * (self._wobble is not None)]
+        needed = [self._offsets, self._responses] + ([] if self._wobble is None else [self._wobble])
         usable = np.isfinite(np.column_stack(needed)).all(axis=1)
         self._streams = [(kind, row) for row in np.flatnonzero(usable).tolist() for kind in kinds]
         # Look these up now, so that bad input is reported before any sample is read.

@@ -29,6 +29,8 @@ class Content(Protocol):
     name: str
     detectors: Sequence[str]
     detector_flags: Mapping[str, int]
+    weights_frame: str | None
+    """That of the stored Stokes weights, if it is known. They are then taken whole."""
 
     def has(self, path: str) -> bool: ...
 
@@ -81,6 +83,7 @@ class Fields:
     signal: Any
     flags: Any
     weights: Any
+    weights_frame: str | None
     boresight: Any
     horizon: Any
     """The boresight in azimuth and elevation."""
@@ -107,6 +110,7 @@ class Fields:
             signal=content.detdata(options.signal_field or "signal", shape),
             flags=content.detdata("flags", shape) if flagged else None,
             weights=content.detdata(weights, (*shape, 3)) if weights else None,
+            weights_frame=content.weights_frame,
             boresight=content.shared(options.boresight_field, (samples, 4)),
             horizon=optional("boresight_azel", 4),
             hwp=content.shared(hwp, (samples,)) if hwp else None,

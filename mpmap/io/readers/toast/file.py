@@ -44,6 +44,7 @@ class _Stored:
     """The `Content` of a file."""
 
     def __init__(self, file: h5py.File) -> None:
+        self.weights_frame: str | None = None
         self._file, self.name = file, hdf5.text(file, "observation_name")
         listed, key = (
             hdf5.json_attribute(file, "observation_detectors", list),

@@ -53,7 +53,8 @@ class Span:
         gain = detector.gain
         if self._fields.weights is not None:
             weights = doubles(self._fields.weights[detector.row, self._span])
-            if detector.kind or not self._are_nominal_angles(detector, weights):
+            known = self._fields.weights_frame is not None
+            if known or detector.kind or not self._are_nominal_angles(detector, weights):
                 return self._as_stored(detector, weights)
             pointing = self._scaled(detector, weights)
         elif detector.kind:
@@ -93,7 +94,9 @@ class Span:
     def _as_stored(self, detector: Detector, weights: Array) -> Pointing:
         bare = QuaternionPointing(self._bare, detector.offset)
         wanted = weights[:, 1] + 1j * weights[:, 2]
-        return Reweighted(bare, weights[:, 0], wanted * polarised_weights(bare).conj())
+        return Reweighted(
+            bare, weights[:, 0], wanted * polarised_weights(bare, self._fields.weights_frame).conj()
+        )
 
     def _scaled(self, detector: Detector, weights: Array) -> Pointing:
         """The stored gain and efficiency. TOAST leaves zeros outside the view that it was given."""
