@@ -47,7 +47,7 @@ UNLIKE: dict[str, Case] = {
     ),
     "The likelihood, under a common mode": (
         "common-mode",
-        {"scan": {"passes": 8, "duration": 2400}},
+        {"scan": {"passes": 24, "duration": 2400}},
         "--nside 256 --method ml",
         1,
     ),
@@ -112,8 +112,8 @@ def billion(scratch: Path, data: Path | None) -> list[Row]:
     measured(tenth, "--nside 512", scratch)  # which compiles, and fills the page cache
     cases = {
         "A tenth, in memory": (tenth, "", False),
-        "All, within 2 GB": (files, limit, False),
         "All, within 2 GB, without the page cache": (files, limit, True),
+        "All, within 2 GB": (files, limit, False),
     }
     rows: list[dict[str, Any]] = []
     for name, (inputs, flags, is_cold) in cases.items():

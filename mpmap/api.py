@@ -252,7 +252,8 @@ class MapMaker:
 
     @contextmanager
     def _working(self) -> Iterator[Communicator]:
-        with _collective(self._mapper.context.comm) as ranks, limited(self._mapper.options, ranks):
+        ranks, options = self._mapper.context.comm, self._mapper.options
+        with _collective(ranks), limited(options, ranks, is_new=False):
             yield ranks
 
     def _by_stream(self, signals: Sequence[npt.ArrayLike]) -> list[Array]:

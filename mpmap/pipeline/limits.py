@@ -22,18 +22,21 @@ _SELF = Path("/proc/self")
 
 
 @contextmanager
-def limited(options: MapOptions, comm: Communicator) -> Iterator[None]:
-    """Keep each rank within its limit. Collective over all ranks that run on the same nodes."""
-    with budget.limited(budget.present_limit() or limit_of(options, comm)):
+def limited(options: MapOptions, comm: Communicator, is_new: bool = True) -> Iterator[None]:
+    """Keep each rank within its limit. Collective over all ranks that run on the same nodes.
+
+    Only a run that `is_new` needs some room to start in. Any other has filled its memory itself.
+    """
+    with budget.limited(budget.present_limit() or limit_of(options, comm, is_new)):
         yield
 
 
-def limit_of(options: MapOptions, comm: Communicator) -> Limit:
+def limit_of(options: MapOptions, comm: Communicator, is_new: bool = True) -> Limit:
     """Collective. Ranks under one of the system's limits get equal parts of what it leaves free."""
     (held, private, _), limits = budget.usage(), system_limits()
     with comm.together():
         scratch = _scratch(options.scratch)
-        if options.memory is not None and 1e9 * options.memory < held + _LEAST_ROOM:
+        if is_new and options.memory is not None and 1e9 * options.memory < held + _LEAST_ROOM:
             raise InputError(
                 f"option 'memory' is {options.memory:g} GB, but a rank holds {held / 1e9:.2g} GB "
                 "before it starts, in Python and any data that were passed as arrays; give at "

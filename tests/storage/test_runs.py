@@ -47,6 +47,14 @@ def test_the_map_is_the_same_to_the_bit(tmp_path, monkeypatch, options):
     assert np.array_equal(found.maps, expected.maps)
 
 
+def test_a_maker_that_has_filled_its_memory_still_solves(tmp_path):
+    limit = budget.usage().resident / 1e9 + 0.5
+    maker = mpmap.MapMaker(scans(), 2, subpixel="none", memory=limit, scratch=tmp_path)
+    expected, held = maker.solve(), b"x" * int(1e9 * limit - budget.usage().resident - 1e8)
+    assert np.array_equal(maker.solve().maps, expected.maps)
+    del held
+
+
 def fill_the_disk_of_the_last(comm, out):
     data = scans(comm.rank) * (comm.rank != 1)
     options = {"nside": 2, "comm": comm, "out": out, "subpixel": "none", "resume": True}

@@ -10,11 +10,9 @@ from mpmap.analysis.montecarlo.draws import ModelNoise, chunk_keys
 from mpmap.analysis.montecarlo.maps import KINDS, Realiser, Recipe
 from mpmap.api import MapMaker
 from mpmap.errors import InputError, suggestion
-from mpmap.parallel.threads import serial_libraries
 from mpmap.pipeline import realisations
 from mpmap.pipeline.gathering import gathered
 from mpmap.pipeline.grid import nside_like
-from mpmap.pipeline.limits import limited
 from mpmap.pipeline.mapper import Mapper
 from mpmap.result import MapResult
 from mpmap.sim.config import GainErrorsConfig, SkyConfig
@@ -59,7 +57,7 @@ class MonteCarlo(MapMaker):
         """
         comm, nest = self._mapper.context.comm, self._mapper.options.nested
         kinds = [kinds] if isinstance(kinds, str) else list(kinds)
-        with comm.guard(), serial_libraries(), limited(self._mapper.options, comm):
+        with self._working():
             if comm.total((number, kinds) != comm.broadcast((number, kinds))):
                 raise InputError("every rank must ask for the same realisation and kinds")
             if not isinstance(number, numbers.Integral) or number < 0:
