@@ -2,17 +2,16 @@
 
     python -m benchmarks.counts --ranks 4 16 64
 
-Each rank brings one file, of a patch or of a satellite's scan of the sky, and the whole job runs
-with its defaults, from the headers to full-sky FITS files. Each figure is that of the rank where
-it is largest. Memory is the resident peak above that after a tiny job. The model of a large run is
-then fitted to the counts.
+Each rank brings one file: of a patch, of a satellite's scan of the sky, or of a patch under
+turbulence, whose correlated noise is learned. The whole job runs with its defaults, from the
+headers to full-sky FITS files. Each figure is that of the rank where it is largest. Memory is the
+resident peak above that after a tiny job. The model of a large run is then fitted to the counts.
 
-Run it on Linux, without a launcher; it starts mpiexec itself. 64 ranks take about 10 GB.
+Run it on Linux, without a launcher; it starts mpiexec itself. 64 ranks take about 15 GB.
 """
 
 import argparse
 import json
-import math
 import os
 import tempfile
 import time
@@ -39,7 +38,9 @@ from mpmap.tod.streams import read_blocks
 _CASES: dict[str, tuple[str, int, dict[str, Any]]] = {
     "patch": ("array", 512, {"duration": 1200}),
     "sky": ("satellite", 128, {"duration": 2400, "sample_rate": 50, "year": 9600}),
+    "turbulence": ("turbulence", 256, {"duration": 200}),
 }
+_MOST_GROWTH = 1.3
 _COUNTED = ("memory, MB", "messages", "sent, MB", "processor, s")
 # Ranks that wait must give way to those that work, which MPICH's shared-memory sums never do.
 _YIELDING = {
@@ -54,11 +55,13 @@ def simulate(folder: Path, files: int) -> None:
     for case, (preset, _, scan) in _CASES.items():
         written(folder / case, preset, common | {"scan": scan | {"passes": files}})
     written(folder / "tiny", "array", common | {"scan": {"passes": 2, "duration": 30}})
+    written(folder / "tiny-turbulence", "turbulence", common | {"scan": {"duration": 30}})
 
 
 def request_for(folder: Path, files: int, nside: int, comm: Communicator) -> Request:
     paths = [str(path) for path in sorted((folder / "tod").iterdir())[:files]]
-    return Request(Files.find(paths, ReadOptions(), comm), MapOptions(nside))
+    noise = "estimate" if folder.name.endswith("turbulence") else "auto"
+    return Request(Files.find(paths, ReadOptions(), comm), MapOptions(nside), noise)
 
 
 def mapped(request: Request, out: Path, comm: Communicator) -> None:
@@ -104,11 +107,10 @@ def rows_of(runs: list[dict[str, Any]]) -> list[Row]:
         | {key: run[key] for key in ("iterations", *_COUNTED)}
         for run in runs
     ]
-    allowed = math.log(last["ranks"]) / math.log(first["ranks"])
     return [
         *rows,
         {"ranks": "growth"} | {key: last[key] / first[key] for key in _COUNTED},
-        {"ranks": "target"} | dict.fromkeys(_COUNTED, allowed),
+        {"ranks": "target"} | {key: _MOST_GROWTH for key in _COUNTED if key != "messages"},
     ]
 
 
@@ -116,7 +118,8 @@ def count_all(folder: Path, files: int) -> None:
     comm, alone = launch.world(), Communicator()
     with comm.guard(), serial_libraries():
         # Each rank loads the kernels on its own.
-        mapped(request_for(folder / "tiny", 2, 64, alone), folder / f"tiny-{comm.rank}", alone)
+        for name in ("tiny", "tiny-turbulence"):
+            mapped(request_for(folder / name, 2, 64, alone), folder / f"tiny-{comm.rank}", alone)
         idle = resident("VmRSS")
         found = {case: count(folder, case, files, idle, comm) for case in _CASES}
         comm.on_first(lambda: (folder / "counts.json").write_text(json.dumps(found)))

@@ -2,6 +2,9 @@
 
     mpiexec -n 2 python -m benchmarks.efficiency --preset array
 
+The preset `turbulence` is one observation of 300 detectors, which the ranks divide by detector. It
+is mapped from files with the defaults, and its noise is learned.
+
 The speed of a shared machine drifts by more than the loss that is sought. So each round times one
 rank while the others sleep, and then all ranks, and the median of the rounds' ratios is taken. A
 round also runs the serial job on every rank at once. Those copies exchange nothing and share no
@@ -18,6 +21,7 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
+import mpmap
 from benchmarks.compare import available
 from benchmarks.peers import madam
 from benchmarks.peers.problem import timed
@@ -25,6 +29,7 @@ from benchmarks.scaling import map_files
 from benchmarks.tables import Row, report
 from benchmarks.workloads import simulated
 from mpmap.parallel.launch import wrap
+from mpmap.sim.config import configure
 from mpmap.sim.writing import write_simulation
 
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
@@ -51,10 +56,25 @@ def efficiency(name: str, job: Job, rounds: int) -> Row:
         "efficiency": middle,
         "quartiles": f"{low:.2f} to {high:.2f}",
         "of copies": float(np.median(one / copies)),
+        "over that of copies": float(np.median(copies / (WORLD.size * together))),
     }
 
 
+def measure_turbulence(folder: Path, rounds: int) -> list[Row]:
+    changes = {"scan": {"passes": 1, "duration": 240}, "focal_plane": {"detectors": 300}}
+    write_simulation(configure("turbulence", changes), folder, WORLD)
+
+    def learning(comm: MPI.Intracomm) -> float:
+        data = mpmap.read(folder / "tod", comm=comm)
+        return timed(lambda: mpmap.make_map(data, 512, noise="estimate", comm=comm), comm)[0]
+
+    learning(WORLD)  # loads the compiled kernels
+    return [efficiency("mpmap, from files", learning, rounds)]
+
+
 def measure(preset: str, folder: Path, rounds: int, peer_rounds: int) -> list[Row]:
+    if preset == "turbulence":
+        return measure_turbulence(folder, rounds)
     whole = simulated(preset)
     write_simulation(whole.simulation.config, folder, WORLD)
     share = replace(whole, observations=whole.observations[WORLD.rank :: WORLD.size])

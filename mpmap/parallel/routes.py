@@ -16,7 +16,7 @@ from mpmap._core.arrays import Array, boundaries, sorted_lookup
 from mpmap._core.compiled import Longs, OutDoubles, kernel
 from mpmap.parallel.communicator import Communicator
 
-_BASE = 64
+BASE = 64
 _PIECE = 1 << 18  # pixels in the messages that are under way together, which bounds the buffers
 _TAKE, _ADD, _PUT = range(3)
 
@@ -83,13 +83,13 @@ class Routes:
         self._passing = np.empty(0, np.int64)
         left, unit = ((targets - comm.rank) % comm.size).astype(np.int32), 1
         while unit < comm.size:
-            left, unit = self._add_hop(pixels, left, unit), unit * _BASE
+            left, unit = self._add_hop(pixels, left, unit), unit * BASE
 
     def _add_hop(self, pixels: Array, left: Array, unit: int) -> Array:
         """For the digit that counts `unit`s of each row's distance. Return what is then left."""
-        strides = range(unit, min(unit * _BASE, self._comm.size), unit)
+        strides = range(unit, min(unit * BASE, self._comm.size), unit)
         # A row whose lower digits are not zero has left already.
-        digits = np.where(left % unit, 0, left // unit % _BASE).astype(np.uint8)
+        digits = np.where(left % unit, 0, left // unit % BASE).astype(np.uint8)
         counts = np.bincount(digits, minlength=len(strides) + 1)
         sent = np.split(np.argsort(digits, kind="stable"), boundaries(counts)[1:-1])[1:]
         known = np.concatenate([pixels, self._passing])

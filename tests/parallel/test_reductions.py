@@ -41,7 +41,7 @@ def maps_are_summed_where_they_overlap(comm, seed):
 
 
 def a_common_sky_is_owned_evenly_and_summed_in_few_messages(comm):
-    pixels.SMALL_MAP, routes._PIECE, routes._BASE = 0, 1 << 19, 2
+    pixels.SMALL_MAP, routes._PIECE, routes.BASE = 0, 1 << 19, 2
     space = PixelSpace(np.arange(200_000), comm)
     assert 0.7 < space.owned.mean() * comm.size < 1.3
     before = comm.traffic.messages
@@ -50,7 +50,7 @@ def a_common_sky_is_owned_evenly_and_summed_in_few_messages(comm):
 
 
 def within_one_digit_a_pixel_travels_once_each_way(comm):
-    pixels.SMALL_MAP, routes._BASE = 0, comm.size
+    pixels.SMALL_MAP, routes.BASE = 0, comm.size
     space = PixelSpace(np.arange(20_000), comm)
     before = comm.traffic.bytes
     assert (space.reduce(np.ones((20_000, 1))) == comm.size).all()
@@ -87,7 +87,7 @@ def reductions(world):
     a_common_sky_is_owned_evenly_and_summed_in_few_messages(comm)
     within_one_digit_a_pixel_travels_once_each_way(comm)
     for seed in range(12):
-        routes._BASE = (2, 3, 64)[seed // 4]
+        routes.BASE = (2, 3, 64)[seed // 4]
         routes._PIECE = 300 if seed % 2 else 1 << 18
         pixels.SMALL_MAP = 0 if seed % 4 else 10**6
         maps_are_summed_where_they_overlap(comm, seed)
