@@ -25,6 +25,7 @@ _LEAST_BIAS = 0.02  # of the sky's amplitude, which matters to a spectrum howeve
 # other ways, so a smaller finding waits until the first is mended.
 _BESIDE_THE_FIRST = 0.25
 _MOST_DRAWN = 5000  # detectors and observations in the record, which must stay small
+_Repeats = Mapping[Test, Mapping[str, Repeat]]
 
 
 class Audit(NamedTuple):
@@ -76,16 +77,30 @@ def _audit(data: BinnedData, solution: Solution, options: MapOptions, is_white: 
         findings.of_disagreement(one, options)
         for one in _that_matter(comparison.disagreements(parts, floors, has_hwp), is_binned)
     ]
-    for cause in ("hwp", "scan", "unexplained"):
-        tests = {test: each for test, each in repeats.items() if test[0] == cause}
+    for cause, tests in _strong_causes(repeats):
         # Any of the faults above repeats with the place and the scan, or rides on the plate.
         is_plate = cause == "hwp" and (any(n != 4 for _, n in tests) or findings.is_steady(tests))
-        if tests and (is_plate or not found):
+        if is_plate or not found:
             effect = max(effects[test] for test in tests)
             found = [one for one in found if one.cause not in ("angle", "efficiency")]
             found.append(findings.of_repeats(tests, effect, unit, options, has_azimuth))
     found.sort(key=lambda one: -one.effect)
     return Audit(tuple(found), _record(parts, floors, found))
+
+
+def _strong_causes(repeats: _Repeats) -> Iterator[tuple[str, _Repeats]]:
+    """The tests of each cause. A strong signal leaks into other tests, so weak causes must wait."""
+    by_cause = {
+        cause: {test: each for test, each in repeats.items() if test[0] == cause}
+        for cause in ("hwp", "scan", "unexplained")
+    }
+    powers = {
+        cause: sum(max(one.power for one in each.values()) for each in tests.values())
+        for cause, tests in by_cause.items()
+    }
+    for cause, tests in by_cause.items():
+        if tests and powers[cause] >= _BESIDE_THE_FIRST * max(powers.values()):
+            yield cause, tests
 
 
 def _that_matter(candidates: list[Disagreement], is_binned: bool) -> Iterator[Disagreement]:
@@ -98,9 +113,7 @@ def _that_matter(candidates: list[Disagreement], is_binned: bool) -> Iterator[Di
             yield one
 
 
-def _effects(
-    repeats: Mapping[Test, Mapping[str, Repeat]], parts: Parts, data: BinnedData
-) -> dict[Test, float]:
+def _effects(repeats: _Repeats, parts: Parts, data: BinnedData) -> dict[Test, float]:
     """The rms that each adds to the map, over that of its white noise. Collective."""
     sums, owned = data.pixel_sums, data.space.owned & data.pixel_sums.solved
     totals = np.array([sums.weights[owned].sum(), owned.sum(), sums.hits[owned].sum()])

@@ -54,7 +54,8 @@ def of_disagreement(one: Disagreement, options: MapOptions) -> Finding:
 
 def _of_blindness(one: Disagreement) -> Finding:
     places = one.places if one.is_pair else one.blind
-    (observations, detectors), where = _names(places), _listed(list(map(_place, places)))
+    (observations, detectors), named = _names(places), list(map(_place, places))
+    where = _listed([*named, "the other"][:2] if one.is_pair else named)
     what = (
         f"{where} see different skies" if one.is_pair else f"the map's sky is missing from {where}"
     )
@@ -100,9 +101,9 @@ def of_repeats(
             "stays in its place on the sky, but is not in the map",
         )
         advice = f"no known fault explains it, so look at the maps of {remedy}"
-    if cause != "hwp" and options.subpixel == "none":
+    if cause != "hwp" and options.subpixel == "none" and options.method != "bin":
         advice += ". If it is a bright sky that flat pixels have lost, give --subpixel linear"
-    where = _listed([f"observation {name}" for name in names])
+    where = _listed([_place((name, None)) for name in names])
     signal = f"a signal of {_rounded(size)} {unit}".rstrip()
     text = f"in {where}, {signal} rms {what}. {_consequence(effect, '')}; {advice}"
     return Finding(cause, (), tuple(names[:_MOST_LISTED]), size, None, effect, remedy, text)
@@ -159,9 +160,11 @@ def _rounded(value: float) -> str:
 
 def _place(place: Place) -> str:
     observation, detector = place
-    if detector is None:
-        return "all the data" if observation is None else f"observation {observation}"
-    return f"detector {detector}" + ("" if observation is None else f" of {observation}")
+    if detector is not None:
+        return f"detector {detector}" + ("" if observation is None else f" of {observation}")
+    if observation is None:
+        return "all the data"
+    return f"observation {observation.removeprefix('observation ')}"  # as unnamed ones are called
 
 
 def _listed(items: Sequence[str]) -> str:

@@ -101,6 +101,29 @@ def test_good_data_and_harmless_errors_draw_no_finding(seed, keys):
     assert keys or not make_map(rasters(seed=seed, gain=only(DETECTOR, 1.01, 1))).audit
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_the_stripes_of_a_binned_map_are_not_taken_for_pickup(seed):
+    random, time = np.random.default_rng(seed), np.arange(60_000) / 20
+    fast, slow = 0.15 * np.sin(time / 5), np.linspace(-0.15, 0.15, len(time))
+    data = [
+        mpmap.Observation(
+            signal=[random.normal(size=len(time)).cumsum() + random.normal(size=len(time))],
+            theta=[1.5 + y],
+            phi=[1.0 + x],
+            sample_rate=20.0,
+        )
+        for x, y in ((fast, slow), (slow, fast))
+    ]
+    assert not make_map(data, method="bin").audit
+
+
+def test_a_binned_map_shows_pickup_that_only_one_scan_has():
+    data = rasters(extra=lambda number, keys: 30 * (number == 1) * ground(number, keys))
+    (found,) = make_map(data, method="bin").audit
+    assert found.cause == "scan" and found.observations[0] == "scan1"
+    assert "--subpixel" not in found.text
+
+
 def test_the_audit_changes_no_map_and_can_be_turned_off():
     data = rasters(gain=only(SCAN, 1.2, 1))
     audited, plain = make_map(data), make_map(data, audit=False)

@@ -34,6 +34,9 @@ _INDEPENDENT = 3  # of an observation's streams, of which some may look through 
 _VISIT = 8  # crossings of a pixel within which returns to it count as one visit
 _REPEATED = 0.02  # of the power of the slopes in pixels: the most that finer structure repeats
 _LOST = 0.03  # of the map's own power at a harmonic of the scan: it may have lost so much
+# All of a binned map may be stripes. The residuals then repeat with just the map's own power, give
+# or take their scatter, so pickup must exceed that by a margin.
+_STRIPED = 2.0
 
 
 class Repeat(NamedTuple):
@@ -64,7 +67,7 @@ def significant_repeats(
     # Only a destriper has its noise at hand; the other methods' drifts stay in the residuals.
     noise = solution.noise() if solution.amplitudes and solution.noise else None
     removed = solution.templates, noise
-    lost = 1.0 if is_binned else _LOST  # all of a binned map may be stripes
+    lost = _STRIPED if is_binned else _LOST
     found: dict[tuple[Test, str], Array] = defaultdict(lambda: np.zeros(5))
     with comm.together():
         for rows in chunk_rows(streams).values():
