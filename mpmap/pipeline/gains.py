@@ -29,6 +29,7 @@ from mpmap.tod.selection import LeftOut
 from mpmap.tod.streams import Chunk, Stream
 
 _SLACK = 0.02  # of a chunk, which a neighbouring row may overlap
+_UNRESOLVED = "; they were drawn towards 1, and the true ones may differ by as much as the errors"
 
 
 def calibrate(
@@ -114,6 +115,8 @@ def _announce(about: dict[str, Any], context: Context) -> None:
         progress.say(
             f"the gains scatter by {about['scatter']:.2%}, with errors of {about['error']:.2%}; "
             f"the atmosphere measured {air:,} of them, and the sky {sky:,}"
+            + _UNRESOLVED
+            * (about["error"] > about["scatter"])
         )
     if counts["none"]:
         progress.warn(
