@@ -12,7 +12,7 @@ from mpmap.estimators.audit import comparison
 from mpmap.estimators.audit.columns import CAUSES, sky_of
 from mpmap.estimators.audit.comparison import Disagreement, Parts
 from mpmap.estimators.audit.regression import regress
-from mpmap.estimators.audit.repeats import Repeat, Test, significant_repeats
+from mpmap.estimators.audit.repeats import Made, Repeat, Test, significant_repeats
 from mpmap.estimators.estimator import Solution
 from mpmap.pipeline import findings, residuals
 from mpmap.pipeline.mapper import Mapper, Outcome
@@ -45,7 +45,9 @@ def check_data(mapper: Mapper, outcome: Outcome) -> tuple[list[dict[str, Any]], 
     causes = {one["cause"] for one in misfits}
     # The streams did not see a filtered map, nor one under a model that overstates the noise.
     if options.audit and mapper.estimator.is_unbiased and causes.isdisjoint(residuals.OVERSTATED):
-        audited = _audit(data, outcome.solution, options, is_white=not causes)
+        is_frozen = outcome.result.flattened and options.prior == "correlated"
+        made = Made(not causes, options.method == "bin", is_frozen)
+        audited = _audit(data, outcome.solution, options, made)
     for finding in audited.findings:
         progress.warn(finding.text)
     explained = residuals.LEFT_OVER if audited.findings else ()
@@ -53,21 +55,20 @@ def check_data(mapper: Mapper, outcome: Outcome) -> tuple[list[dict[str, Any]], 
     return misfits[: residuals.MOST_LISTED], audited
 
 
-def _audit(data: BinnedData, solution: Solution, options: MapOptions, is_white: bool) -> Audit:
-    """`is_white` says that the noise model fits; if not, drifts would fail a plain null test."""
+def _audit(data: BinnedData, solution: Solution, options: MapOptions, made: Made) -> Audit:
     comm, grid = data.context.comm, data.sky.grid
     with data.context.progress.stage("audit", whole=True):
         floors = comparison.least_errors(
             grid.resolution, scan_of(data.streams, grid.frame, comm).speed
         )
         # The stripes of a binned map would pass for the sky, and have its slopes and its repeats.
-        if is_binned := options.method == "bin":
+        if is_binned := made.is_binned:
             floors[[*CAUSES["lag"], *CAUSES["pointing"]]] = np.inf
         sky = sky_of(data, solution.maps, is_collective=True)
         tested = regress(data, solution, sky, is_striped=options.prior != "correlated")
         if (parts := comparison.parts_of(tested, floors, comm)) is None:
             return Audit()
-        repeats = significant_repeats(data, solution, sky, is_white, is_binned)
+        repeats = significant_repeats(data, solution, sky, made)
         effects = _effects(repeats, parts, data)
         has_azimuth = not comm.total(any(not s.source.header.has_azimuth for s in data.streams))
         has_hwp = bool(comm.total(any(s.source.header.has_hwp for s in data.streams)))

@@ -8,6 +8,7 @@ import healpy
 import numpy as np
 import pytest
 import scipy.linalg
+from audit import rasters as crossing
 from dense import Dense, error, tiny
 from launching import on_ranks, slow
 from pipeline.rasters import NSIDE, OWN, drawn, rasters
@@ -101,3 +102,19 @@ def test_only_a_map_that_an_atmosphere_swamps_is_flattened(gradient):
     # The data's own map decides, whichever signal is mapped first.
     blank = [np.zeros_like(one.signal) for one in data]
     assert mpmap.MapMaker(data, NSIDE, **options).solve(blank).flattened == bool(gradient)
+
+
+@pytest.mark.filterwarnings("ignore::mpmap.MapWarning")
+@pytest.mark.parametrize("degree", [1, 2, 5])
+def test_the_audit_takes_only_a_scans_gradient_or_curvature_for_a_still_atmosphere(degree):
+    random, air = np.random.default_rng(0), mpmap.OneOverF(1.0, 1.0, 2.5)
+
+    def frozen(number, keys):
+        shape = np.polynomial.Legendre.basis(degree)(10 * (keys["azimuth"] - 1))
+        return drawn(random, (1, len(shape)), air.excess) + 30 * (number == 1) * shape
+
+    noise = mpmap.CorrelatedNoise(crossing.NOISE, np.ones(6), air)
+    data = [replace(one, noise=noise) for one in crossing.rasters(extra=frozen)]
+    options = {"prior": "correlated", "subpixel": "linear", "baseline": 0.2, "basis": "linear"}
+    found = crossing.make_map(data, flatten=True, noise="stored", **options).audit
+    assert [one.cause for one in found] == ["scan"] * (degree > 2)

@@ -6,7 +6,7 @@ They need many turns, so a few streams are read at length.
 
 import zlib
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -55,8 +55,19 @@ Test = tuple[str, int]
 """("scan", 0) for I and ("scan", 1) for Q and U; ("hwp", harmonic); or ("unexplained", 0)."""
 
 
+class Made(NamedTuple):
+    """What the tests must know of how the map was made."""
+
+    is_white: bool
+    """Whether the noise model fits. If not, drifts would fail a plain null test."""
+    is_binned: bool
+    is_frozen: bool
+    """Whether the map is flattened under shared modes. Those take up a gradient and a curvature of
+    the atmosphere, which repeat with the scan if it hardly moves."""
+
+
 def significant_repeats(
-    data: BinnedData, solution: Solution, sky: SolvedSky, is_white: bool, is_binned: bool
+    data: BinnedData, solution: Solution, sky: SolvedSky, made: Made
 ) -> dict[Test, dict[str, Repeat]]:
     """By test and observation. The same on every rank. Collective."""
     comm, streams = data.context.comm, data.streams
@@ -67,7 +78,7 @@ def significant_repeats(
     # Only a destriper has its noise at hand; the other methods' drifts stay in the residuals.
     noise = solution.noise() if solution.amplitudes and solution.noise else None
     removed = solution.templates, noise
-    lost = _STRIPED if is_binned else _LOST
+    made = made._replace(is_white=made.is_white and noise is not None)
     found: dict[tuple[Test, str], Array] = defaultdict(lambda: np.zeros(5))
     with comm.together():
         for rows in chunk_rows(streams).values():
@@ -80,7 +91,7 @@ def significant_repeats(
                     left = seen.located.signal - seen.scanned
                     parts = (left - (part(block) if part else 0.0) for part in removed)
                     slow, white = (np.where(good, x - x[good].mean(), 0.0) for x in parts)
-                for test, repeat in _tests(seen, slow, white, is_white and noise is not None, lost):
+                for test, repeat in _tests(seen, slow, white, made):
                     found[test, stream.chunk.observation] += 1.0, *repeat
     totals = comm.combine(dict(found), lambda a, b: a | b | {k: a[k] + b[k] for k in a.keys() & b})
     by_test: dict[Test, dict[str, Repeat]] = defaultdict(dict)
@@ -108,17 +119,17 @@ def _significant(each: dict[str, Repeat], tests: int) -> dict[str, Repeat]:
     return each if is_beyond(*each.values()) else {}
 
 
-def _tests(
-    seen: Sight, slow: Array, left: Array, is_white: bool, lost: float
-) -> Iterator[tuple[Test, Repeat]]:
+def _tests(seen: Sight, slow: Array, left: Array, made: Made) -> Iterator[tuple[Test, Repeat]]:
     """`left` is without the offsets. Those can take up pickup that still harms the map, so the
     scan's test takes the `slow` residuals, which keep them."""
     good, hwp, within = seen.located.good, seen.block.samples.hwp_angle, WithinPixels.of(seen)
     hwp = None if hwp is None else np.where(np.isfinite(hwp), hwp, 0.0)
     found: list[tuple[Test, Repeat]] = []
-    if (turns := _turns(seen)) is not None:
+    path, lost = _path(seen), _STRIPED if made.is_binned else _LOST
+    if (turns := _turns(path, seen.block.flags)) is not None:
         both = np.array([slow - within.missed, np.where(good, seen.scanned, 0.0)])
-        found.append((("scan", 0), _with_the_scan(both, good, turns, lost)))
+        harmless = _polynomials(path, good) if made.is_frozen else ()
+        found.append((("scan", 0), _with_the_scan(both, good, turns, lost, harmless)))
         if hwp is not None:
             both[1] = np.where(good, seen.polarised.real, 0.0)
             pair = [
@@ -128,20 +139,32 @@ def _tests(
             found.append((("scan", 1), Repeat(surprise, terms, power / 2)))
     if hwp is not None:
         found += _with_the_plate(left - within.missed, good, hwp)
-    if is_white:  # the map has taken up the mean of what it missed, so that must stay in
+    if made.is_white:  # the map has taken up the mean of what it missed, so that must stay in
         found.append((("unexplained", 0), _with_the_place(seen, left)))
     for test, one in found:
         yield test, one._replace(power=one.power - _REPEATED * within.power)
 
 
-def _turns(seen: Sight) -> Array | None:
+def _path(seen: Sight) -> Array:
+    """The azimuth, or else the place along the direction in which the stream moves most."""
+    if (azimuth := seen.block.samples.azimuth) is not None:
+        return azimuth
+    moves = seen.central_difference(seen.directions)
+    fastest = np.linalg.eigh(moves @ moves.T)[1][:, -1]
+    return fastest * np.sign(fastest[np.abs(fastest).argmax()]) @ seen.directions
+
+
+def _polynomials(path: Array, good: Array) -> tuple[Array, Array]:
+    """Of degrees 1 and 2 in the `path`."""
+    line, known = np.zeros(len(path)), good & np.isfinite(path)
+    line[known] = np.unwrap(path[known])
+    line[known] -= line[known].mean()
+    return line, line**2
+
+
+def _turns(path: Array, flags: Array | None) -> Array | None:
     """The samples at which the scan starts each of its periods, if it goes back and forth."""
-    path = seen.block.samples.azimuth
-    if path is None:
-        moves = seen.central_difference(seen.directions)
-        fastest = np.linalg.eigh(moves @ moves.T)[1][:, -1]
-        path = fastest * np.sign(fastest[np.abs(fastest).argmax()]) @ seen.directions
-    turns = sweep_edges(path, seen.block.flags)[1:-1:2]
+    turns = sweep_edges(path, flags)[1:-1:2]
     if len(periods := np.diff(turns)) < _FEWEST_PERIODS:
         return None
     is_regular = np.median(np.abs(periods / np.median(periods) - 1)) < _SMALLEST_JITTER
@@ -164,13 +187,21 @@ def _harmonics(values: Array, good: Array, phases: Array, edges: Array) -> Array
     return np.fft.rfft(sums.reshape(-1, _BINS)) * np.sqrt(2) / counts[:, None]
 
 
-def _with_the_scan(both: Array, good: Array, turns: Array, lost: float) -> Repeat:
+def _with_the_scan(
+    both: Array, good: Array, turns: Array, lost: float, harmless: Sequence[Array] = ()
+) -> Repeat:
     """Fisher's F test of each harmonic's mean over the stream, against its scatter.
 
     `both` are the residuals and the scanned map, of whose power the share `lost` may be false.
+    Any multiples of the `harmless` signals are left out.
     """
     phases = np.interp(np.arange(turns[0], turns[-1]), turns, np.arange(len(turns)))
-    found, sky = (_harmonics(x, good, phases, turns)[:, 1 : _SCAN_HARMONICS + 1] for x in both)
+    found, sky, *shapes = (
+        _harmonics(x, good, phases, turns)[:, 1 : _SCAN_HARMONICS + 1] for x in (*both, *harmless)
+    )
+    if shapes:  # their amplitudes are real, so the fit takes real and imaginary parts side by side
+        basis = np.linalg.qr(np.mean(shapes, axis=1).view(float).T)[0]
+        found = found - (found.view(float) @ basis @ basis.T).view(complex)
     # A slow atmosphere repeats for a few periods, so whole stretches of them must agree.
     count = min(len(found), _SCAN_STRETCHES)
     found = np.array([stretch.mean(axis=0) for stretch in np.array_split(found, count)])
