@@ -22,6 +22,7 @@ STANDARD: dict[str, Any] = {
     "basis": "constant",
     "subpixel": "none",
     "clean": False,
+    "audit": False,
     "tol": TOLERANCE,
     "rcond": RCOND,
 }
