@@ -117,6 +117,18 @@ def test_the_stripes_of_a_binned_map_are_not_taken_for_pickup(seed):
     assert not make_map(data, method="bin").audit
 
 
+@pytest.mark.parametrize("samples_a_turn", [10, 20])
+def test_a_strong_drift_is_not_taken_for_the_signal_of_a_plate_in_step(samples_a_turn):
+    random = np.random.default_rng(0)
+    phase = 2 * np.pi * np.arange(4000)
+    plate, drift = phase / samples_a_turn, 300 * np.sin(phase / 500)
+    data = [
+        replace(one, hwp_angle=plate, signal=drift + random.normal(size=one.signal.shape))
+        for one in rasters()
+    ]
+    assert "hwp" not in [one.cause for one in make_map(data, method="bin").audit]
+
+
 def test_a_binned_map_shows_pickup_that_only_one_scan_has():
     data = rasters(extra=lambda number, keys: 30 * (number == 1) * ground(number, keys))
     (found,) = make_map(data, method="bin").audit

@@ -28,7 +28,7 @@ _BINS = 128  # of a phase
 _SCAN_HARMONICS, _HWP_HARMONICS = 16, 8
 _FEWEST_PERIODS, _SCAN_STRETCHES = 3, 6
 _HWP_STRETCHES, _FEWEST_TURNS = 16, 4  # of the plate in each stretch
-_LEAKED = 1e-4  # of the strongest harmonic's power, which the bins can spread to the others
+_LEAKED = 1e-4  # of the strongest harmonic's power, which gaps can spread to the others
 _SMALLEST_JITTER = 0.1  # of a sweep: turns that scatter by more belong to no regular scan
 _INDEPENDENT = 3  # of an observation's streams, of which some may look through one horn
 _VISIT = 8  # crossings of a pixel within which returns to it count as one visit
@@ -171,20 +171,40 @@ def _turns(path: Array, flags: Array | None) -> Array | None:
     return turns if is_regular and np.median(periods) > 2 * _SCAN_HARMONICS else None
 
 
-def _harmonics(values: Array, good: Array, phases: Array, edges: Array) -> Array:
-    """(stretches between `edges`, harmonics): amplitudes, for `phases` that count cycles.
+def _detrended(values: Array, good: Array, edges: Array) -> tuple[Array, Array]:
+    """The samples between `edges`, and what turns each stretch's sum into an rms amplitude.
 
-    A line through the stretches' means is taken out first, since a drift would repeat too.
+    A line through the stretches' means is taken out, since a drift would repeat too.
     """
-    span, lengths = slice(edges[0], edges[-1]), np.diff(edges)
-    counts = np.maximum(np.add.reduceat(good[span], edges[:-1] - edges[0], dtype=float), 1.0)
-    means = np.add.reduceat(values[span], edges[:-1] - edges[0]) / counts
-    drift = np.interp(np.arange(edges[0], edges[-1]), edges[:-1] + lengths / 2, means)
+    span, starts = slice(edges[0], edges[-1]), edges[:-1] - edges[0]
+    counts = np.maximum(np.add.reduceat(good[span], starts, dtype=float), 1.0)
+    means = np.add.reduceat(values[span], starts) / counts
+    drift = np.interp(np.arange(edges[0], edges[-1]), edges[:-1] + np.diff(edges) / 2, means)
+    return good[span] * (values[span] - drift), np.sqrt(2) / counts[:, None]
+
+
+def _harmonics(values: Array, good: Array, phases: Array, edges: Array) -> Array:
+    """(stretches between `edges`, harmonics): amplitudes, from bins of `phases` in cycles."""
+    (samples, scales), lengths = _detrended(values, good, edges), np.diff(edges)
     bins = (phases * _BINS).astype(np.int64) % _BINS + np.repeat(
         _BINS * np.arange(len(lengths)), lengths
     )
-    sums = np.bincount(bins, good[span] * (values[span] - drift), _BINS * len(lengths))
-    return np.fft.rfft(sums.reshape(-1, _BINS)) * np.sqrt(2) / counts[:, None]
+    sums = np.bincount(bins, samples, _BINS * len(lengths))
+    return np.fft.rfft(sums.reshape(-1, _BINS)) * scales
+
+
+def _half_harmonics(values: Array, good: Array, angle: Array, edges: Array) -> Array:
+    """Likewise at each multiple of half the plate's unwrapped `angle`, but without bins.
+
+    If a turn lasts a whole number of samples, rounding to bins repeats with the plate. That would
+    move a strong drift to the harmonics.
+    """
+    samples, scales = _detrended(values, good, edges)
+    turned, step, sums = samples.astype(complex), np.exp(-0.5j * angle), []
+    for _ in range(2 * _HWP_HARMONICS + 2):
+        sums.append(np.add.reduceat(turned, edges[:-1]))
+        turned *= step
+    return np.transpose(sums) * scales
 
 
 def _with_the_scan(
@@ -213,12 +233,12 @@ def _with_the_scan(
 
 def _with_the_plate(values: Array, good: Array, angle: Array) -> Iterator[tuple[Test, Repeat]]:
     """The power at each harmonic, whose phase may drift, against that halfway to its neighbours."""
-    cycles = np.unwrap(angle) / (4 * np.pi)
-    turns = 2 * abs(cycles[-1] - cycles[0])
+    angle = np.unwrap(angle)
+    turns = abs(angle[-1] - angle[0]) / (2 * np.pi)
     if turns < _HWP_STRETCHES * _FEWEST_TURNS:
         return
     edges = np.linspace(0, len(values), _HWP_STRETCHES + 1).astype(np.int64)
-    found = _harmonics(values, good, cycles - cycles.min(), edges)
+    found = _half_harmonics(values, good, angle, edges)
     power = np.mean(np.abs(found) ** 2, axis=0) + 1e-300
     # Harmonics beyond the Nyquist frequency alias, and may land on those of lower order.
     for n in range(1, min(max(int(len(values) / turns / 2), 4), _HWP_HARMONICS) + 1):
