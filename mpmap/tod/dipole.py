@@ -4,10 +4,10 @@ import functools
 import math
 from typing import Literal
 
+import erfa
 import numpy as np
 
 from mpmap._core.arrays import Array
-from mpmap.pointing.quaternions import frame_matrix
 from mpmap.pointing.representations import Pointing
 from mpmap.tod.source import Header, Velocity
 from mpmap.tod.streams import SampleBlock, Stream
@@ -71,7 +71,9 @@ def _velocity(header: Header) -> Velocity:
 
 @functools.cache
 def _solar_velocity(frame: str) -> Array:
-    lon, lat = math.radians(_SOLAR_LONGITUDE), math.radians(_SOLAR_LATITUDE)
-    unit = [[math.cos(lat) * math.cos(lon)], [math.cos(lat) * math.sin(lon)], [math.sin(lat)]]
-    galactic = _SOLAR_SPEED * np.array(unit)
-    return galactic if frame == "G" else frame_matrix("G", frame) @ galactic
+    """ERFA rotates it, since importing healpy would add a second to every run that is audited."""
+    place = math.radians(_SOLAR_LONGITUDE), math.radians(_SOLAR_LATITUDE)
+    unit = erfa.s2c(*(place if frame == "G" else erfa.g2icrs(*place)))
+    if frame == "E":
+        unit = erfa.ecm06(erfa.DJ00, 0.0) @ unit
+    return _SOLAR_SPEED * unit[:, None]

@@ -29,6 +29,26 @@ for words in [[], *([name] for name in COMMANDS)]:
 """
 
 
+MAP = """
+import sys
+from mpmap.cli.main import main
+
+words = ["--preset", "array", "--set", "scan.duration=30", "focal_plane.detectors=4"]
+tod, maps = f"{sys.argv[2]}/tod", f"{sys.argv[2]}/maps"
+if sys.argv[1] == "simulate":
+    sys.exit(main(["simulate", *words, "--out", sys.argv[2]]))
+assert not main(["map", tod, "--nside", "64", "--out", maps])
+assert not {"healpy", "matplotlib"} & set(sys.modules)
+"""
+
+
+@pytest.mark.slow
+def test_a_default_map_imports_neither_healpy_nor_matplotlib(tmp_path):
+    for step in ("simulate", "map"):
+        done = run([sys.executable, "-c", MAP, step, str(tmp_path / "sim")])
+        assert done.returncode == 0, done.stderr
+
+
 def test_help_imports_nothing_heavy():
     done = run([sys.executable, "-c", HELP])
     assert done.returncode == 0, done.stderr
