@@ -29,7 +29,6 @@ from mpmap.tod.selection import LeftOut
 from mpmap.tod.streams import Chunk, Stream
 
 _SLACK = 0.02  # of a chunk, which a neighbouring row may overlap
-_UNRESOLVED = "; they were drawn towards 1, and the true ones may differ by as much as the errors"
 
 
 def calibrate(
@@ -112,12 +111,15 @@ def _announce(about: dict[str, Any], context: Context) -> None:
     counts, progress = about["streams"], context.progress
     air, sky = (counts[kind] + counts["both"] for kind in ("atmosphere", "sky"))
     if air or sky:
-        progress.say(
+        text = (
             f"the gains scatter by {about['scatter']:.2%}, with errors of {about['error']:.2%}; "
             f"the atmosphere measured {air:,} of them, and the sky {sky:,}"
-            + _UNRESOLVED
-            * (about["error"] > about["scatter"])
         )
+        if about["error"] > about["scatter"]:
+            text += (
+                "; they were drawn towards 1, and the true ones may differ by as much as the errors"
+            )
+        progress.say(text)
     if counts["none"]:
         progress.warn(
             f"the gains of {counts['none']:,} of {sum(counts.values()):,} streams cannot be "
