@@ -24,6 +24,18 @@ def joined(pieces: Iterable[Array], dtype: npt.DTypeLike = np.float64) -> Array:
     return np.concatenate([np.empty(0, dtype), *pieces])
 
 
+def symmetric(triangles: Array, size: int) -> Array:
+    """(n, size, size) from upper triangles (n, elements)."""
+    matrices, (rows, columns) = np.empty((len(triangles), size, size)), np.triu_indices(size)
+    matrices[:, rows, columns] = matrices[:, columns, rows] = triangles
+    return matrices
+
+
+def triangles_of(matrices: Array) -> Array:
+    rows, columns = np.triu_indices(matrices.shape[-1])
+    return matrices[:, rows, columns]
+
+
 def sorted_union(one: Array, other: Array) -> Array:
     """Of ascending arrays. `np.union1d` hashes, which is ten times slower."""
     both = np.concatenate([one, other])

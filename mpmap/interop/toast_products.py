@@ -9,7 +9,7 @@ import numpy as np
 from astropy import units
 from toast.pixels import PixelData, PixelDistribution
 
-from mpmap._core.arrays import Array
+from mpmap._core.arrays import Array, symmetric, triangles_of
 from mpmap._core.names import band_folder, file_stem
 from mpmap.errors import InputError
 from mpmap.parallel.launch import wrap
@@ -120,10 +120,7 @@ def _values(result: MapResult, product: str) -> Array:
         return np.atleast_2d(
             getattr(result, {"map": "maps", "cov": "covariance"}.get(product, product))
         )
-    size = len(result.stokes)
-    covariance, (rows, columns) = np.empty((len(result.pixels), size, size)), np.triu_indices(size)
-    covariance[:, rows, columns] = covariance[:, columns, rows] = result.covariance.T
-    inverse = np.linalg.inv(covariance)
+    inverse = np.linalg.inv(symmetric(result.covariance.T, len(result.stokes)))
     if product == "invcov":
-        return inverse[:, rows, columns].T
+        return triangles_of(inverse).T
     return np.einsum("pij,jp->ip", inverse, _values(result, product.removeprefix("weighted-")))

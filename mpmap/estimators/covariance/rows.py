@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpmap._core.arrays import Array, joined
+from mpmap._core.arrays import Array, joined, symmetric
 from mpmap.binning.data import BinnedData
 
 
@@ -33,9 +33,7 @@ class MatrixRows:
         self._inverse_m = np.stack(inverse_m, axis=2)[self.held]
         self.means = means[self.held] * signs[:, None]
         """(held, stokes, components): H."""
-        k = len(sky.stokes)
-        white, (i, j) = np.empty((len(self.held), k, k)), np.triu_indices(k)
-        white[:, i, j] = white[:, j, i] = sums.covariance.upper_triangle(self.held).T
+        white = symmetric(sums.covariance.upper_triangle(self.held).T, len(sky.stokes))
         self.weight = np.linalg.inv(white * np.outer(signs, signs))
         """(held, stokes, stokes): C^-1."""
         self.weighted_means = self.weight @ self.means

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mpmap._core.arrays import Array
+from mpmap._core.arrays import Array, symmetric
 from mpmap._core.names import SPLITS, split_stem
 from mpmap._core.version import __version__
 from mpmap.io.maps import cut
@@ -75,9 +75,7 @@ def write_maps(
 
 def _weighted(result: MapResult) -> dict[str, list[Column]]:
     """sotodlib's atomic maps: the diagonal of the inverse covariance, and the map times that."""
-    n = len(result.stokes)
-    covariance, (rows, columns) = np.empty((len(result.pixels), n, n)), np.triu_indices(n)
-    covariance[:, rows, columns] = covariance[:, columns, rows] = np.transpose(result.covariance)
+    covariance = symmetric(np.transpose(result.covariance), len(result.stokes))
     weights = np.einsum("pii->ip", np.linalg.inv(covariance))
     inverse, inverse_square = _power(result.unit, -1), _power(result.unit, -2)
     # Without I, QQ + UU is what II would have been.

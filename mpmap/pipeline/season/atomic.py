@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from mpmap._core.arrays import Array
+from mpmap._core.arrays import Array, symmetric
 from mpmap.errors import InputError
 from mpmap.io.atomic import atomic, reason
 from mpmap.io.maps.write import Column, check_size, write_map
@@ -20,7 +20,6 @@ from mpmap.io.runs import index, record
 from mpmap.io.runs.results import read_result, record_of
 from mpmap.parallel.communicator import Communicator
 from mpmap.pipeline.season.parts import in_folder
-from mpmap.pipeline.season.sums import symmetric
 from mpmap.pixels.fits import Layout
 from mpmap.result import MapResult
 

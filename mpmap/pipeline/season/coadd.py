@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mpmap._core.arrays import Array
+from mpmap._core.arrays import Array, symmetric, triangles_of
 from mpmap._core.names import band_folder
 from mpmap.errors import InputError
 from mpmap.io.maps import products
@@ -195,7 +195,7 @@ class _Adder:
         table = np.zeros((len(sets), len(self.survey.keys), width))
         with self.comm.together():
             for k, part in self._own(split):
-                weights = sums.triangles_of(part.weights)
+                weights = triangles_of(part.weights)
                 columns = [part.hits, part.hits * ~weights.any(axis=1)]
                 columns += [part.data + part.weights @ levels[k], weights]
                 rows = np.column_stack([*columns, *[self.factors[k] * weights] * is_weighted])
@@ -210,7 +210,7 @@ class _Adder:
         size = len(self.survey.like.stokes)
         hits, lost, data, rest = np.split(columns, [1, 2, 2 + size], axis=1)
         weights, *noise = (
-            sums.symmetric(triangles, size)
+            symmetric(triangles, size)
             for triangles in np.split(rest, rest.shape[1] // (size * (size + 1) // 2), axis=1)
         )
         found = Sums(np.arange(len(hits)), hits[:, 0].astype(np.int64), weights, data)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mpmap._core.arrays import Array, doubles, sorted_lookup
+from mpmap._core.arrays import Array, doubles, sorted_lookup, symmetric, triangles_of
 from mpmap._core.remainder import INVERTIBLE
 from mpmap.binning.covariance import PixelCovariance
 from mpmap.errors import InputError
@@ -23,18 +23,6 @@ class Sums:
     """(n, s, s): M. It is zero in a pixel that was cut and whose sums were not kept."""
     data: Array
     """(n, s): b."""
-
-
-def symmetric(triangles: Array, size: int) -> Array:
-    """(n, size, size) from upper triangles (n, elements)."""
-    matrices, (rows, columns) = np.empty((len(triangles), size, size)), np.triu_indices(size)
-    matrices[:, rows, columns] = matrices[:, columns, rows] = triangles
-    return matrices
-
-
-def triangles_of(matrices: Array) -> Array:
-    rows, columns = np.triu_indices(matrices.shape[-1])
-    return matrices[:, rows, columns]
 
 
 def in_convention(result: MapResult, polconv: str) -> MapResult:
