@@ -1,5 +1,7 @@
 """The communicator of one rank, which also defines what every communicator offers."""
 
+import math
+import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -14,6 +16,7 @@ from mpmap.errors import InputError, Interrupted
 
 T = TypeVar("T")
 STOPPED = "stopped by a signal: any checkpoints are kept; continue with --resume"
+_CHECK_SECONDS = 0.01  # between looks at the memory, each of which asks the system
 
 
 @dataclass
@@ -36,6 +39,7 @@ class Communicator:
     size = 1
     _stop_requested: Callable[[], bool] | None = None
     _is_together = False
+    _checked = -math.inf
 
     def __init__(self) -> None:
         self.traffic = Traffic()
@@ -43,21 +47,6 @@ class Communicator:
     def sum(self, array: Array) -> Array:
         """Sum a contiguous array over the ranks, in place, and return it."""
         return array
-
-    def sum_on_first(self, array: Array) -> Array:
-        """`sum`, whose result only rank 0 has."""
-        return array
-
-    def fill_from_first(self, array: Array) -> Array:
-        """Overwrite a contiguous array with rank 0's, and return it."""
-        return array
-
-    def apply_to_sum(self, work: Callable[[Array], Array], array: Array) -> Array:
-        """`sum`, replaced by what rank 0 alone makes of it with `work`."""
-        self.sum_on_first(array)
-        if self.rank == 0:
-            array[:] = work(array)
-        return self.fill_from_first(array)
 
     def allgather(self, item: T) -> list[T]:
         """Every rank's item, in rank order."""
@@ -96,6 +85,21 @@ class Communicator:
         for rank, item in items:
             parcels[rank].append(item)
         return [item for parcel in self.deliver(parcels).values() for item in parcel]
+
+    def sum_in_turn(self, terms: Mapping[int, Any]) -> dict[int, Any]:
+        """Sum the ranks' terms of each number on one rank, number % size. Return this rank's sums.
+
+        Terms are added as they meet on the way, and may be overwritten.
+        """
+        held = dict(terms)
+        for stride in self.strides:
+            leaving = [number for number in held if (number - self.rank) % self.size & stride]
+            for number, term in self.shift({n: held.pop(n) for n in leaving}, stride).items():
+                if number in held:
+                    held[number] += term
+                else:
+                    held[number] = term
+        return dict(sorted(held.items()))
 
     def collect(self, item: T, merge: Callable[[T, T], T]) -> T:
         """On rank 0, all ranks' items merged in rank order, up a binary tree; elsewhere, some.
@@ -194,7 +198,9 @@ class Communicator:
         Not collective.
         """
         if self._is_together or self.size == 1:
-            budget.check()
+            if time.monotonic() > self._checked + _CHECK_SECONDS:
+                budget.check()
+                self._checked = time.monotonic()
             if self._stop_requested is not None and self._stop_requested():
                 raise Interrupted(STOPPED)
 

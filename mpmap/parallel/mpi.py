@@ -58,18 +58,6 @@ class MpiCommunicator(Communicator):
                 self._comm.Allreduce(MPI.IN_PLACE, piece)
         return array
 
-    def sum_on_first(self, array: Array) -> Array:
-        with self._timed():
-            for piece in self._sent(array):
-                self._comm.Reduce(*((piece, None) if self.rank else (MPI.IN_PLACE, piece)))
-        return array
-
-    def fill_from_first(self, array: Array) -> Array:
-        with self._timed():
-            for piece in self._sent(array):
-                self._comm.Bcast(piece)
-        return array
-
     def allgather(self, item: T) -> list[T]:
         with self._timed():
             size = np.array([_pickled_bytes(item)], np.int64)

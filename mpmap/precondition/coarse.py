@@ -5,13 +5,13 @@ that term for I in coarse pixels, Woodbury's identity gives the inverse
 
     K^-1 + K^-1 Gc' S^-1 Gc K^-1,    S = Mc - Gc K^-1 Gc'.
 
-Rank 0 alone factorises S. On a patch it is dense. On a wide sky each pixel is tied to few others,
-so S is sparse and may have many more.
+On a patch S is small and dense. On a wide sky each pixel is tied to few others, so S is sparse and
+may have many more. It then grows with the ranks, each of which inverts at most one piece of it.
 """
 
 import math
-import operator
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -22,16 +22,20 @@ from mpmap._core.compiled import Bools, Doubles, Indices, OutDoubles, OutIndices
 from mpmap._core.simd import prefetch
 from mpmap.binning.data import BinnedData
 from mpmap.model.baselines import Baselines
+from mpmap.parallel.communicator import Communicator
 from mpmap.pixels.layers import layer_count
 from mpmap.precondition import coarse_matrix
 from mpmap.precondition.coarse_matrix import KERNEL_CYCLES, CoarsePointing
 from mpmap.precondition.offset_inverse import CorrelatedOffsetInverse, priors_at
+from mpmap.precondition.pieces import Inverse, Piece, PiecewiseInverse, cut
 
 MOST_DENSE = 1500  # coarse pixels
 _FINEST = 12 * 128**2  # coarse pixels on the whole sky
 _CUBE_PER_CELL = 500  # factorising S may cost about as much as a few iterations
-_SPARSE_WORK = 18  # likewise links^1.5 for each cell of one rank, since the others wait
+_SPARSE_WORK = 18  # likewise links^1.5 of a piece, for each cell of one rank
 _MOST_LINKS, _GROWTH = 1.5e6, 2.5  # and how many times as many there are between halved pixels
+_CELLS_A_LINK = 8  # at which making and sending a rank's term of S costs about one iteration
+_MARGIN = 3  # coarse pixels by which a piece is wider than its share
 _FLOOR = 1e-5  # the level of a separate patch has no weight at all
 
 
@@ -77,6 +81,16 @@ def _restrict(
         sky[entries[e]] += values[e] * offsets[columns[e]]
 
 
+class _Coarsened(NamedTuple):
+    """Coarse pixels, each of 2^halvings of the map's."""
+
+    halvings: int
+    observed: Array
+    """The numbers of those that any rank solves, ascending."""
+    rows: Array
+    """For each of this rank's solved pixels, and in vain for the others, its place among them."""
+
+
 class CoarseSky:
     """Gc' S^-1 Gc, with or without a prior, and with any `correlated` modes. Collective."""
 
@@ -92,8 +106,8 @@ class CoarseSky:
         most_modes = comm.combine(max((m.count for m in modes.values()), default=0), max)
         cells = comm.total(len(binned_data.cells))
         most = min((_CUBE_PER_CELL * cells) ** (1 / 3), MOST_DENSE) / max(most_modes, 1) ** (1 / 3)
-        halvings = _halvings(binned_data, most)
-        self._pointing, self._columns = _compress(binned_data, halvings)
+        dense = _coarsened_to(binned_data, most)
+        self._pointing, self._columns = _compress(binned_data, dense)
         prior = priors_at(baselines, KERNEL_CYCLES, own=correlated is not None)
         alone = prior if with_prior and correlated is None else None
         matrix, untied = coarse_matrix.independent_laplacian(self._pointing, layout, alone)
@@ -103,20 +117,30 @@ class CoarseSky:
             matrix += coarse_matrix.correlated_laplacian(
                 self._pointing, layout, prior, modes, groups, comm.total(sum(held))
             )
-        comm.sum_on_first(matrix)
-        if alone is not None:
-            spare = halvings - _fewest_halvings(binned_data)
-            if finer := comm.on_first(lambda: _finer(matrix, cells / comm.size, spare)):
-                self._pointing, self._columns = _compress(binned_data, halvings - finer)
-                term = coarse_matrix.sparse_laplacian(self._pointing, layout, alone)
-                matrix = comm.collect(term, operator.add)
-        terms = [self._to_sky(x) for x in (baselines.spread(untied + _FLOOR), np.ones(layout.size))]
-        ground, mass = np.abs(comm.sum_on_first(np.array(terms)))
-        self._inverse = np.asarray if comm.rank else _inverse(matrix, ground, mass)
+        self._inverse, floors = PiecewiseInverse(comm), baselines.spread(untied + _FLOOR)
+        invert = self._inverter(floors)
+        if alone is None or (fine := _finer(binned_data, dense, matrix, cells / comm.size)) is None:
+            self._inverse.add(matrix, [Piece.whole(len(matrix))], invert)
+            return
+        self._pointing, self._columns = _compress(binned_data, fine)
+        term = coarse_matrix.sparse_laplacian(self._pointing, layout, alone)
+        links = _links(np.diff(term.indptr), comm)[0]
+        if (shares := min(links / _affordable(cells / comm.size), comm.size)) < 2:
+            self._inverse.add(term, [Piece.whole(term.shape[0])], self._inverter(floors))
+            return
+        places, parents = _places_and_parents(binned_data, fine, dense)
+        margin = _MARGIN * binned_data.sky.grid.resolution * 2 ** (fine.halvings / 2)
+        self._inverse.add(term, cut(places, int(math.log2(shares)), margin), self._inverter(floors))
+
+        def invert_in_parents(summed: Array, _: Piece) -> Inverse:
+            inverse = invert(summed, Piece.whole(len(summed)))
+            return lambda sky: inverse(np.bincount(parents, sky, len(summed)))[parents]
+
+        self._inverse.add(matrix, [Piece.whole(len(parents))], invert_in_parents)
 
     def correct(self, offsets: Array, residual: Array, out: Array) -> None:
         """out = residual + Gc' S^-1 Gc offsets. `out` may be `offsets`."""
-        sky = self._comm.apply_to_sum(self._inverse, self._to_sky(offsets))
+        sky = self._inverse.apply(self._to_sky(offsets))
         out[:] = residual
         _restrict(self._pointing.pixels, self._columns, self._pointing.values, sky, out)
 
@@ -125,17 +149,14 @@ class CoarseSky:
         _restrict(self._columns, self._pointing.pixels, self._pointing.values, offsets, sky)
         return sky
 
+    def _inverter(self, floors: Array) -> Callable[[Any, Piece], Inverse]:
+        """For the present pixels. `floors` are the shares of the baselines' weights left untied."""
+        terms = [self._to_sky(x) for x in (floors, np.ones(len(floors)))]
+        ground, mass = np.abs(self._comm.sum(np.array(terms)))
+        return lambda matrix, piece: _inverse(matrix, ground[piece.nodes], mass[piece.nodes])
 
-def _finer(matrix: Array, cells: float, spare: int) -> int:
-    """How often the pixels of a dense S may be halved, for a rank that has so many `cells`."""
-    affordable = min((_SPARSE_WORK * cells) ** (2 / 3), _MOST_LINKS)
-    finer = min(int(math.log(affordable / (int(np.count_nonzero(matrix)) or 1), _GROWTH)), spare)
-    return finer if finer >= 2 else 0
 
-
-def _inverse(
-    matrix: Array | sparse.csr_array, ground: Array, mass: Array
-) -> Callable[[Array], Array]:
+def _inverse(matrix: Array | sparse.csr_array, ground: Array, mass: Array) -> Inverse:
     """Of S with `ground` added to its diagonal, for pixels of this `mass`."""
     diagonal = (matrix.diagonal() + ground) * (1 + _FLOOR)
     diagonal += diagonal <= 0
@@ -156,15 +177,12 @@ def _inverse(
     return lambda sky: solve(sky) - (level @ sky) * level
 
 
-def _compress(binned_data: BinnedData, halvings: int) -> tuple[CoarsePointing, Array]:
-    """Gc, and the baseline of each of its entries. Collective."""
-    parents, observed = _coarsened(binned_data, halvings)
-    coarse, count = np.searchsorted(observed, parents).astype(np.uint32), len(observed)
+def _compress(binned_data: BinnedData, coarse: _Coarsened) -> tuple[CoarsePointing, Array]:
+    """Gc, and the baseline of each of its entries."""
+    count = len(coarse.observed)
     pages = [page for part in binned_data.cells.parts for page in part]
-    sky, weights = (
-        (coarse, binned_data.pixel_sums.solved, count, binned_data.sky.width),
-        binned_data.baseline_weights,
-    )
+    sky = coarse.rows, binned_data.pixel_sums.solved, count, binned_data.sky.width
+    weights = binned_data.baseline_weights
     counts = np.zeros(len(weights), np.int64)
     for page in pages:
         _collect(*page.arrays, *sky, counts, np.empty(0, np.uint32), np.empty(0))
@@ -177,23 +195,53 @@ def _compress(binned_data: BinnedData, halvings: int) -> tuple[CoarsePointing, A
     return CoarsePointing(starts, pixels, values, count, weights), columns
 
 
-def _coarsened(binned_data: BinnedData, halvings: int) -> tuple[Array, Array]:
-    """The coarse pixel of each of this rank's, and those that any rank solves. Collective."""
-    parents = binned_data.sky.grid.coarsen(binned_data.space.pixels, halvings)
-    mine = np.flatnonzero(np.bincount(parents[binned_data.pixel_sums.solved]))
-    return parents, binned_data.context.comm.combine(mine.astype(np.uint32), sorted_union)
+def _coarsened(data: BinnedData, halvings: int) -> _Coarsened:
+    """Collective."""
+    parents = data.sky.grid.coarsen(data.space.pixels, halvings)
+    mine = np.flatnonzero(np.bincount(parents[data.pixel_sums.solved]))
+    observed = data.context.comm.combine(mine.astype(np.uint32), sorted_union)
+    return _Coarsened(halvings, observed, np.searchsorted(observed, parents).astype(np.uint32))
 
 
-def _fewest_halvings(binned_data: BinnedData) -> int:
-    return max(math.ceil(math.log2(binned_data.sky.grid.count / _FINEST)), 0)
+def _fewest_halvings(data: BinnedData) -> int:
+    return max(math.ceil(math.log2(data.sky.grid.count / _FINEST)), 0)
 
 
-def _halvings(binned_data: BinnedData, most: float) -> int:
-    """Of the map's resolution, which leave at `most` so many coarse pixels. Collective."""
-    halvings, most = (
-        _fewest_halvings(binned_data),
-        max(most, 12 * layer_count(binned_data.sky.grid)),
-    )
-    while (count := len(_coarsened(binned_data, halvings)[1])) > most:
+def _coarsened_to(data: BinnedData, most: float) -> _Coarsened:
+    """The finest coarse pixels of which there are at `most` so many. Collective."""
+    most, halvings = max(most, 12 * layer_count(data.sky.grid)), _fewest_halvings(data)
+    while (count := len((found := _coarsened(data, halvings)).observed)) > most:
         halvings += max(int(math.log2(count / most)), 1)
-    return halvings
+    return found
+
+
+def _affordable(cells: float) -> float:
+    """The links of a piece of S that a rank with so many `cells` may factorise."""
+    return min((_SPARSE_WORK * cells) ** (2 / 3), _MOST_LINKS)
+
+
+def _links(in_rows: Array, comm: Communicator) -> tuple[float, float]:
+    """About how many S has, and the ranks' terms on average, from this one's. Collective."""
+    total, ranks = comm.sum(np.array([in_rows, in_rows > 0], float))
+    # Ranks that see the same pixel have much the same links there.
+    return max(np.sum(total / np.maximum(ranks, 1)), 1.0), max(total.sum() / comm.size, 1.0)
+
+
+def _finer(data: BinnedData, dense: _Coarsened, term: Array, cells: float) -> _Coarsened | None:
+    """Pixels for a sparse S, if ranks with so many `cells` can afford far finer. Collective."""
+    comm, piece = data.context.comm, _affordable(cells)
+    whole, each = _links(np.count_nonzero(term, axis=1), comm)
+    growth = min(comm.size * piece / whole, max(piece, cells / _CELLS_A_LINK) / each)
+    finer = min(int(math.log(growth, _GROWTH)), dense.halvings - _fewest_halvings(data))
+    return _coarsened(data, dense.halvings - finer) if finer >= 2 else None
+
+
+def _places_and_parents(
+    data: BinnedData, fine: _Coarsened, dense: _Coarsened
+) -> tuple[Array, Array]:
+    """Each `fine` pixel's mean direction (n, 3), and its row among the `dense`. Collective."""
+    mine = data.space.owned & data.pixel_sums.solved
+    values = *data.sky.grid.centres(data.space.pixels[mine]), dense.rows[mine], None
+    terms = np.array([np.bincount(fine.rows[mine], x, len(fine.observed)) for x in values], float)
+    means = data.context.comm.sum(terms)[:-1] / terms[-1]
+    return means[:3].T, np.rint(means[3]).astype(np.int64)

@@ -2,7 +2,7 @@
 
 Smooth functions need only a few samples between nodes, so the tracks are thinned. Few splines are
 each filtered with the true noise model. For many, N^-1 is replaced by the square of a short filter,
-which makes S banded and still knows which way every track runs.
+which makes S sparse and still knows which way every track runs.
 """
 
 import zlib
@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from ducc0.fft import dct
-from scipy import linalg
+from scipy import linalg, sparse
 
 from mpmap._core.arrays import Array, boundaries
 from mpmap._core.compiled import (
@@ -33,9 +33,9 @@ from mpmap.noise.models import DetectorNoise, Spectrum
 from mpmap.noise.sampling import AtBaselines, Segments
 from mpmap.parallel.chunks import ChunkGroups
 from mpmap.parallel.context import Context
-from mpmap.precondition.splines import Splines
+from mpmap.precondition.splines import REACH, Splines
 
-TAPS = 6
+_TAPS = 6
 _CAUTION = 2.0  # times the mean weight, which the finest skies exceed
 _SLOWEST, _BANDS = 1 / 100, 16  # in cycles a thinned sample, from which the short filter is fitted
 
@@ -105,20 +105,22 @@ class Scanned:
             self._context.progress.update(j / count)
         return matrix
 
-    def banded(self, splines: Splines, bands: int, stride: int, names: Sequence[str]) -> Array:
-        """This rank's term of S, roughly, as (nodes, `bands`): each column from the diagonal down.
+    def local(self, splines: Splines, stride: int, names: Sequence[str]) -> sparse.csr_array:
+        """The upper triangle of this rank's term of S, roughly, between neighbouring nodes.
 
         Every `stride`th sample stands for the others. `names` are the tracks' detectors'.
         """
-        matrix, layout = np.zeros((len(splines.nodes), bands)), self._layout
+        table, layout = np.zeros((len(splines.nodes), splines.neighbours)), self._layout
+        lattice = splines.codes, splines.coordinates.ravel(), REACH
         for chunk, taps in self._short_filters(splines, names).items():
             for s in layout.chunks[chunk]:
                 scanned = splines.at(self._tracks[s].directions, self._tracks[s].layer)
                 shape = -1, 3 ** len(splines.axes)
                 entries = scanned.indices.astype(np.int64), scanned.data.reshape(shape)
                 scale = (_CAUTION * stride) ** 0.5 / layout.models[s].sigma
-                _add_squares(*entries, scale * taps, first_drawn(names[s], stride), stride, matrix)
-        return matrix
+                drawn = first_drawn(names[s], stride), stride
+                _add_squares(*entries, scale * taps, *drawn, *lattice, table)
+        return splines.from_neighbours(table)
 
     def _short_filters(self, splines: Splines, names: Sequence[str]) -> dict[int, Array]:
         """For each chunk. Their power follows N^-1 over the white weights, as measured on white
@@ -155,7 +157,7 @@ def _whitening(weighted: Array, white: Array) -> Array:
     middles = (starts + np.append(starts[1:], count)) / (2 * count)
     ratio = np.maximum(ratio, 1e-9 * ratio.max() + 1e-100)
     noise = np.exp(np.interp(np.linspace(0, 1, 257), middles, -np.log(ratio)))
-    taps = linalg.solve_toeplitz(np.fft.irfft(noise)[:TAPS], np.eye(TAPS)[0])
+    taps = linalg.solve_toeplitz(np.fft.irfft(noise)[:_TAPS], np.eye(_TAPS)[0])
     return taps / np.sqrt(taps[0])
 
 
@@ -172,11 +174,19 @@ def _add_transposed(width: int) -> Callable[..., None]:
 
 @kernel
 def _add_squares(
-    columns: Longs, values: Doubles2, taps: Doubles, first: int, stride: int, matrix: OutDoubles2
+    columns: Longs,
+    values: Doubles2,
+    taps: Doubles,
+    first: int,
+    stride: int,
+    codes: Longs,
+    coordinates: Longs,
+    reach: int,
+    table: OutDoubles2,
 ) -> None:
-    """Add x x' for each filtered row x of a sparse matrix, unless it reaches beyond the bands."""
-    width, row = values.shape[1], np.zeros(len(matrix))
-    latest, used = np.full(len(matrix), -1), np.empty(len(taps) * width, np.int64)
+    """Add x x' for each filtered row x of a sparse matrix, if all its nodes are within `reach`."""
+    width, row, axes = values.shape[1], np.zeros(len(table)), len(coordinates) // len(table)
+    latest, used = np.full(len(table), -1), np.empty(len(taps) * width, np.int64)
     for t in range(first, len(values) - len(taps) + 1, stride):
         count = 0
         for lag in range(len(taps)):
@@ -188,7 +198,15 @@ def _add_squares(
                         used[place], place = used[place - 1], place - 1
                     used[place] = j
                 row[j] += taps[lag] * values[t + lag, k]
-        if used[count - 1] - used[0] < matrix.shape[1]:
-            for a in range(count):
-                for b in range(a, count):
-                    matrix[used[a], np.uint64(used[b] - used[a])] += row[used[a]] * row[used[b]]
+        extent = 0
+        for axis in range(axes):
+            low = high = coordinates[axes * used[0] + axis]
+            for a in range(1, count):
+                at = coordinates[axes * used[a] + axis]
+                low, high = min(low, at), max(high, at)
+            extent = max(extent, high - low)
+        for a in range(count if extent <= reach else 0):
+            i = np.uint64(used[a])
+            for b in range(a, count):
+                other = np.uint64(used[b])
+                table[i, np.uint64(codes[other] - codes[i])] += row[i] * row[other]

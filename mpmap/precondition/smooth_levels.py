@@ -2,13 +2,13 @@
 
 Under steep noise a smooth sky has a millionth of the weight that white noise would give it, so the
 coarse level's S is computed and not modelled. The fine level's is rough. It serves the scales up to
-the knee, and the narrow stripes that are left where scans hardly cross.
+the knee, and the narrow stripes that are left where scans hardly cross. It grows with the data,
+and is inverted in pieces. The data alone decide the pieces, so the number of ranks changes nothing.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -20,25 +20,22 @@ from mpmap.binning.tracks import Track, thinned_tracks
 from mpmap.model.baselines import Baselines
 from mpmap.parallel.chunks import ChunkGroups
 from mpmap.pixels.layers import layer_count, layers_of
-from mpmap.precondition.sky_weight import TAPS, Scanned, first_drawn
-from mpmap.precondition.splines import Splines
+from mpmap.precondition.pieces import Inverse, Piece, PiecewiseInverse, cut
+from mpmap.precondition.sky_weight import Scanned, first_drawn
+from mpmap.precondition.splines import REACH, Splines
 from mpmap.tod.scan import scan_of
 
 _MOST_NODES, _FEWEST_NODES = 200, 64
 _SAMPLES_A_NODE, _NODES_A_WAVE = 2.0, 10.0  # at most, for the wave that is scanned at the knee
 _PIXELS_A_NODE, _PIXELS_A_FINE_NODE = 2.5, 1.0  # along a side
 _WORK = 200, 2e7  # nodes x thinned samples: so many for each offset, and so many more
-_BANDED_WORK = 100, 2e7  # elements of the fine level's factor: so many for each offset, and at most
+_MOST_ELEMENTS = 2e7  # of a rank's term of the fine level's matrix
+# Elements of the fine level's factors for each offset: up to _MOST_ELEMENTS, and beyond that.
+_BANDED_WORK = 100, 4
+_NODES_A_PIECE = 4096
 _DRAWS = 25  # samples for each node, where some stand for the others
 _FLOOR = 1e-9  # of the white weight
 _BENDING = 1e-3  # of a typical node's weight: what holds a node that few samples touch
-
-
-class Level(NamedTuple):
-    functions: sparse.csr_array
-    """Z, which takes amplitudes to maps of this rank's solved pixels."""
-    inverse: Callable[[Array], Array] | None
-    """S^-1, which only rank 0 holds."""
 
 
 class LevelBuilder:
@@ -55,8 +52,11 @@ class LevelBuilder:
         self._pixels = self._comm.total(data.space.owned[self._solved].sum()) / self._layers
         """Of one layer."""
 
-    def levels(self) -> list[Level]:
-        """The coarse one, and the fine one if it pays."""
+    def levels(self) -> tuple[sparse.csr_array, PiecewiseInverse]:
+        """Z and S^-1, of the coarse level and, if it pays, of the fine one beside it.
+
+        Z takes amplitudes to maps of this rank's solved pixels.
+        """
         coarse, spacing = self._coarse_splines()
         fine, ratio = self._fine_splines(spacing)
         steps = [self._step(s, spacing / ratio) for s in range(len(self._data.streams))]
@@ -66,41 +66,52 @@ class LevelBuilder:
             track.thinned(max(round(self._step(s, spacing) / track.step), 1))
             for s, track in enumerate(tracks)
         ]
-        dense = self._dense(coarse, thinner)
-        return [dense] if fine is None else [dense, self._banded(fine, tracks)]
+        inverse = PiecewiseInverse(self._comm)
+        functions = [self._add_dense(coarse, thinner, inverse)]
+        if fine is not None:
+            functions.append(self._add_banded(fine, tracks, inverse, len(coarse.nodes)))
+        return sparse.hstack(functions, format="csr"), inverse
 
     def _scanned(self, tracks: Sequence[Track]) -> Scanned:
         return Scanned(tracks, self._baselines, self._groups, self._data.context)
 
-    def _dense(self, splines: Splines, tracks: Sequence[Track]) -> Level:
+    def _add_dense(
+        self, splines: Splines, tracks: Sequence[Track], inverse: PiecewiseInverse
+    ) -> sparse.csr_array:
+        """Add this level to `inverse`, and return its Z."""
         functions, mass = self._in_pixels(splines)
-        matrix = self._scanned(tracks).dense(splines)
-        matrix += self._roughness(splines, functions, tracks).toarray()
-        self._comm.sum_on_first(matrix)
-        if self._comm.rank:
-            return Level(functions, None)
-        matrix = (matrix + matrix.T) / 2
-        matrix += _held(splines, matrix.diagonal(), mass).toarray()
-        # Give each layer's monopole a weight, so that rounding errors along it are not magnified.
-        masses = mass.reshape(self._layers, -1)
-        matrix += linalg.block_diag(*(np.outer(m, m) / (m.sum() or 1.0) for m in masses))
-        factor = linalg.cho_factor(matrix, check_finite=False)
-        return Level(functions, partial(linalg.cho_solve, factor, check_finite=False))
+        term = self._scanned(tracks).dense(splines)
+        term += self._roughness(splines, functions, tracks).toarray()
 
-    def _banded(self, splines: Splines, tracks: Sequence[Track]) -> Level:
+        def invert(matrix: Array, _: Piece) -> Inverse:
+            matrix = (matrix + matrix.T) / 2
+            matrix += _held(splines, matrix.diagonal(), mass).toarray()
+            # Give each layer's monopole a weight, so that rounding along it is not magnified.
+            masses = mass.reshape(self._layers, -1)
+            matrix += linalg.block_diag(*(np.outer(m, m) / (m.sum() or 1.0) for m in masses))
+            factor = linalg.cho_factor(matrix, check_finite=False)
+            return partial(linalg.cho_solve, factor, check_finite=False)
+
+        inverse.add(term, [Piece.whole(len(term))], invert)
+        return functions
+
+    def _add_banded(
+        self, splines: Splines, tracks: Sequence[Track], inverse: PiecewiseInverse, first: int
+    ) -> sparse.csr_array:
+        """Likewise, after the `first` nodes of the other level."""
         functions, mass = self._in_pixels(splines)
         stride, streams = self._stride(splines, tracks, 2 * _DRAWS), self._data.streams
-        names = [stream.detector for stream in streams]
-        matrix = self._scanned(tracks).banded(splines, _bands(splines), stride, names)
-        _add_to_bands(self._roughness(splines, functions, tracks), matrix)
-        self._comm.sum_on_first(matrix)
-        if self._comm.rank:
-            return Level(functions, None)
-        _add_to_bands(_held(splines, matrix[:, 0], mass), matrix)
-        factor = linalg.cholesky_banded(matrix.T, True, lower=True, check_finite=False)
-        return Level(
-            functions, partial(linalg.cho_solve_banded, (factor, True), check_finite=False)
-        )
+        term = self._scanned(tracks).local(splines, stride, [one.detector for one in streams])
+        term += sparse.triu(self._roughness(splines, functions, tracks), format="csr")
+        held = sparse.triu(_held(splines, self._comm.sum(term.diagonal()), mass), format="csr")
+
+        def invert(matrix: sparse.csr_array, piece: Piece) -> Inverse:
+            bands = _in_bands(matrix + piece.of(held), splines.bandwidth(piece.nodes))
+            factor = linalg.cholesky_banded(bands.T, True, lower=True, check_finite=False)
+            return partial(linalg.cho_solve_banded, (factor, True), check_finite=False)
+
+        inverse.add(term, _cut(splines), invert, first)
+        return functions
 
     def _in_pixels(self, splines: Splines) -> tuple[sparse.csr_array, Array]:
         """Z on the solved pixels, and each function's white weight."""
@@ -153,7 +164,9 @@ class LevelBuilder:
         )
 
     def _splines(self, spacing: float) -> Splines:
-        return Splines.covering(self._centres, spacing, self._comm).in_layers(self._layers)
+        pixels_a_node = (spacing / self._data.sky.grid.resolution) ** 2
+        splines = Splines.covering(self._centres, spacing, pixels_a_node, self._comm)
+        return splines.in_layers(self._layers)
 
     def _coarse_splines(self) -> tuple[Splines, float]:
         """The finest that pay for themselves, and their spacing."""
@@ -179,21 +192,27 @@ class LevelBuilder:
 
     def _fine_splines(self, coarse: float) -> tuple[Splines | None, float]:
         """Likewise, and by what ratio they are finer than the `coarse` spacing."""
-        budget = min(_BANDED_WORK[0] * self._offsets, _BANDED_WORK[1])
-        side = max(math.sqrt(self._pixels) / (budget / TAPS) ** (1 / 3), _PIXELS_A_FINE_NODE)
+        small, large = (each * self._offsets for each in _BANDED_WORK)
+        budget = min(small, _MOST_ELEMENTS + large)
+        # A square lattice has so many nodes along a side if it is in one piece, or in several.
+        across = max((budget / REACH) ** (1 / 3), (budget / REACH / _NODES_A_PIECE**0.5) ** 0.5)
+        side = max(math.sqrt(self._pixels) / across, _PIXELS_A_FINE_NODE)
         at_knee = self._speed / (_NODES_A_WAVE * self._knee())
         spacing = max(self._data.sky.grid.resolution * side, at_knee)
         while 1.3 * spacing < coarse:
             splines = self._splines(spacing)
             fits = self._thinned(spacing) < 2 * self._offsets + 1e6
-            if fits and len(splines.nodes) * _bands(splines) <= budget:
-                return splines, coarse / spacing
+            if fits and len(splines.nodes) * splines.neighbours <= _MOST_ELEMENTS:
+                factors = (len(one.nodes) * splines.bandwidth(one.nodes) for one in _cut(splines))
+                if sum(factors) <= budget:
+                    return splines, coarse / spacing
             spacing *= 1.1
         return None, 1.0
 
 
-def _bands(splines: Splines) -> int:
-    return splines.bandwidth(3 + math.ceil(TAPS / _SAMPLES_A_NODE))
+def _cut(splines: Splines) -> list[Piece]:
+    halvings = math.ceil(math.log2(len(splines.nodes) / splines.layers / _NODES_A_PIECE))
+    return cut(splines.coordinates, max(halvings, 0), REACH)
 
 
 def _held(splines: Splines, diagonal: Array, mass: Array) -> sparse.csr_array:
@@ -202,10 +221,15 @@ def _held(splines: Splines, diagonal: Array, mass: Array) -> sparse.csr_array:
     return _BENDING * np.abs(diagonal).mean() * (bends.T @ bends) + sparse.diags_array(floor)
 
 
-def _add_to_bands(symmetric: sparse.csr_array, matrix: Array) -> None:
-    """An element beyond the bands goes to the diagonal, which keeps the matrix positive."""
-    entries = sparse.coo_array(symmetric)
-    below = entries.row - entries.col
-    inside, beyond = (below >= 0) & (below < matrix.shape[1]), np.abs(below) >= matrix.shape[1]
-    np.add.at(matrix, (entries.col[inside], below[inside]), entries.data[inside])
-    np.add.at(matrix[:, 0], entries.row[beyond], np.abs(entries.data[beyond]))
+def _in_bands(upper: sparse.csr_array, count: int) -> Array:
+    """(nodes, count): each row of a symmetric matrix, from the diagonal of its `upper` triangle.
+
+    An element beyond the bands goes to the diagonal, which keeps the matrix positive.
+    """
+    entries, bands = upper.tocoo(), np.zeros((upper.shape[0], count))
+    rows, columns, values = entries.row, entries.col, entries.data
+    inside = columns - rows < count
+    bands[rows[inside], (columns - rows)[inside]] = values[inside]
+    for ends in (rows, columns):
+        np.add.at(bands[:, 0], ends[~inside], np.abs(values[~inside]))
+    return bands

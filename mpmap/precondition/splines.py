@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from mpmap._core.arrays import Array, joined, sorted_lookup
+from mpmap._core.arrays import Array, sorted_lookup, sorted_union
 from mpmap._core.compiled import Doubles2, Longs, OutDoubles2, OutIndices, kernel
 from mpmap.binning.components import mixed, selection
 from mpmap.parallel.communicator import Communicator
@@ -18,14 +18,24 @@ from mpmap.pixels.protocol import Pixelisation
 
 _PATCH = 0.6  # the cosine of the radius within which one plane serves
 _BITS = 20  # of each of a node's coordinates
-_MOST_TRIED = 20_000  # of a rank's directions, to see which nodes there are
+_TRIED = (
+    20_000,
+    8,
+)  # directions that show which nodes there are: of a rank, or for each node if more
+REACH = 6
+"""How many steps apart two nodes of a sparse matrix can be, along each axis of the lattice."""
+_SPAN = 2 * REACH + 1
 
 
 @kernel
 def _evaluate(places: Doubles2, nodes: Longs, columns: OutIndices, values: OutDoubles2) -> None:
-    """Each of `places` (n, axes) gets 3^axes values. A node that is absent hands its to another."""
+    """Each of `places` (n, axes) gets 3^axes values, of the nodes around it.
+
+    The value of an absent node goes to the most central of those that are present.
+    """
     axes, width = places.shape[1], values.shape[1]
     heights, found, previous = np.empty((axes, 3)), np.zeros(width, np.uint32), -1
+    present = np.zeros(width, np.bool_)
     for t in range(len(places)):
         corner = 0
         for a in range(axes):
@@ -36,14 +46,23 @@ def _evaluate(places: Doubles2, nodes: Longs, columns: OutIndices, values: OutDo
                 0.5 + x - x * x,
                 x * x / 2,
             )
+        stand_in, least = 0, axes + 1
         for k in range(width):
-            node, value, rest = corner, 1.0, k
+            node, value, rest, away = corner, 1.0, k, 0
             for a in range(axes):
                 step, rest = rest % 3, rest // 3
                 node, value = node + (step << (_BITS * a)), value * heights[a, step]
+                away += step != 1
             if corner != previous:
                 found[k] = min(int(np.searchsorted(nodes, node)), len(nodes) - 1)
-            columns[t * width + k], values[t, k] = found[k], value
+                present[k] = nodes[found[k]] == node
+                if present[k] and away < least:
+                    stand_in, least = k, away
+            values[t, k] = value
+        for k in range(width):
+            if corner != previous and not present[k]:
+                found[k] = found[stand_in]
+            columns[t * width + k] = found[k]
         previous = corner
 
 
@@ -57,18 +76,24 @@ class Splines:
     """Skies, which each have their own functions."""
 
     @classmethod
-    def covering(cls, directions: Array, spacing: float, comm: Communicator) -> "Splines":
-        """About all ranks' `directions` (3, n), with nodes `spacing` radians apart. Collective."""
+    def covering(
+        cls, directions: Array, spacing: float, each: float, comm: Communicator
+    ) -> "Splines":
+        """Around all ranks' `directions` (3, n), of which `each` node has about so many.
+
+        The nodes are `spacing` radians apart. Collective.
+        """
         total = comm.sum(directions.sum(axis=1))
         frame = np.linalg.svd(total[None])[2]
         middle = total / max(np.linalg.norm(total), 1e-300)
         wide = comm.total(bool((middle @ directions < _PATCH).any()))
         empty = cls((frame if wide else frame[1:]) / max(spacing, 2.0 ** (2 - _BITS)), np.empty(0))
-        places = empty._places(directions[:, :: directions.shape[1] // _MOST_TRIED + 1])
+        stride = min(directions.shape[1] // _TRIED[0], int(each / _TRIED[1])) + 1
+        places = empty._places(directions[:, ::stride])
         shifts = 1 << _BITS * np.arange(len(empty.axes))
         steps = np.array(list(itertools.product(range(3), repeat=len(shifts)))) @ shifts
         nodes = np.unique(np.unique(places.astype(np.int64) @ shifts)[:, None] + steps)
-        return cls(empty.axes, np.unique(joined(comm.allgather(nodes), np.int64)))
+        return cls(empty.axes, comm.combine(nodes, sorted_union))
 
     def in_layers(self, layers: int) -> "Splines":
         return Splines(self.axes, np.tile(self._lattice, layers), layers)
@@ -117,12 +142,38 @@ class Splines:
         entries = np.tile([1.0, -3.0, 3.0, -1.0], count), columns.ravel(), 4 * np.arange(count + 1)
         return sparse.csr_array(entries, shape=(count, len(self.nodes)))
 
-    def bandwidth(self, steps: int) -> int:
-        """How far apart in `nodes` any two can be that are so many `steps` apart on the lattice."""
-        furthest = self._lattice + sum(steps << (_BITS * axis) for axis in range(len(self.axes)))
-        return int(
-            (np.searchsorted(self._lattice, furthest, "right") - np.arange(len(furthest))).max()
-        )
+    @property
+    def coordinates(self) -> Array:
+        """(nodes, axes): the place of each on the lattice."""
+        return self.nodes[:, None] >> _BITS * np.arange(len(self.axes)) & (1 << _BITS) - 1
+
+    @property
+    def neighbours(self) -> int:
+        """How many places within REACH of a node come after it in `nodes`, counting its own."""
+        return _SPAN ** len(self.axes) // 2 + 1
+
+    @property
+    def codes(self) -> Array:
+        """A number for each node. A later neighbour's less its own says which neighbour that is."""
+        return self.coordinates @ _SPAN ** np.arange(len(self.axes))
+
+    def from_neighbours(self, table: Array) -> sparse.csr_array:
+        """The upper triangle of the matrix whose elements are in `table` (nodes, neighbours)."""
+        axes, lattice = len(self.axes), self._lattice
+        digits = np.unravel_index(np.arange(self.neighbours) + self.neighbours - 1, [_SPAN] * axes)
+        steps = (np.transpose(digits[::-1]) - REACH) @ (1 << _BITS * np.arange(axes))
+        found = sparse.csr_array(table)
+        rows = np.repeat(np.arange(len(table)), np.diff(found.indptr))
+        columns = np.searchsorted(lattice, self.nodes[rows] + steps[found.indices])
+        columns += rows - rows % len(lattice)
+        entries = found.data, columns.astype(found.indices.dtype), found.indptr
+        return sparse.csr_array(entries, shape=(len(table),) * 2)
+
+    def bandwidth(self, some: Array) -> int:
+        """How far apart in the ascending list of `some` nodes two can be that are within REACH."""
+        lattice = self.nodes[some[: len(some) // self.layers]]
+        furthest = lattice + sum(REACH << (_BITS * axis) for axis in range(len(self.axes)))
+        return int((np.searchsorted(lattice, furthest, "right") - np.arange(len(lattice))).max())
 
     def _places(self, directions: Array) -> Array:
         return directions.T @ self.axes.T + 2.0 ** (_BITS - 1)

@@ -67,11 +67,15 @@ def chunks_are_summed_over_their_ranks(comm, seed):
         assert (array == 10.0 ** np.arange(comm.size) @ holds[:, chunk]).all()
 
 
-def the_first_rank_alone_works_on_a_sum(comm):
-    given = []
-    found = comm.apply_to_sum(lambda x: given.append(x.tolist()) or -x, np.array([1.0, comm.rank]))
-    total = [comm.size, sum(range(comm.size))]
-    assert (-found).tolist() == total and given == [total] * (comm.rank == 0)
+def each_number_is_summed_on_one_rank(comm):
+    holds = np.random.default_rng(comm.size).random((comm.size, 9)) < 0.6
+    terms = {n: np.array([10.0**comm.rank, n]) for n in np.flatnonzero(holds[comm.rank]).tolist()}
+    found = {number: total.tolist() for number, total in comm.sum_in_turn(terms).items()}
+    assert found == {
+        n: [10.0 ** np.arange(comm.size) @ holds[:, n], n * holds[:, n].sum()]
+        for n in range(comm.rank, 9, comm.size)
+        if holds[:, n].any()
+    }
 
 
 def separate_skies_exchange_nothing_for_each_pixel(comm):
@@ -82,7 +86,7 @@ def separate_skies_exchange_nothing_for_each_pixel(comm):
 
 def reductions(world):
     comm = wrap(world)
-    the_first_rank_alone_works_on_a_sum(comm)
+    each_number_is_summed_on_one_rank(comm)
     separate_skies_exchange_nothing_for_each_pixel(comm)
     a_common_sky_is_owned_evenly_and_summed_in_few_messages(comm)
     within_one_digit_a_pixel_travels_once_each_way(comm)

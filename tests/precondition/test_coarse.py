@@ -52,7 +52,7 @@ def test_a_sky_costs_the_squares_of_its_changes(lengths, seed):
 def a_wide_sky_gets_more_pixels_and_the_same_map_sooner(comm):
     rank, size = (0, 1) if comm is None else (comm.rank, comm.size)
     simulation = Simulation(configure("satellite", WIDE))
-    # Of several ranks, the one that factorises has no data.
+    # Of several ranks, the first has no data.
     data = [simulation.observation(i) for i in range(2) if size == 1 or rank == i + 1]
     found = []
     for work in (1e-9, 1e3):
