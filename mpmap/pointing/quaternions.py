@@ -6,6 +6,7 @@ south towards east. Arrays have shape (..., 4).
 
 import functools
 
+import erfa
 import numpy as np
 import numpy.typing as npt
 
@@ -13,6 +14,10 @@ from mpmap._core.arrays import Array
 from mpmap._core.compiled import Doubles, Doubles2, OutDoubles2, kernel
 
 IDENTITY = np.array([0.0, 0.0, 0.0, 1.0])
+# In degrees and in FK5, which is healpy's frame C: the right ascension and the declination of the
+# Galactic pole, and the Galactic longitude of the celestial pole.
+_GALACTIC = 192.8594812065348, 27.12825118085622, 122.9319185680026
+_FK5_IN_ICRS = -22.9, 9.1, -19.9  # mas: the origin and the pole, from USNO Circular 179
 
 
 def multiply(left: Array, right: Array) -> Array:
@@ -63,9 +68,19 @@ def lines_of_sight(attitude: Doubles2, offset: Doubles, directions: OutDoubles2)
 @functools.cache
 def frame_matrix(source: str, target: str) -> Array:
     """The rotation from one of the sky frames C, E and G to another, as healpy defines them."""
-    import healpy
+    return _from_fk5(target) @ _from_fk5(source).T if source != target else np.eye(3)
 
-    return np.array(healpy.Rotator(coord=source + target).mat)
+
+def _from_fk5(frame: str) -> Array:
+    """ERFA makes these matrices, since importing healpy would add a second to a run."""
+    if frame == "G":
+        ra, dec, longitude = np.radians(_GALACTIC)
+        return erfa.rz(np.pi - longitude, erfa.ry(np.pi / 2 - dec, erfa.rz(ra, np.eye(3))))
+    if frame == "E":
+        origin, xi, eta = np.multiply(_FK5_IN_ICRS, erfa.DMAS2R)
+        bias = erfa.rx(-eta, erfa.ry(xi, erfa.rz(origin, np.eye(3))))
+        return erfa.ecm06(erfa.DJ00, 0.0) @ bias.T
+    return np.eye(3)
 
 
 @functools.cache

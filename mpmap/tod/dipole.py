@@ -8,6 +8,7 @@ import erfa
 import numpy as np
 
 from mpmap._core.arrays import Array
+from mpmap.pointing.quaternions import frame_matrix
 from mpmap.pointing.representations import Pointing
 from mpmap.tod.source import Header, Velocity
 from mpmap.tod.streams import SampleBlock, Stream
@@ -71,9 +72,5 @@ def _velocity(header: Header) -> Velocity:
 
 @functools.cache
 def _solar_velocity(frame: str) -> Array:
-    """ERFA rotates it, since importing healpy would add a second to every run that is audited."""
-    place = math.radians(_SOLAR_LONGITUDE), math.radians(_SOLAR_LATITUDE)
-    unit = erfa.s2c(*(place if frame == "G" else erfa.g2icrs(*place)))
-    if frame == "E":
-        unit = erfa.ecm06(erfa.DJ00, 0.0) @ unit
-    return _SOLAR_SPEED * unit[:, None]
+    unit = erfa.s2c(math.radians(_SOLAR_LONGITUDE), math.radians(_SOLAR_LATITUDE))
+    return _SOLAR_SPEED * (frame_matrix("G", frame) @ unit)[:, None]

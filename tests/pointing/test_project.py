@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from mpmap.pixels.healpix.grid import Healpix
+from mpmap.pointing.quaternions import frame_matrix
 from mpmap.pointing.representations import Boresight, Directions, QuaternionPointing, stokes_weights
 
 
@@ -54,3 +55,9 @@ def test_poles_have_a_pixel_and_nonsense_has_no_weight(quaternion, valid):
     (pixel,), weights = QuaternionPointing(boresight, np.array([0, 0, 0, 1.0])).project(Healpix(8))
     assert 0 <= pixel < 768 and np.isfinite(weights).all() == valid
     assert not valid or np.sin(healpy.pix2ang(8, pixel, nest=True)[0]) < 0.11
+
+
+@pytest.mark.parametrize("frames", ["CE", "CG", "EC", "EG", "GC", "GE", "GG"])
+def test_the_frames_are_those_of_healpy(frames):
+    expected = healpy.Rotator(coord=frames).mat
+    np.testing.assert_allclose(frame_matrix(*frames), expected, rtol=0, atol=1e-14)
