@@ -87,7 +87,8 @@ def destriping(name: str, peers: list[str]) -> tuple[Workload, dict[str, Outcome
     workload = simulated(name, rank=COMM.rank, ranks=COMM.size)
     return workload, in_turn(
         {
-            "mpmap": workload.make_map,
+            # The peers take the noise model as it is given, and do not test it.
+            "mpmap": partial(workload.make_map, noise="stored"),
             "mpmap, defaults": partial(make_map, workload.observations, workload.nside),
         },
         {

@@ -71,7 +71,11 @@ def _apply(factor: Doubles2, subpixel: Doubles3, maps: OutDoubles2, only: Bools)
     """maps = T'T maps, where `subpixel` (pixels, terms, components) has the last rows of T."""
     terms, width = subpixel.shape[1], maps.shape[1]
     stokes, seen = width - terms, np.empty(terms)
-    for p in range(len(maps)):
+    row = -1
+    while (row := row + 1) < len(maps):
+        while row < len(only) - 1 and not only[np.uint64(row)]:
+            row += 1
+        p = np.uint64(row)
         if len(only) and not only[p]:
             continue
         for e in range(terms):

@@ -15,17 +15,23 @@ def gathered(share: MapResult, nest: bool, comm: Communicator) -> MapResult:
     """The result of all ranks of `comm` on each of them, in the ordering asked for. Collective."""
 
     def collect(pixels: Array, columns: Sequence[Array]) -> list[Array]:
-        numbers = joined(comm.allgather(pixels), np.int64)
+        numbers = joined(parts := comm.allgather(pixels), np.int64)
         if nest != share.nest and len(numbers):
             numbers = (share.grid.from_rows if nest else share.grid.to_rows)(numbers)
-        whole = [
-            numbers,
-            *(np.concatenate(comm.allgather(np.asarray(c)), axis=-1) for c in columns),
-        ]
-        if (np.diff(numbers) > 0).all():
-            return whole
+        if comm.size == 1 and (np.diff(numbers) > 0).all():
+            return [numbers, *map(np.array, columns)]
         order = np.argsort(numbers, kind="stable" if nest == share.nest else None)  # runs merge
-        return [array.take(order, axis=-1) for array in whole]
+        places = np.empty_like(order)
+        places[order] = np.arange(len(order))
+        mine = places[sum(map(len, parts[: comm.rank])) :][: len(pixels)]
+        whole = [numbers[order]]
+        # Each rank fills its own places and leaves zeros, so that a sum needs no further copy.
+        for column in map(np.asarray, columns):
+            whole.append(np.zeros((*column.shape[:-1], len(order)), column.dtype))
+            for row, values in zip(np.atleast_2d(whole[-1]), np.atleast_2d(column), strict=True):
+                row[mine] = values
+            comm.sum(whole[-1])
+        return whole
 
     binned = [] if share.binned is None else [share.binned]
     pixels, maps, covariance, *binned = collect(
