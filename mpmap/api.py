@@ -75,11 +75,8 @@ def read(inputs: Any, *, comm: Any = None, **options: Any) -> Data:
     """
     with _collective(launched() if comm is None else wrap(comm)) as ranks:
         with ranks.together():
-            paths = (
-                list(inputs)
-                if np.iterable(inputs) and not isinstance(inputs, str | Data)
-                else [inputs]
-            )
+            is_list = np.iterable(inputs) and not isinstance(inputs, str | Data)
+            paths = list(inputs) if is_list else [inputs]
             if not paths or not all(isinstance(path, str | os.PathLike) and path for path in paths):
                 raise InputError(f"inputs must name files or folders, and not be {inputs!r}")
         given = agreed(ReadArguments, {"inputs": list(map(os.fspath, paths)), **options}, ranks)
@@ -344,16 +341,13 @@ def fill_gaps(
     choice = {"gap_fill": "mean"} if seed is None else {"gap_fill": "noise", "seed": seed}
     options = {"nside": 1, "method": "filter", "boundary": boundary, "tol": 1e-9, **choice}
     with _collective(Communicator()) as comm:
-        checked, context = (
-            plainest(build(MapOptions, options)),
-            Context(comm, Progress(comm), Threads()),
-        )
+        checked = plainest(build(MapOptions, options))
+        context = Context(comm, Progress(comm), Threads())
         dataset = from_observations([data], dataset_spec(checked), comm)
         if noise is None:
             raise InputError("filling gaps needs a noise model")
-        method = Filter(
-            problem_of(dataset.streams, MapSpec(Healpix(1), "I", 0.0), checked, context)
-        )
+        sky = MapSpec(Healpix(1), "I", 0.0)
+        method = Filter(problem_of(dataset.streams, sky, checked, context))
         timestreams = method.timestreams
         centred = MeanSubtracted(timestreams, None)
         samples, _ = method.fill_gaps("gaps", centred.whole())

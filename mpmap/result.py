@@ -18,12 +18,12 @@ from mpmap.errors import InputError, suggestion
 from mpmap.options import OutputOptions
 from mpmap.pixels.car.grid import Car
 from mpmap.pixels.healpix.grid import Healpix
+from mpmap.pixels.healpix.table import UNSEEN
 from mpmap.pixels.noise_spectrum import NoiseSpectrum
 from mpmap.pixels.protocol import Pixelisation
 from mpmap.pixels.transfer import TransferFunction
 from mpmap.tod.selection import LeftOut
 
-UNSEEN = -1.6375e30
 _ARRAYS = ("maps", "binned", "covariance", "hits", "rcond")
 
 

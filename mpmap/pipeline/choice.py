@@ -87,9 +87,8 @@ def choose(
         warnings = _without_prior(forecast, plainest(options), numbered) if is_open else ()
         return Choice(plainest(options), warnings=warnings)
     if not forecast.forecasts:
-        shared = comm.total(any(stream.model.modes for stream in streams)) and may_correlate(
-            options
-        )
+        has_modes = comm.total(any(stream.model.modes for stream in streams))
+        shared = has_modes and may_correlate(options)
         return Choice(plainest(replace(options, prior="correlated") if shared else options))
     choice = _choose_offsets(forecast, streams, options, needs_offsets, comm)
     return _choose_pixels(forecast, choice, options, numbered) if "I" in sky.stokes else choice
@@ -159,9 +158,8 @@ def _candidates(options: MapOptions, plain: MapOptions, rate: float) -> Iterator
         lengths.append(max(round(lengths[-1] * rate * 0.55), 1) / rate)
     for seconds in lengths:
         # The prior of a constant baseline is that of a continuous mean, which needs some samples.
-        bases = (
-            ("constant", "linear") if seconds == lengths[0] or seconds * rate > 4 else ("linear",)
-        )
+        is_long = seconds == lengths[0] or seconds * rate > 4
+        bases = ("constant", "linear") if is_long else ("linear",)
         for basis in bases if options.basis == "auto" else (options.basis,):
             yield replace(plain, baseline=seconds, basis=basis)  # type: ignore[arg-type]
 

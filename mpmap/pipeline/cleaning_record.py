@@ -113,18 +113,15 @@ def _bridged_and_dropped(stream: Stream) -> Array:
 
 def _severity(stream: Stream, counts: Array) -> tuple[float, int, str]:
     """A sort key that puts the streams that changed most first."""
-    lost = (
-        counts[:, 1].sum() / stream.chunk.samples
-        + counts[CAUSES.index("step"), 0] / _JUMPS_PER_STREAM
-    )
+    jumps = counts[CAUSES.index("step"), 0]
+    lost = counts[:, 1].sum() / stream.chunk.samples + jumps / _JUMPS_PER_STREAM
     return -float(lost), stream.chunk.index, stream.detector
 
 
 def _entry(stream: Stream, cuts: StreamCuts, counts: Array, drawn: bool) -> dict[str, Any]:
     chunk = stream.chunk
-    longest = np.sort(
-        np.argsort(cuts.ranges[:, 0] - cuts.ranges[:, 1], kind="stable")[:_MOST_EVENTS]
-    )
+    by_length = np.argsort(cuts.ranges[:, 0] - cuts.ranges[:, 1], kind="stable")
+    longest = np.sort(by_length[:_MOST_EVENTS])
     steps = zip(cuts.jumps.tolist(), np.diff(cuts.levels).tolist(), strict=True)
     entry = {
         "observation": chunk.observation,

@@ -17,10 +17,10 @@ from mpmap.estimators.deprojection import Polynomials
 from mpmap.estimators.destripe import Destriper
 from mpmap.io.runs.covariance_file import InverseCovariance
 from mpmap.pipeline import memory
+from mpmap.pipeline.limits import USABLE_SHARE
 from mpmap.pipeline.mapper import Mapper
 from mpmap.pipeline.options import MapOptions
 
-_USABLE = 0.8  # of a machine's memory
 _MOST_UNRESOLVED = 0.01
 _WHY_NOT = {
     "bin": "a binned map keeps all its correlated noise; if there is none, cov.fits is complete",
@@ -127,7 +127,7 @@ class CovariancePlan:
         return f"the inverse covariance of {size:,} values takes {8 * size**2 / 1e9:.3g} GB"
 
     def _fits(self, elements: int) -> bool:
-        too_large = 8 * elements * self._neighbours > _USABLE * memory.machine_memory()
+        too_large = 8 * elements * self._neighbours > USABLE_SHARE * memory.machine_memory()
         return not self._mapper.context.comm.total(too_large)
 
     def _refuse_free_streams(self) -> None:

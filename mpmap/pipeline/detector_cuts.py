@@ -17,7 +17,7 @@ from mpmap.pixels.protocol import Pixelisation
 from mpmap.pointing.representations import QuaternionPointing
 from mpmap.tod.bands import by_band
 from mpmap.tod.selection import LeftOut
-from mpmap.tod.streams import BLOCK, SampleBlock, Stream, by_chunk, read_blocks
+from mpmap.tod.streams import BLOCK, SampleBlock, Stream, chunk_rows, read_blocks
 
 FEWEST_SAMPLES = 16  # fewer give no estimate of the noise
 _STUCK = 0.9  # a stream is constant if this share of its samples have one value
@@ -87,9 +87,8 @@ def _statistics(
             sums[:, block.stream] += _sums(block, grid)
         # Only those that are not plainly alive are judged by all their samples.
         long = np.array([stream.chunk.samples > _FEW_BLOCKS * BLOCK for stream in streams], bool)
-        doubted = np.flatnonzero(
-            long & ((counts < BLOCK) | (stuck > _MAYBE_STUCK * counts))
-        ).tolist()
+        maybe_dead = (counts < BLOCK) | (stuck > _MAYBE_STUCK * counts)
+        doubted = np.flatnonzero(long & maybe_dead).tolist()
         sums[:, doubted] = 0.0
         for block in read_blocks(streams, doubted):
             sums[:, block.stream] += _sums(block, grid)
@@ -112,7 +111,7 @@ def _sums(block: SampleBlock, grid: Pixelisation) -> tuple[int, int, float]:
 
 def _medians(streams: Sequence[Stream], scatter: Array, context: Context) -> Array:
     """For each stream, roughly the lower median of `scatter` over its chunk on all ranks."""
-    chunks = {streams[rows[0]].chunk.index: rows for rows in by_chunk(streams)}
+    chunks = chunk_rows(streams)
     counts = {
         c: np.histogram(scatter[rows], _SCATTER_BINS)[0].astype(float) for c, rows in chunks.items()
     }

@@ -66,8 +66,16 @@ def recorded(options: MapOptions | ReadOptions, without: Collection[str] = ()) -
 
 def fingerprint(paths: Sequence[str], settings: object) -> str:
     """Of `settings`, and of the names, sizes and times of the files."""
-    files = [(os.path.basename(p), (s := os.stat(p)).st_size, s.st_mtime_ns) for p in paths]
-    return hashlib.sha256(json.dumps([files, settings], sort_keys=True).encode()).hexdigest()
+    return digest_of([list(map(file_stamp, paths)), settings])
+
+
+def digest_of(value: object) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+
+
+def file_stamp(path: str) -> list[Any]:
+    status = os.stat(path)
+    return [os.path.basename(path), status.st_size, status.st_mtime_ns]
 
 
 def checksum(streams: Sequence[Stream], comm: Communicator) -> int:

@@ -8,8 +8,9 @@ import numpy as np
 
 from mpmap._core.fit_options import NamedMap, named_maps
 from mpmap.errors import InputError
-from mpmap.io.maps.read import UNSEEN, read_map
+from mpmap.io.maps.read import read_map
 from mpmap.parallel.communicator import Communicator
+from mpmap.pixels.healpix.table import UNSEEN
 from mpmap.pixels.layers import plane_of
 from mpmap.pointing.sky_map import SkyMap, gridded
 from mpmap.tod.dataset import Dataset

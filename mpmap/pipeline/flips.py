@@ -85,10 +85,8 @@ def _tables(
     """The measured noise, its error, the model's and the white level."""
     measured, error, model, level = {}, {}, {}, {}
     for name, row in rows.items():
-        (flipped, model[name], flipped_model), count = (
-            spectra[:, row, span],
-            (1 + row) * modes[span],
-        )
+        flipped, model[name], flipped_model = spectra[:, row, span]
+        count = (1 + row) * modes[span]  # polarisation has the modes of both E and B
         # The inverse of a chi-square is too large on average, by this factor.
         measured[name] = model[name] * flipped / flipped_model * (1 - 2 / (flips * count))
         error[name] = measured[name] * np.sqrt(2 / count * (1 + 2 / flips))

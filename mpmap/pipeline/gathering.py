@@ -58,12 +58,8 @@ def gathered(share: MapResult, nest: bool, comm: Communicator) -> MapResult:
 
 def reordered(share: MapResult, nest: bool) -> MapResult:
     """This rank's pixels alone, in the ordering asked for."""
-    return (
-        share
-        if nest == share.nest
-        and all(isinstance(one.maps, np.ndarray) for one in (share, *share.bands.values()))
-        else gathered(share, nest, Communicator())
-    )
+    is_deferred = not all(isinstance(s.maps, np.ndarray) for s in (share, *share.bands.values()))
+    return gathered(share, nest, Communicator()) if nest != share.nest or is_deferred else share
 
 
 def emptied(result: MapResult) -> MapResult:

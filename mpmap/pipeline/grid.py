@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from mpmap._core.arrays import Array
 from mpmap.errors import InputError
 from mpmap.io.maps.read import read_geometry
 from mpmap.options import MAX_NSIDE
@@ -72,9 +73,12 @@ def _around(sky: Car, streams: Sequence[Stream], comm: Communicator) -> Car:
     if not len(x):
         raise InputError("nothing is left to map: every sample is flagged or not finite")
     bottom, top = max(int(y[0]) - 1, 0), min(int(y[-1]) + 2, sky.height)
-    # The map begins after the widest gap in longitude, wherever that lies.
-    gaps = np.diff(x, prepend=x[-1] - sky.width)
-    left, width = int(x[gaps.argmax()]) - 1, sky.width - int(gaps.max()) + 3
-    if width >= sky.width:
-        left, width = 0, sky.width
+    left, width = shortest_arc(x, sky.width)
+    left, width = (left - 1, width + 2) if width + 2 < sky.width else (0, sky.width)
     return sky.cut(left, bottom, width, top - bottom)
+
+
+def shortest_arc(columns: Array, period: int) -> tuple[int, int]:
+    """The first column and the width of the narrowest span of longitude that holds `columns`."""
+    gaps = np.diff(columns, prepend=columns[-1] - period)
+    return int(columns[gaps.argmax()]), period - int(gaps.max()) + 1

@@ -141,27 +141,21 @@ def _fitted(whole: Instrument, loaded: Loaded, options: MapOptions, context: Con
 
 def _records(fit: Fit) -> tuple[Fitted, ...]:
     """Of all ranks. Collective."""
-    instrument, slots, found = (
-        fit.instrument,
-        fit.instrument.slots,
-        dict[tuple[object, ...], Fitted](),
-    )
+    instrument, slots = fit.instrument, fit.instrument.slots
+    found: dict[tuple[object, ...], Fitted] = {}
     names = [
         (one.name, one.first_index + k) for one in instrument.parameters for k in range(one.width)
     ]
     for s, stream in enumerate(slots.streams):
         times = (stream.chunk.start_time + slots.edges[s] / stream.chunk.sample_rate).tolist()
+        observation = None if slots.every == "run" else stream.chunk.observation
         rows = zip(instrument.values[slots.rows(s)], fit.variances[slots.rows(s)], strict=True)
         for piece, (values, variances) in enumerate(rows):
-            where = stream.detector, _observation(stream, slots), times[piece], times[piece + 1]
+            where = stream.detector, observation, times[piece], times[piece + 1]
             for (name, index), value, variance in zip(names, values, variances, strict=True):
                 row = Fitted(name, *where, index, float(value), math.sqrt(variance))
                 merge_rows(found, {(slots.key(stream), piece, name, index): row})
     return in_time_order(slots.comm.combine(found, merge_rows).values())
-
-
-def _observation(stream: Stream, slots: Slots) -> str | None:
-    return None if slots.every == "run" else stream.chunk.observation
 
 
 def _announce(records: Sequence[Fitted], fit: Fit, context: Context) -> None:

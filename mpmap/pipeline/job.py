@@ -64,9 +64,9 @@ class Job:
     @property
     def is_finished(self) -> bool:
         """Whether the run is to be resumed, and its folder already holds all that it would."""
-        wanted = vars(self._output) | {"tol": self._request.options.tol}
-        same = ("tol", "partial", "single_precision", "save_offsets", "save_cleaned", "save_flags")
         options = self._request.options
+        wanted = vars(self._output) | {"tol": options.tol}
+        same = ("tol", "partial", "single_precision", "save_offsets", "save_cleaned", "save_flags")
         return (
             bool(self._earlier)
             and has_converged(self._earlier)
@@ -97,9 +97,8 @@ class Job:
         checkpoints = self._saver = self._open_checkpoints(stopping)
         context = Context(comm, progress, Threads(self._request.options.threads), checkpoints)
         with comm.stopping_on(checkpoints.should_stop) if anytime else nullcontext():
-            run = Run(
-                self._request, self._loaded, context, output.save_offsets or self._with_covariance
-            )
+            needs_offsets = output.save_offsets or self._with_covariance
+            run = Run(self._request, self._loaded, context, needs_offsets)
             plan = covariance.CovariancePlan(run.mapper) if self._with_covariance else None
             if plan is not None:
                 plan.check_disk(self._folder.path)
@@ -110,11 +109,9 @@ class Job:
             inverse = None
             if plan is not None:
                 inverse = plan.compute()
+                described = {"rows": len(inverse.matrix), "converged": inverse.converged}
                 products = products.noting(
-                    inverse_covariance={
-                        "rows": len(inverse.matrix),
-                        "converged": inverse.converged,
-                    },
+                    inverse_covariance=described,
                     warnings=comm.broadcast(list(progress.warnings)),
                     seconds=products.about["seconds"] + progress.summary()["covariance"]["seconds"],
                 )

@@ -15,6 +15,7 @@ from mpmap.errors import InputError
 from mpmap.parallel.communicator import Communicator
 from mpmap.pipeline.options import MapOptions
 
+USABLE_SHARE = 0.8  # of a machine's memory, which a covariance or observation matrix may take
 _LEAST_ROOM = 150e6  # bytes, for kernels that are yet to be loaded and for blocks of samples
 _IN_MEMORY = ("tmpfs", "ramfs")
 _LIMIT_FILES = {"cgroup": ["memory.limit_in_bytes"], "cgroup2": ["memory.max", "memory.high"]}

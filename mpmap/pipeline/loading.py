@@ -174,10 +174,8 @@ def identify(request: Request, loaded: Loaded, comm: Communicator) -> str:
     if loaded.gains_file:
         settings["gains"] = "a file"
     if isinstance(request.data, Files):
-        settings, paths = (
-            settings | recorded(request.data.reading),
-            [*loaded.dataset.origins, *paths],
-        )
+        settings |= recorded(request.data.reading)
+        paths = [*loaded.dataset.origins, *paths]
     else:
         streams, dipole = loaded.dataset.streams, request.options.dipole
         # The dipole brings the velocity into the sum, where the map depends on it.

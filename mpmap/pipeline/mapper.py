@@ -113,10 +113,10 @@ class Mapper:
         needs_offsets: bool = False,
         needs_spectra: bool = False,
     ) -> None:
-        self.dataset, self.options, self.context = dataset, options, context
+        self.dataset, self.context = dataset, context
         with context.comm.together():
             memory.check_fits((stream.chunk for stream in dataset.streams), options)
-        self._sky, self._solved_sky = skies(dataset, options, mask, context)
+        self.sky, self._solved_sky = skies(dataset, options, mask, context)
         self._splits = splits.splits_of(
             dataset, options.split, options.detector_sets, options.pair_difference, context.comm
         )
@@ -151,7 +151,7 @@ class Mapper:
                 self.streams, self._solved_sky, options, context.comm, needs_offsets
             )
         self.options = options = self.choice.options
-        self._sky = with_slopes(self._sky, options, self.choice.curvature_prior)
+        self.sky = with_slopes(self.sky, options, self.choice.curvature_prior)
         sky = with_slopes(self._solved_sky, options, self.choice.curvature_prior)
         make = ESTIMATORS[options.method]
         if (options.method, options.prior) == ("destripe", "correlated"):
@@ -159,11 +159,6 @@ class Mapper:
         self.estimator = make(problem_of(self.streams, sky, options, context))
         require_every_band(self.estimator.binned_data)
         self.estimator.check()
-
-    @property
-    def sky(self) -> MapSpec:
-        """The one that is mapped."""
-        return self._sky
 
     @property
     def bins_again(self) -> bool:
@@ -206,7 +201,7 @@ class Mapper:
             return Flattening(polynomials, data)
 
     @property
-    def _shares(self) -> ResultBuilder:
+    def _builder(self) -> ResultBuilder:
         flattened, comm = self.is_flattened(), self.context.comm
         return ResultBuilder(self.dataset, self.options, self.zero_mean, flattened, comm)
 
@@ -235,19 +230,19 @@ class Mapper:
             fitted=solution.fitted(),
             stages=self.context.progress.summary(),
         )
-        sky = self._sky
+        sky = self.sky  # so that the outcome does not hold the whole set-up
         return Outcome(result, solution, lambda stream: means[sky.layer_of(stream)])
 
     def _share(
         self, whole: HeldMap, others: Sequence[HeldMap], deferred: bool
     ) -> tuple[MapResult, Sequence[Array]]:
         """This rank's share of the maps of all bands and parts, and each band's means."""
-        grid, found = self._sky.grid, []
+        grid, found = self.sky.grid, []
         for layer, band in enumerate(bands_in(grid) or [""]):
             own, *held = (one.in_layer(grid, layer) for one in (whole, *others))
             parts = {part.name: one for part, one in zip(self._parts, held, strict=True)}
             labels = {"band": band} if band else {}
-            found.append(self._shares.with_splits(own, parts, self._splits, labels, deferred))
+            found.append(self._builder.with_splits(own, parts, self._splits, labels, deferred))
         shares, means = zip(*found, strict=True)
         return of_bands(shares) if bands_in(grid) else shares[0], means
 
@@ -267,21 +262,19 @@ class Mapper:
 
         count, mixes = self.options.transfer_skies, self.options.method == "filterbin"
         return measure_transfer(
-            self.streams, self._sky.grid, share, solve, count, self.context, mixes
+            self.streams, self.sky.grid, share, solve, count, self.context, mixes
         )
 
     def measure_noise(self, outcome: Outcome) -> NoiseSpectrum | None:
         """The real noise of the map of the streams' own signals."""
         solved = outcome.solution, outcome.result
-        return measure_noise(
-            self.estimator, self._sky.grid, solved, self._solve_whole, self.options
-        )
+        return measure_noise(self.estimator, self.sky.grid, solved, self._solve_whole, self.options)
 
     def _solve_whole(self, name: str, signals: Sequence[Array]) -> tuple[Solution, MapResult]:
         solution = self.estimator.solve(name, signals)
         solution = self._flattening(solution) if self.is_flattened() else solution
         (one,) = self._bin(self.estimator, solution, signals, [], None)
-        return solution, self._shares.of(one)
+        return solution, self._builder.of(one)
 
     def _bin(
         self,
@@ -307,7 +300,7 @@ class Mapper:
         if again:
             everything = within(lambda stream: range(stream.chunk.samples))
             views = [View(signals, None, everything), View(signals, noise, everything), *views]
-        sky = replace(self._sky, space=space if again else estimator.binned_data.space)
+        sky = replace(self.sky, space=space if again else estimator.binned_data.space)
         sums = bin_views(estimator.binned_data.streams, sky, views, self.context)
         if again:
             raw, cleaned, *sums = sums
@@ -319,7 +312,7 @@ class Mapper:
     def _differs(self, solved: MapSpec) -> bool:
         """Whether the noise is solved against other pixels than the map has."""
         masked = solved.mask is not None and not self.estimator.bins_masked_samples
-        other = (solved.grid, solved.rcond) != (self._sky.grid, self._sky.rcond)
+        other = (solved.grid, solved.rcond) != (self.sky.grid, self.sky.rcond)
         return other or masked or solved.bright is not None
 
     def _solve_part(

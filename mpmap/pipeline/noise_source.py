@@ -86,7 +86,7 @@ class NoiseSource:
         """Test the `suspects` against a solution for `streams`; if any fail, `learn` is due."""
         if not solution.convergence.converged:  # its residuals may still hold sky
             return False
-        stored = {name for name, s in self._by_name(self._dataset.streams).items() if s.noise}
+        stored = set(names_of([stream for stream in self._dataset.streams if stream.noise]))
         found = stored_noise.contradicted_chunks(data, solution, self.suspects, stored)
         if found:
             self._give_up(found)

@@ -14,10 +14,10 @@ from mpmap.estimators.filterbin import FilterBin
 from mpmap.estimators.obsmat.build import MatrixBuilder
 from mpmap.io.runs.matrix_file import MATRIX, StoredMatrix, read_matrix, write_matrix
 from mpmap.pipeline import memory
+from mpmap.pipeline.limits import USABLE_SHARE
 from mpmap.pipeline.mapper import Mapper
 from mpmap.pipeline.matrix_options import AddMatrixOptions
 
-_USABLE = 0.8  # of a machine's memory
 _BYTES_A_VALUE = 12  # in the finished matrix: a double and its column
 _BYTES_A_BLOCK = 36  # of indices, while the blocks are unfolded
 _BYTES_A_ROW = 28  # for each row of a whole grid, while the rows' starts are counted
@@ -36,7 +36,7 @@ def observation_matrix(mapper: Mapper, folder: Path | None = None) -> StoredMatr
         raise InputError(
             f"a file cannot hold the observation matrix at {grid}; lower the resolution"
         )
-    room = _USABLE * comm.combine(memory.machine_memory(), min) / memory.neighbours(comm)
+    room = USABLE_SHARE * comm.combine(memory.machine_memory(), min) / memory.neighbours(comm)
 
     def require(needed: float) -> None:
         if needed > room:
@@ -114,7 +114,7 @@ def _added(parts: Sequence[str], rcond: float | None) -> StoredMatrix:
 
 def _read(path: Path, held: int) -> StoredMatrix:
     needed, room = _BYTES_TO_ADD * (path.stat().st_size + held / 2), memory.machine_memory()
-    if needed > _USABLE * room:
+    if needed > USABLE_SHARE * room:
         raise InputError(
             f"{path}: adding it needs about {needed / 1e9:.3g} GB, and this machine has "
             f"{room / 1e9:.3g} GB"

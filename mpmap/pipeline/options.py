@@ -235,9 +235,8 @@ class MapOptions:
 
     @property
     def has_templates(self) -> bool:
-        if self.ground or self.poly_order is not None:
-            return True
-        return bool(self.ground_bins or self.hwp_harmonics or self.airmass or self.templates)
+        given = self.ground, self.ground_bins, self.hwp_harmonics, self.airmass, self.templates
+        return any(given) or self.poly_order is not None
 
     @property
     def solves_for_noise(self) -> bool:

@@ -160,10 +160,8 @@ class ResultBuilder:
         """Samples in cut pixels take no part in solving for the noise, so that stays in them."""
         chunks = (f"{chunk.observation!a} {chunk.start_time}" for chunk in self.dataset.chunks)
         origin = round(self.comm.total(sum(zlib.crc32(text.encode()) >> 4 for text in chunks)))
-        bare, sums = (
-            Remainder(self.options.method, self.options.rcond, origin=origin),
-            one.pixel_sums,
-        )
+        bare = Remainder(self.options.method, self.options.rcond, origin=origin)
+        sums = one.pixel_sums
         if self.options.solves_for_noise:
             return bare
         if one.cut_data is None:

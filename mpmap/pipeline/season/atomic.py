@@ -3,6 +3,7 @@
 Each has a diagonal weight, the map times that, and the hits. A table `atomic` lists them.
 """
 
+import itertools
 import re
 import sqlite3
 from collections.abc import Iterator, Mapping
@@ -59,9 +60,8 @@ def write_atomic_maps(season: Path, comm: Communicator) -> None:
 def _prefixes(season: Path) -> dict[Path, index.Row]:
     found: dict[Path, index.Row] = {}
     rows = (row for row in index.read_rows(season) if not row["error"])
-    for part in (
-        p for row in rows for p in in_folder(season / index.PARTS / str(row["folder"]), row)
-    ):
+    parts = (in_folder(season / index.PARTS / str(row["folder"]), row) for row in rows)
+    for part in itertools.chain.from_iterable(parts):
         row = {**part.columns, "place": part.name}
         time = int(float(row["start"] or 0) // 1)
         wafer, band = (re.sub(r"[^\w.+-]+", "-", _label(row, key)) for key in ("wafer", "band"))
@@ -87,9 +87,8 @@ def _written(path: Path) -> tuple[float, dict[str, dict[str, Any]]]:
         time = path.stat().st_mtime
         with closing(sqlite3.connect(path)) as database:
             database.row_factory = sqlite3.Row
-            return time, {
-                r["prefix_path"]: dict(r) for r in database.execute("SELECT * FROM atomic")
-            }
+            rows = database.execute("SELECT * FROM atomic")
+            return time, {row["prefix_path"]: dict(row) for row in rows}
     except (OSError, sqlite3.Error):
         return 0.0, {}
 
@@ -98,10 +97,8 @@ def _of_part(
     part: Path, row: index.Row, prefix: Path, time: float, earlier: Mapping[str, dict[str, Any]]
 ) -> Iterator[dict[str, Any]]:
     is_old = (part / record.NAME).stat().st_mtime < time
-    for split in [
-        None,
-        *(name for name in record_of(part)["splits"] if not name.endswith("-null")),
-    ]:
+    splits = [name for name in record_of(part)["splits"] if not name.endswith("-null")]
+    for split in [None, *splits]:
         label = re.sub(r"[^\w.+-]+", "-", split or "full")
         path = f"{prefix}_{label}"
         if is_old and path in earlier and Path(f"{path}_hits.fits").exists():

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpmap._core.arrays import Array
+from mpmap.pipeline.grid import shortest_arc
 from mpmap.pixels.car.geometry import MAX_SIDE
 from mpmap.pixels.car.grid import Car
 from mpmap.pixels.protocol import Pixelisation
@@ -43,10 +44,7 @@ class Canvas:
             assert corner is not None
             seen[(corner[0] + np.arange(grid.width)) % self._period] = True
             rows += [corner[1], corner[1] + grid.height]
-        # The map begins after the widest gap in longitude.
-        columns = np.flatnonzero(seen)
-        gaps = np.diff(columns, prepend=columns[-1] - self._period)
-        left, width = int(columns[gaps.argmax()]), self._period - int(gaps.max()) + 1
+        left, width = shortest_arc(np.flatnonzero(seen), self._period)
         left -= self._period * (left > self._period // 2)
         return self.first.cut(left, min(rows), width, max(rows) - min(rows))
 

@@ -166,9 +166,7 @@ class _Adder:
         if free.any():
             total = self._sums(self._table(sets[:1], split, levels)[0])[0]
             inverse = sums.inverse(total.weights, like.remainder.rcond)
-            levels, converged = fit_levels(
-                lambda: self._own(split), free, inverse, total.data.copy(), self.comm
-            )
+            levels, converged = fit_levels(self._own(split), free, inverse, total.data, self.comm)
             if not converged:
                 self.warn("the fit of the parts' levels has not converged")
         table = self._table(sets, split, levels)

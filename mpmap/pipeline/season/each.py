@@ -22,7 +22,7 @@ from mpmap.parallel.context import Context
 from mpmap.parallel.progress import Progress
 from mpmap.parallel.threads import Threads
 from mpmap.pipeline.data import Files
-from mpmap.pipeline.fingerprint import RESOURCES, recorded
+from mpmap.pipeline.fingerprint import RESOURCES, digest_of, file_stamp, recorded
 from mpmap.pipeline.gathering import gathered
 from mpmap.pipeline.job import Job
 from mpmap.pipeline.loading import Request, load
@@ -32,7 +32,7 @@ from mpmap.pipeline.season.atomic import write_atomic_maps
 from mpmap.pipeline.season.coadd import add_parts
 from mpmap.pipeline.season.options import CoaddOptions, EachOptions
 from mpmap.pipeline.season.parts import held, in_folder
-from mpmap.pipeline.season.units import Catalogue, Unit, digest_of, file_stamp, folder_name
+from mpmap.pipeline.season.units import Catalogue, Unit, folder_name
 from mpmap.pipeline.specs import dataset_spec
 from mpmap.result import MapResult
 
@@ -161,10 +161,8 @@ def map_each(
 def _settings(request: Request, each: EachOptions) -> dict[str, Any]:
     """What all parts of a season must have in common, each as a digest."""
     options, mask = request.options, request.mask
-    found = recorded(options.portable(), _FREE) | {
-        "each": each.columns,
-        "noise": str(request.noise),
-    }
+    found = recorded(options.portable(), _FREE)
+    found |= {"each": each.columns, "noise": str(request.noise)}
     found["gains"] = options.gains if isinstance(options.gains, str) else "a table"
     found["mask"] = mask if isinstance(mask, str | None) else zlib.crc32(pickle.dumps(mask))
     if isinstance(request.data, Files):
@@ -273,9 +271,8 @@ def _shared_out(
     holders = [{catalogue.holders[place] for place in unit.inputs} for unit in units]
     if any(len(ranks) > 1 for ranks in holders):
         return comm, units
-    return Communicator(), [
-        u for u, ranks in zip(units, holders, strict=True) if comm.rank in ranks
-    ]
+    own = [unit for unit, ranks in zip(units, holders, strict=True) if comm.rank in ranks]
+    return Communicator(), own
 
 
 def _tried(
@@ -302,16 +299,13 @@ def _make(
 ) -> tuple[index.Row, MapResult | None]:
     progress, row = Progress(team, loud=False), dict.fromkeys(index.COLUMNS) | label
     if output.out is None:
-        loaded, context = (
-            load(request, team),
-            Context(team, progress, Threads(request.options.threads)),
-        )
+        loaded = load(request, team)
+        context = Context(team, progress, Threads(request.options.threads))
         outcome, products = Run(request, loaded, context).solve()
         result = gathered(outcome.result, request.options.nested, team)
         result = replace(result, writer=pickle.loads(pickle.dumps(products)))  # stands alone
-        row |= rows.of_data(loaded.dataset, team) | rows.of_maps(
-            [*result.bands.values()] or [result]
-        )
+        row |= rows.of_data(loaded.dataset, team)
+        row |= rows.of_maps([*result.bands.values()] or [result])
         return row | rows.of_checks(result.warnings, result.audit), result
     place = Path(output.folder, index.PARTS, str(label["folder"]))
     own = replace(output, out=str(place), overwrite=True, resume=False, partial=True)

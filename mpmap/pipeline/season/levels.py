@@ -9,7 +9,7 @@ These are the destriper's equations, with one offset for each part.
 """
 
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
@@ -25,7 +25,7 @@ _LEAST_ITERATIONS = 100
 
 
 def fit_levels(
-    parts: Callable[[], Iterator[tuple[int, Sums]]],
+    parts: Iterable[tuple[int, Sums]],
     free: Array,
     total: PixelCovariance,
     data: Array,
@@ -42,7 +42,7 @@ def fit_levels(
     # Each iteration needs every M_k E, which would not fit in memory together.
     with tempfile.TemporaryFile() as scratch:
         with comm.together():
-            for k, part in parts():
+            for k, part in parts:
                 good = total.solved[part.pixels]
                 pixels, weights = part.pixels[good], part.weights[good]
                 rhs[k] = np.einsum("pij,pj->i", weights, maps[pixels]) - part.data[good].sum(axis=0)
@@ -53,17 +53,17 @@ def fit_levels(
         rhs, sizes, diagonal = (comm.sum(array) for array in (rhs, sizes, diagonal))
         scale = np.divide(free, np.sqrt(diagonal), out=np.zeros(free.shape), where=diagonal > 0)
 
-        def spooled(order: Sequence[int]) -> Iterator[tuple[int, Array, Array]]:
+        def spooled() -> Iterator[tuple[int, Array, Array]]:
             scratch.seek(0)
-            return ((k, np.load(scratch), np.load(scratch)) for k in order)
+            return ((k, np.load(scratch), np.load(scratch)) for k in numbers)
 
         def apply(scaled: Array) -> Array:
             levels, sky, image = scaled.reshape(free.shape) * scale, 0 * maps, np.zeros(free.shape)
-            for k, pixels, weights in spooled(numbers):
+            for k, pixels, weights in spooled():
                 sky[pixels] += (term := weights @ levels[k, columns])
                 image[k] = term.sum(axis=0)
             total.apply(comm.sum(sky))
-            for k, pixels, weights in spooled(numbers):
+            for k, pixels, weights in spooled():
                 image[k, columns] -= np.einsum("pic,pi->c", weights, sky[pixels])
             return (comm.sum(image) * scale).ravel()
 

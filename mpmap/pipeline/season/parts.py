@@ -64,10 +64,7 @@ class Survey:
     def sums(self, part: Part, split: str | None = None) -> Sums:
         """A part's sums, with places in `keys` for pixels."""
         result = standard(part.load(split))
-        try:
-            sums = sums_of(result)
-        except InputError as error:
-            raise InputError(f"{part.name}: {error}") from None
+        sums = _sums_of(part, result)
         keys = self.canvas.keys(result.grid, sums.pixels)
         if not np.isin(keys, self.keys, assume_unique=True).all():
             raise InputError(f"{part.name} changed while it was read")
@@ -248,10 +245,7 @@ class _Brief:
     def of(cls, result: MapResult, part: Part) -> "_Brief":
         remainder = result.remainder
         assert remainder is not None
-        try:
-            weight = float(np.einsum("pii->", sums_of(result).weights))
-        except InputError as error:
-            raise InputError(f"{part.name}: {error}") from None
+        weight = float(np.einsum("pii->", _sums_of(part, result).weights))
         return cls(
             result.grid,
             result.unit,
@@ -265,6 +259,13 @@ class _Brief:
             remainder.members or (digest(result),),
             tuple(name for name in part.splits() if not _NOT_ADDED.search(name)),
         )
+
+
+def _sums_of(part: Part, result: MapResult) -> Sums:
+    try:
+        return sums_of(result)
+    except InputError as error:
+        raise InputError(f"{part.name}: {error}") from None
 
 
 def _description(result: MapResult) -> MapResult:

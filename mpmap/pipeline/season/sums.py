@@ -90,10 +90,8 @@ def solved(sums: Sums, like: MapResult, noise: Array | None = None) -> MapResult
     assert like.remainder is not None
     covariance, size = inverse(sums.weights, like.remainder.rcond), len(like.stokes)
     rows = np.flatnonzero(covariance.solved)
-    maps, triangles = (
-        covariance.apply(doubles(sums.data).copy())[rows],
-        covariance.upper_triangle(rows),
-    )
+    maps = covariance.apply(doubles(sums.data).copy())[rows]
+    triangles = covariance.upper_triangle(rows)
     means = maps.sum(axis=0) / max(len(rows), 1) * [name in like.zero_mean for name in like.stokes]
     remainder = like.remainder
     if remainder.means is not None:

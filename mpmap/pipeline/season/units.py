@@ -1,6 +1,5 @@
 """Dividing the data into the units that `each` maps one by one, without reading any twice."""
 
-import hashlib
 import json
 import os
 import re
@@ -11,10 +10,10 @@ from typing import Any
 
 from mpmap.errors import InputError, suggestion
 from mpmap.io.atomic import reason
-from mpmap.io.readers.inputs import InputFile, no_data, open_sources
+from mpmap.io.readers.inputs import no_data, open_sources
 from mpmap.parallel.communicator import Communicator
 from mpmap.pipeline.data import Data, Files, Observations
-from mpmap.pipeline.fingerprint import checksum
+from mpmap.pipeline.fingerprint import checksum, digest_of, file_stamp
 from mpmap.tod import distribution
 from mpmap.tod.array_source import ArraySource
 from mpmap.tod.dataset import Dataset, DatasetSpec, from_local_sources
@@ -48,15 +47,6 @@ def folder_name(name: str, identity: object) -> str:
     """Plain characters from a name that is the user's text, and a checksum to keep names apart."""
     plain = re.sub(r"[^A-Za-z0-9_.+-]+", "_", name).lstrip(".-")[:_LONGEST_NAME]
     return f"{plain}-{digest_of(identity)[:10]}".lstrip("-")
-
-
-def digest_of(value: object) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
-
-
-def file_stamp(path: str) -> list[Any]:
-    status = os.stat(path)
-    return [os.path.basename(path), status.st_size, status.st_mtime_ns]
 
 
 class Catalogue:
@@ -122,9 +112,7 @@ class Catalogue:
         wanted = {unit.key: unit for unit in units}
         others = sorted(set(known) - set(self.labels))
         found = ((tuple(key), path) for path in others for key in known[path]["keys"])
-        return [
-            (wanted[key], path) for key, path in found if key in wanted and os.path.exists(path)
-        ]
+        return [(wanted[k], path) for k, path in found if k in wanted and os.path.exists(path)]
 
     def _named(self, key: Key) -> tuple[str, str]:
         """The name of a part, and that of its folder."""
@@ -151,7 +139,7 @@ class Catalogue:
         return (*values, *[float(header.start_time)] * ("observation" in self._each))
 
     def _of_file(self, data: Files, place: int, known: Contents | None) -> Contents:
-        file: InputFile = data.files[place]
+        file = data.files[place]
         try:
             stamp = file_stamp(file.path)
         except OSError as error:
