@@ -126,11 +126,11 @@ def load(request: Request, comm: Communicator) -> Loaded:
     gains = comm.on_first(lambda: gains_path(request.options.gains))
     files += [gains] if gains else []
     maps = read_fit_maps(request.options.fit_maps, request.options.nest, dataset, comm)
-    files += _fit_map_files(request.options)
+    files += fit_map_files(request.options)
     return Loaded(dataset, mask, _ESTIMATE.get(word, False), files, noise, gains, is_partial, maps)
 
 
-def _fit_map_files(options: MapOptions) -> list[str]:
+def fit_map_files(options: MapOptions) -> list[str]:
     return [one.source for one in named_maps(options.fit_maps) if isinstance(one.source, str)]
 
 
@@ -170,7 +170,7 @@ def identify(request: Request, loaded: Loaded, comm: Communicator) -> str:
     """The fingerprint of all that the map depends on. Collective."""
     settings = recorded(request.options.portable(), ADJUSTABLE)
     named = loaded.noise_file, request.mask, loaded.gains_file, *ephemeris_files(request.options)
-    paths = [path for path in named if isinstance(path, str)] + _fit_map_files(request.options)
+    paths = [path for path in named if isinstance(path, str)] + fit_map_files(request.options)
     if loaded.gains_file:
         settings["gains"] = "a file"
     if isinstance(request.data, Files):

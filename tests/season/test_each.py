@@ -162,6 +162,16 @@ def test_a_rerun_makes_only_what_is_missing_or_changed(tmp_path):
     assert len(table(out)) == len(os.listdir(out / "parts")) == 1
 
 
+def test_a_part_is_made_again_if_the_gains_in_a_folder_change(tmp_path):
+    tod, out, gains = write(tmp_path / "tod", SCANS[:1]), tmp_path / "season", tmp_path / "gains"
+    gains.mkdir()
+    for gain in ("2", "2.5"):
+        rows = "".join(f"{detector},{gain}\n" for detector in "abcd")
+        (gains / "gains.csv").write_text("detector,gain\n" + rows)
+        assert make(tod, out, "--gains", gains)[:2] == (0, ["scan0"])
+    assert make(tod, out, "--gains", gains)[:2] == (0, [])
+
+
 def test_a_file_that_changes_its_times_or_is_left_out_is_noticed(tmp_path):
     tod, out = write(tmp_path / "tod", SCANS[:1]), tmp_path / "season"
     make(tod, out)

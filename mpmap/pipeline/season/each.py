@@ -15,6 +15,7 @@ from mpmap.errors import InputError, Interrupted
 from mpmap.io.atomic import reason
 from mpmap.io.runs import index, record
 from mpmap.io.runs.folder import OutputFolder
+from mpmap.io.runs.noise_file import ESTIMATED, SAVED
 from mpmap.io.runs.results import COADD, band_folders, read_result
 from mpmap.options import OutputOptions
 from mpmap.parallel.communicator import Communicator
@@ -25,7 +26,7 @@ from mpmap.pipeline.data import Files
 from mpmap.pipeline.fingerprint import RESOURCES, digest_of, file_stamp, recorded
 from mpmap.pipeline.gathering import gathered
 from mpmap.pipeline.job import Job
-from mpmap.pipeline.loading import Request, load
+from mpmap.pipeline.loading import Request, fit_map_files, load
 from mpmap.pipeline.run import Run
 from mpmap.pipeline.season import rows
 from mpmap.pipeline.season.atomic import write_atomic_maps
@@ -34,6 +35,8 @@ from mpmap.pipeline.season.options import CoaddOptions, EachOptions
 from mpmap.pipeline.season.parts import held, in_folder
 from mpmap.pipeline.season.units import Catalogue, Unit, folder_name
 from mpmap.pipeline.specs import dataset_spec
+from mpmap.pipeline.targets import ephemeris_files
+from mpmap.pipeline.writing import GAINS
 from mpmap.result import MapResult
 
 _SETTINGS = "settings"  # among the index's notes, whose other names are absolute paths
@@ -172,8 +175,14 @@ def _settings(request: Request, each: EachOptions) -> dict[str, Any]:
 
 def _tables(request: Request) -> list[Any]:
     """Stamps of the files and tables that options name. A part is made again if one changes."""
-    stamps: list[Any] = [ascii(request.options.gains)]
-    for value in (request.noise, request.mask, *vars(request.options).values()):
+    options = request.options
+    stamps: list[Any] = [ascii(options.gains)]
+    named = [request.noise, request.mask, *vars(options).values(), *fit_map_files(options)]
+    named += [path for path in ephemeris_files(options) if path != options.centre]
+    # The options noise and gains may name the folder of an earlier run.
+    inside = (request.noise, SAVED), (request.noise, ESTIMATED), (options.gains, GAINS)
+    named += [os.path.join(folder, name) for folder, name in inside if isinstance(folder, str)]
+    for value in named:
         if isinstance(value, str) and Path(value).is_file():
             stamps.append(file_stamp(value))
     with suppress(pickle.PicklingError, AttributeError, TypeError):  # a user's own model may not
