@@ -169,13 +169,12 @@ class MapResult:
             raise InputError(
                 f"each band has its own map, such as bands[{next(iter(self.bands))!r}]"
             )
-        if name not in _ARRAYS or (values := getattr(self, name)) is None:
-            raise InputError(f"this result has no array '{name}'; {suggestion(name, _ARRAYS)}")
+        if name not in (present := [one for one in _ARRAYS if getattr(self, one) is not None]):
+            raise InputError(f"this result has no array '{name}'; {suggestion(name, present)}")
+        values = getattr(self, name)
         fill = (UNSEEN if self.nside else 0.0) if fill is None else fill
-        whole = np.full(
-            (*values.shape[:-1], math.prod(self.grid.shape)), 0 if name == "hits" else fill
-        )
-        whole = whole.astype(values.dtype, copy=False)
+        shape = (*values.shape[:-1], math.prod(self.grid.shape))
+        whole = np.full(shape, 0 if name == "hits" else fill, values.dtype)
         whole[..., self.observed if name in ("hits", "rcond") else self.pixels] = values
         return whole.reshape(*values.shape[:-1], *self.grid.shape)
 

@@ -27,6 +27,11 @@ def solve(data=None, nside=NSIDE, **options):
     )
 
 
+def test_an_array_that_a_result_lacks_is_not_suggested():
+    with pytest.raises(mpmap.InputError, match="no array 'binned'; choose from maps, covariance"):
+        replace(solve(), binned=None).full_sky("binned")
+
+
 def piece(scan, start, stop):
     span = np.s_[:, start:stop]
     arrays = {key: getattr(scan, key)[span] for key in ("signal", "pixels", "weights", "flags")}
