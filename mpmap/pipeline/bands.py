@@ -38,7 +38,7 @@ def separate_bands(dataset: Dataset, options: MapOptions, comm: Communicator) ->
 
 
 def warn_of_mixed_bands(dataset: Dataset, options: MapOptions, context: Context) -> None:
-    """Collective."""
+    """Warn if several bands are averaged into one map. Collective."""
     bands = [band for band in by_band(dataset.streams, context.comm) if band]
     if options.bands == "together" and len(bands) > 1:
         listed = ", ".join(bands[:_MOST_NAMED]) + ", ..." * (len(bands) > _MOST_NAMED)
@@ -61,7 +61,7 @@ def require_every_band(data: BinnedData) -> None:
 
 
 def properties_checksum(dataset: Dataset, options: MapOptions, comm: Communicator) -> int:
-    """Of the properties on which the maps depend; 0 if there are none. Collective."""
+    """A checksum of the properties that select splits or bands; 0 if none does. Collective."""
     names = [split[3:] for split in options.split if split.startswith("by:")]
     if not (names := names + ["band"] * (options.bands == "separate")):
         return 0

@@ -17,9 +17,9 @@ from mpmap.pipeline.forecast import MapForecast
 from mpmap.pipeline.options import MapOptions
 from mpmap.tod.streams import Stream
 
-MOST_LOSS = 0.02  # of a smooth sky, that flat pixels may lose
+MOST_LOSS = 0.02  # the share of a smooth sky that flat pixels may lose
 _MOST_LOSS_ACROSS = 0.1  # of the few waves that run across a scan that is not cross-linked
-_MOST_NOISE = 1.05  # over the least, for which the plainest choice stays
+_MOST_NOISE = 1.05  # the plainest choice stays if its noise over the least possible is lower
 _CLOSE = 1.01  # over the least noise: shorter baselines would gain nothing that matters
 _CLOSE_IF_DEAR = 1.03  # for baselines of two samples, beyond which the pointing is not compressed
 _LARGE_LOSS = 0.05  # with flat pixels and no prior, which draws a warning
@@ -73,7 +73,7 @@ def choose(
     comm: Communicator,
     needs_offsets: bool = False,
 ) -> Choice:
-    """For streams that have their noise models. Collective."""
+    """Replace each `auto` in `options`. The streams must have their noise models. Collective."""
     coarse = [s.source.header.origin for s in streams if s.source.header.nside is not None]
     numbered = comm.combine(next(iter(coarse), None), lambda one, other: one or other)
     if options.subpixel == "linear" and (numbered or "I" not in sky.stokes):
@@ -97,7 +97,7 @@ def choose(
 def _without_prior(
     forecast: MapForecast, options: MapOptions, numbered: str | None
 ) -> tuple[str, ...]:
-    """Pixels stay flat, as in other destripers, so a large loss can only be told of."""
+    """A warning if much sky is lost. Without a prior, pixels stay flat as in other destripers."""
     if (loss := forecast.loss(options, forecast.longest, slopes=False)) < _LARGE_LOSS:
         return ()
     lost = _LOST.format(loss, forecast.longest)
@@ -152,7 +152,7 @@ def _choose_offsets(
 
 
 def _candidates(options: MapOptions, plain: MapOptions, rate: float) -> Iterator[MapOptions]:
-    """The cheapest first."""
+    """The baseline lengths and bases to try at this sample `rate` in Hz, the cheapest first."""
     lengths = [plain.seconds]
     while options.baseline == "auto" and round(lengths[-1] * rate) > 1:
         lengths.append(max(round(lengths[-1] * rate * 0.55), 1) / rate)
@@ -182,7 +182,7 @@ def _choose_pixels(
     is_open = options.subpixel == "auto" and not (is_lossy or numbered)
     if is_open and (across := forecast.loss_across(chosen)) > _MOST_LOSS_ACROSS:
         is_lossy, why = True, f"{_LOST.format(across, wave)} across the scan"
-    # Every map of pixel means lacks this much, even under white noise, and needs no warning.
+    # The pixel window takes this much from any map, even under white noise, so it needs no warning.
     window = rough_share(wave * forecast.resolution, slopes=False)
     if is_lossy and not numbered:
         choice = replace(choice, reasons=(*choice.reasons, why))
@@ -199,8 +199,8 @@ def _choose_pixels(
     left *= _SHORTFALL_UNDER_MANY if many else _SHORTFALL
     if many:
         left = max(left, _HIDDEN * max(f.detectors for f in forecast.forecasts))
-    # Free curvatures would let a pixel follow each of a few tracks apart, which no longer tie their
-    # offsets together. A prior on them brings back its own share of the loss.
+    # With free curvatures, a pixel could fit each of a few crossing tracks separately, and would
+    # no longer tie their offsets together. Their prior is set to lose `_KEPT_LOSS` of the sky.
     curved = (left > MOST_LOSS or many) and chosen.subpixel == "linear"
     return replace(choice, options=chosen, curvature_prior=_KEPT_LOSS / left if curved else None)
 

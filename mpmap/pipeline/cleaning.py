@@ -89,7 +89,7 @@ def _inspect(
 def _bad_streams(
     streams: Sequence[Stream], summaries: Sequence[StreamSummary], context: Context
 ) -> dict[int, str]:
-    """Each band on its own, since another has another sky, atmosphere and noise."""
+    """Why each bad stream is bad, by position. Detectors are compared only within their band."""
     causes: dict[int, str] = {}
     for own in by_band(streams, context.comm).values():
         bad = bad_streams([streams[s] for s in own], [summaries[s] for s in own], context.comm)
@@ -103,7 +103,7 @@ def _faults(
     grid: Pixelisation,
     context: Context,
 ) -> list[list[Candidate]]:
-    """Each band on its own, since a source that is bright in one may not show in another."""
+    """Each stream's glitches and steps. Sources are vetoed by band, as their brightness differs."""
     faults: dict[int, list[Candidate]] = {}
     for own in by_band(streams, context.comm).values():
         candidates = [summaries[s].candidates for s in own]

@@ -18,7 +18,7 @@ _MOST_STREAMS = 100  # are listed, so that run.json stays small for any number o
 _MOST_EVENTS = 20  # cuts, and as many jumps, are listed for each; flags.h5 has all the cuts
 _DRAWN = 4  # streams get an outline, which the report draws before and after cleaning
 _COLUMNS = 200  # of an outline, about as many as its plot can show
-_JUMPS_PER_STREAM = 100  # rank as high as the loss of a whole stream
+_JUMPS_PER_STREAM = 100  # so many jumps rank as high as the loss of a whole stream
 _PLURALS = {"glitch": "glitches"}
 
 
@@ -72,7 +72,7 @@ def summary(about: dict[str, Any]) -> str:
 
 
 def announce(about: dict[str, Any], progress: Progress) -> None:
-    """Gaps in time are ordinary, so they alone draw no warning."""
+    """Warn of any cuts. Bridged gaps in time are ordinary, and are only mentioned."""
     if about["causes"] or about["streams_left_out"]:
         progress.warn(summary(about))
     elif about["bridged_samples"]:
@@ -140,7 +140,7 @@ def _entry(stream: Stream, cuts: StreamCuts, counts: Array, drawn: bool) -> dict
 
 
 def _outline(stream: Stream) -> list[list[float] | None]:
-    """The least and the greatest usable value in each of equal stretches."""
+    """The least and the greatest usable value in each of up to `_COLUMNS` equal stretches."""
     columns = min(_COLUMNS, stream.chunk.samples)
     low, high = np.full(columns, np.inf), np.full(columns, -np.inf)
     for block in read_blocks([stream]):

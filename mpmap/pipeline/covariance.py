@@ -48,7 +48,7 @@ def check_options(options: MapOptions) -> None:
 
 
 class CovariancePlan:
-    """Making it refuses what cannot be done, before any of the work. Everything is collective."""
+    """The constructor refuses a matrix that cannot be made. Everything is collective."""
 
     def __init__(self, mapper: Mapper) -> None:
         options, context = mapper.options, mapper.context
@@ -100,7 +100,7 @@ class CovariancePlan:
         return InverseCovariance(matrix, rows.pixels, converged)
 
     def _removed_modes(self) -> dict[str, Array]:
-        """By Stokes parameter, those that are taken out of the map, on the matrix's pixels."""
+        """The means and polynomials removed from the map, as (modes, pixels) by Stokes name."""
         mapper, pixels, grid = self._mapper, self._rows.pixels, self._data.sky.grid
         removed = {name: np.ones((1, len(pixels))) for name in mapper.zero_mean}
         if mapper.is_flattened():
@@ -111,7 +111,7 @@ class CovariancePlan:
         return removed
 
     def _unresolved(self) -> float:
-        """The correlated noise that offsets cannot follow, over the white, in the mean stream."""
+        """The noise variance too fast for the offsets over the white, averaged over the streams."""
         baselines = self._destriper.baselines
         kinds = Counter(zip(baselines.layout.models, baselines.samplings, strict=True))
         cycles, sums = np.geomspace(1e-6, 0.5, 2000), np.zeros(2)
@@ -131,7 +131,7 @@ class CovariancePlan:
         return not self._mapper.context.comm.total(too_large)
 
     def _refuse_free_streams(self) -> None:
-        """The map leaves out a stream that was not destriped, and G would not."""
+        """Refuse a stream that was not destriped: the map leaves it out, but the matrix cannot."""
         baselines = self._destriper.baselines
         solved, mapped = (
             baselines.totals(data.baseline_weights)

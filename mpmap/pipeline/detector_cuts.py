@@ -21,13 +21,13 @@ from mpmap.tod.streams import BLOCK, SampleBlock, Stream, chunk_rows, read_block
 
 FEWEST_SAMPLES = 16  # fewer give no estimate of the noise
 _STUCK = 0.9  # a stream is constant if this share of its samples have one value
-_FEW_BLOCKS = 3  # of a long stream are read first, which mostly shows that it is alive
+_FEW_BLOCKS = 3  # so many blocks of a long stream usually show that it is alive
 _MAYBE_STUCK = 0.5  # if this share of those samples have one value, the whole stream is read
 _QUIET = 100  # times below the chunk's median scatter, which no working detector is
 _SCATTER_BINS = np.logspace(-90, 90, 721)  # for the median over the ranks, in any unit
 _GUESSED_KNEE = 0.1  # over the baseline length: the first guess lets offsets drift slowly
 _GUESSED_SLOPE = 1.5  # between that of 1/f noise and of a random walk
-_PROBED_STREAMS = 8  # are enough to show a noise model in the wrong unit
+_PROBED_STREAMS = 8  # so many are enough to show a noise model in the wrong unit
 _PROBED_VALUES = 64  # of a block; their median is the stuck value, if there is one
 
 

@@ -65,7 +65,7 @@ def recorded(options: MapOptions | ReadOptions, without: Collection[str] = ()) -
 
 
 def fingerprint(paths: Sequence[str], settings: object) -> str:
-    """Of `settings`, and of the names, sizes and times of the files."""
+    """A digest of `settings`, and of the names, sizes and times of the files."""
     return digest_of([list(map(file_stamp, paths)), settings])
 
 
@@ -79,7 +79,7 @@ def file_stamp(path: str) -> list[Any]:
 
 
 def checksum(streams: Sequence[Stream], comm: Communicator) -> int:
-    """Of data that lie in no file, the same however they are shared out. Collective."""
+    """A checksum of data in memory, the same however they are distributed. Collective."""
     frequency, sums = np.array([1e-3, 0.1]), []
     for stream in streams:
         name = stream.chunk.index, stream.source.header.detectors[stream.row]

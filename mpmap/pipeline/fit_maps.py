@@ -20,7 +20,7 @@ from mpmap.tod.units import common_unit, to_standard
 def read_fit_maps(
     given: Sequence[Any], nest: bool, dataset: Dataset, comm: Communicator
 ) -> dict[str, SkyMap]:
-    """By name, in the data's unit. Collective."""
+    """The maps of I by name, in the data's unit. Collective."""
     found = {}
     for one in named_maps(given):
         found[one.name] = sky = comm.on_first(lambda one=one: _read(one, nest, dataset))  # type: ignore[misc]

@@ -1,9 +1,8 @@
 """A map's real noise by multipole, from its data with the sky taken out and the signs flipped.
 
 Chunks have independent noise, so a flipped one is as likely as the original. But the map that is
-taken out holds some of the noise, by a share that depends on the scan. So noise drawn from the
-model is treated in the same way, and the answer is its spectrum times the flipped data's over its
-own flipped one.
+taken out holds a share of the noise, which depends on the scan. Noise drawn from the model is
+treated in the same way to correct for that: N_l = C_l(drawn) C_l(flipped data) / C_l(flipped drawn)
 """
 
 from collections.abc import Sequence
@@ -38,7 +37,7 @@ def measure_noise(
     solve: Solver,
     options: MapOptions,
 ) -> NoiseSpectrum | None:
-    """Of the map on `grid` that has been `solved`, or None with a warning. Collective."""
+    """The noise spectrum of the `solved` map on `grid`, or None with a warning. Collective."""
     data = estimator.binned_data
     comm, progress, (solution, share) = data.context.comm, data.context.progress, solved
     edges, bands = bands_of(grid, share, comm)
@@ -82,7 +81,10 @@ def measure_noise(
 def _tables(
     spectra: Array, white: Array, modes: Array, flips: int, rows: dict[str, int], span: slice
 ) -> tuple[dict[str, Array], dict[str, Array], dict[str, Array], dict[str, Array]]:
-    """The measured noise, its error, the model's and the white level."""
+    """The measured noise spectrum, its error, the model's spectrum and the white level.
+
+    `spectra` is (3, 2, bands): flipped data, drawn noise and flipped drawn noise, for I and P.
+    """
     measured, error, model, level = {}, {}, {}, {}
     for name, row in rows.items():
         flipped, model[name], flipped_model = spectra[:, row, span]
@@ -120,11 +122,11 @@ class _Flipper:
     def flipped(
         self, signals: Sequence[Array] | None, solution: Solution, number: int
     ) -> list[Array]:
-        """Of the streams' own signals or of others, less their `solution`'s sky. Collective."""
+        """Flip `signals`, or the streams' own if None, less their `solution`'s sky. Collective."""
         residuals, middles = self._residuals(signals, solution)
         if len(self._chunks) == 1:
             for residual, middle in zip(residuals, middles, strict=True):
-                # About the drift's value there, since a step would be noise of its own.
+                # Reflect about the drift's value at the middle, since a step would add noise.
                 residual[len(residual) // 2 :] = 2 * middle - residual[len(residual) // 2 :]
             return residuals
         order = generator("flips", number).permutation(self._chunks)

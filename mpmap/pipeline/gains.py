@@ -28,13 +28,13 @@ from mpmap.tod.preprocess.gains import calibrated, detectors_of
 from mpmap.tod.selection import LeftOut
 from mpmap.tod.streams import Chunk, Stream
 
-_SLACK = 0.02  # of a chunk, which a neighbouring row may overlap
+_SLACK = 0.02  # a row of the table that overlaps less of a chunk does not apply to it
 
 
 def calibrate(
     loaded: Loaded, options: MapOptions, context: Context
 ) -> tuple[Loaded, tuple[Gain, ...] | None]:
-    """The data over their gains and `corrected`, and this rank's fitted gains. Collective."""
+    """Divide by the gains and correct the instrument; also give any fitted gains. Collective."""
     loaded, fitted = _divided(loaded, options, context)
     return corrected(loaded, options, context), fitted
 
@@ -130,7 +130,7 @@ def _announce(about: dict[str, Any], context: Context) -> None:
 def _given(
     streams: Sequence[Stream], dataset: Dataset, path: str | None, given: Any, comm: Communicator
 ) -> list[Gain]:
-    """The row of each stream. Collective."""
+    """Each stream's gain, from the file at `path` or else the `given` table. Collective."""
     origin = path or "option 'gains'"
     table = comm.on_first(lambda: read_gains(path)) if path else given
     by_name: dict[tuple[str | None, str], list[Gain]] = defaultdict(list)

@@ -57,7 +57,7 @@ def gathered(share: MapResult, nest: bool, comm: Communicator) -> MapResult:
 
 
 def reordered(share: MapResult, nest: bool) -> MapResult:
-    """This rank's pixels alone, in the ordering asked for."""
+    """This rank's pixels alone, as plain arrays in the ordering asked for."""
     is_deferred = not all(isinstance(s.maps, np.ndarray) for s in (share, *share.bands.values()))
     return gathered(share, nest, Communicator()) if nest != share.nest or is_deferred else share
 

@@ -62,7 +62,7 @@ def has_user_spectra(dataset: Dataset, comm: Communicator) -> bool:
 
 
 def noise_checksum(streams: Sequence[Stream], comm: Communicator) -> int:
-    """Of every number in the streams' models, the same on any number of ranks. Collective."""
+    """A checksum of the streams' noise models, the same on any number of ranks. Collective."""
     total = 0
     for name, stream in zip(names_of(streams), streams, strict=True):
         if (model := stream.noise) is not None:

@@ -30,7 +30,7 @@ from mpmap.tod.preprocess.dipole import without_dipole
 from mpmap.tod.preprocess.gains import calibrated, detectors_of, paired_again
 from mpmap.tod.streams import Stream
 
-_DRAWS = 10  # of the noise, which give the error of a mean that all values share to a quarter
+_DRAWS = 10  # noise realisations, which give the error of the values' common mean to 25%
 _PARAMETERS = {
     "gain": [known.GAIN],
     "efficiency": [known.EFFICIENCY],
@@ -42,7 +42,7 @@ _PARAMETERS = {
 
 
 def corrected(loaded: Loaded, options: MapOptions, context: Context) -> Loaded:
-    """With the instrument fitted if that is asked for, and without the dipole. Collective."""
+    """Fit and correct the instrument, and subtract the dipole, as `options` ask. Collective."""
     streams, records = list(loaded.dataset.streams), list[Fitted]()
     parts = [list(range(len(streams)))] if options.fit or options.fit_maps else []
     if parts and options.bands == "separate":
@@ -60,7 +60,7 @@ def corrected(loaded: Loaded, options: MapOptions, context: Context) -> Loaded:
 def _corrected(
     streams: list[Stream], loaded: Loaded, options: MapOptions, context: Context
 ) -> tuple[list[Stream], tuple[Fitted, ...]]:
-    """Of `streams` that see one sky."""
+    """Fit `streams` that see one sky, and return them corrected, with the fitted values."""
     comm = context.comm
     detectors = [one for stream in streams for one in detectors_of(stream)]
     whole = Instrument.nominal(
@@ -91,7 +91,7 @@ def _corrected(
 def _parameters(loaded: Loaded, options: MapOptions) -> list[Parameter]:
     names = {*options.fit, *["pointing"] * ("beam" in options.fit)}  # a beam's centre is part of it
     found = [one for name, some in _PARAMETERS.items() if name in names for one in some]
-    if options.pair_difference:  # a pair has one pointing, so what leaks between two is subtracted
+    if options.pair_difference:  # a pair has one pointing, so the leaked sky is subtracted instead
         moving = (known.LAG, known.POINTING)
         found = [replace(one, acts="subtracted") if one in moving else one for one in found]
     return found + [known.amplitude_of(name, given) for name, given in loaded.fit_maps.items()]
@@ -117,7 +117,7 @@ def _check(instrument: Instrument, options: MapOptions) -> None:
 
 
 def _fitted(whole: Instrument, loaded: Loaded, options: MapOptions, context: Context) -> Fit:
-    """For all the streams of `whole`, of which only those that vary take part."""
+    """Fit the streams of `whole`. Dead ones keep their nominal values, with infinite variance."""
     mapped, solved = skies(loaded.dataset, options, loaded.mask, context)
     sky, comm = replace(mapped, grid=plane_of(mapped.grid), mask=solved.mask), context.comm
     streams = mended(whole.slots.streams, sky.grid, context)
@@ -140,7 +140,7 @@ def _fitted(whole: Instrument, loaded: Loaded, options: MapOptions, context: Con
 
 
 def _records(fit: Fit) -> tuple[Fitted, ...]:
-    """Of all ranks. Collective."""
+    """The fitted values of all ranks, with their errors, in time order. Collective."""
     instrument, slots = fit.instrument, fit.instrument.slots
     found: dict[tuple[object, ...], Fitted] = {}
     names = [

@@ -31,7 +31,7 @@ from mpmap.tod.dataset import Dataset
 
 
 class Job:
-    """Making it reads the headers, and changes nothing on the disk. Everything is collective."""
+    """The constructor reads the headers, and writes nothing. Everything is collective."""
 
     def __init__(
         self,
@@ -58,7 +58,7 @@ class Job:
 
     @property
     def dataset(self) -> Dataset:
-        """As it was loaded, before any cleaning."""
+        """The data set as it was loaded, before any cleaning."""
         return self._loaded.dataset
 
     @property
@@ -83,7 +83,7 @@ class Job:
     def run(
         self, stopping: Callable[[], bool], anytime: bool = False
     ) -> tuple[MapResult, Products]:
-        """This rank's share of the maps, deferred, once they are written.
+        """Solve and write. Returns this rank's share of the maps, `deferred` as in `Mapper.solve`.
 
         All ranks ask `stopping` together, after each iteration. If it may be asked `anytime`, each
         also does so between the steps of the other stages.
@@ -143,7 +143,7 @@ class Job:
         self._fingerprint = identify(request, self._loaded, self._comm)
 
     def _find_earlier(self) -> None:
-        """The record in the folder, if it is of this run. One of 0.2.0 keeps its defaults."""
+        """Keep the folder's record if it is of this run. A run of 0.2.0 keeps its old defaults."""
         request, comm = self._request, self._comm
         try:
             earlier = comm.on_first(lambda: record.read_record(self._folder.path))
@@ -191,5 +191,5 @@ class Job:
 
 
 def has_converged(about: dict[str, Any]) -> bool:
-    """Whether every solve of a run's record has."""
+    """Whether the map and all splits in a run's record have converged."""
     return all(solve["converged"] for solve in (about, *about["splits"].values()))

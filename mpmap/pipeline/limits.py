@@ -33,7 +33,7 @@ def limited(options: MapOptions, comm: Communicator, is_new: bool = True) -> Ite
 
 
 def limit_of(options: MapOptions, comm: Communicator, is_new: bool = True) -> Limit:
-    """Collective. Ranks under one of the system's limits get equal parts of what it leaves free."""
+    """This rank's limit: option `memory`, or an equal share of what is free. Collective."""
     (held, private, _), limits = budget.usage(), system_limits()
     with comm.together():
         scratch = _scratch(options.scratch)
@@ -80,7 +80,7 @@ def _of_slurm(environment: Mapping[str, str]) -> dict[str, int]:
 
 
 def _of_cgroups() -> dict[str, int]:
-    """Of the process's own group and all above it, in either version of the interface."""
+    """The limits in bytes of this process's cgroup and of all above it, in version 1 or 2."""
     groups, found = {}, {}
     for _, controllers, path in (line.split(":", 2) for line in _lines(_SELF / "cgroup")):
         if not controllers or "memory" in controllers.split(","):
@@ -103,7 +103,7 @@ def _lines(path: Path) -> list[str]:
 
 
 def _mounts() -> Iterator[tuple[Path, Path, str]]:
-    """The part of a file system that each shows, where, and its type; the last one lies on top."""
+    """Each mount's root, mount point and file system type. Later mounts hide earlier ones."""
     for words in (line.split(" ") for line in _lines(_SELF / "mountinfo")):
         root, place = (re.sub(r"\\([0-7]{3})", lambda m: chr(int(m[1], 8)), w) for w in words[3:5])
         yield Path(root), Path(place), words[words.index("-", 6) + 1]

@@ -50,7 +50,7 @@ class Request:
     data: Data
     options: MapOptions
     noise: str | GivenNoise = "auto"
-    """One of the words above, the path of a model, or the caller's own."""
+    """A key of `_ESTIMATE`, the path of a model, or the caller's own model."""
     mask: Any = None
     """A path, or a full-sky array."""
 
@@ -58,11 +58,11 @@ class Request:
     def of(
         cls, data: DataOptions, options: MapOptions, reading: ReadOptions, comm: Communicator
     ) -> "Request":
-        """That of a command. Collective."""
+        """The request of a command, whose data are files. Collective."""
         return cls(Files.find(data.inputs, reading, comm), options, data.noise, data.mask)
 
     def settings(self) -> dict[str, Any]:
-        """As a run's record lists them."""
+        """The inputs and options, as run.json lists them."""
         mask = self.mask if self.mask is None or isinstance(self.mask, str) else "an array"
         data: dict[str, Any] = {"inputs": [], "noise": str(self.noise), "mask": mask}
         if isinstance(self.data, Files):
@@ -76,16 +76,16 @@ class Loaded:
     dataset: Dataset
     mask: Mask | None
     estimate: bool | None
-    """As `NoiseSource` takes it."""
+    """Whether to estimate the noise; None leaves that to `NoiseSource`."""
     files: Sequence[str] = ()
-    """Those of the data, and any others that were named as inputs."""
+    """The files of the data, and any others that were named as inputs."""
     noise_file: str | None = None
     gains_file: str | None = None
     is_partial: bool = False
     """Whether the noise file lacks some chunks, whose noise must then be estimated."""
     fit_maps: Mapping[str, SkyMap] = field(default_factory=dict)
     fitted: tuple[Fitted, ...] = ()
-    """Of all ranks: the values by which the data set has been corrected."""
+    """All ranks' fitted values of the instrument, by which the data have been corrected."""
 
 
 def load(request: Request, comm: Communicator) -> Loaded:
@@ -194,7 +194,7 @@ def identify(request: Request, loaded: Loaded, comm: Communicator) -> str:
 
 
 def read_mask(mask: Any, nest: bool, grid: Pixelisation, comm: Communicator) -> Mask | None:
-    """From a path or an array. Collective."""
+    """The mask from a path or an array, or None if none is given. Collective."""
 
     def read(path: str) -> Mask:
         file = read_map(path, columns=1)
@@ -207,7 +207,7 @@ def read_mask(mask: Any, nest: bool, grid: Pixelisation, comm: Communicator) -> 
 
 
 def _noise_word(request: Request) -> str:
-    """The caller's own model takes the place of the stored ones, and is then used as they are."""
+    """Option `noise` in lower case. The caller's own model counts as "stored"."""
     return request.noise.strip().lower() if isinstance(request.noise, str) else "stored"
 
 

@@ -99,8 +99,8 @@ def _usable_mask(mask: Mask, dataset: Dataset, context: Context) -> Mask:
 class Mapper:
     """The set-up of one data set, which serves any number of signals. Everything is collective.
 
-    `estimate` and `needs_spectra` are as in `NoiseSource`. `options` become those that were chosen,
-    which include the destriper if it `needs_offsets`.
+    `estimate` and `needs_spectra` are as in `NoiseSource`. The attribute `options` has each `auto`
+    replaced by a choice. With `needs_offsets`, method `auto` always becomes the destriper.
     """
 
     def __init__(
@@ -126,7 +126,7 @@ class Mapper:
         )
         self._set_up(options, needs_offsets)
         self._own_solution: Solution | None = None
-        """That of the streams' own signals, if testing the stored noise has already found it."""
+        """The solution for the streams' own signals, if testing the stored noise found it."""
         while self.noise.suspects and self._own_solution is None:
             self._own_solution = self.estimator.solve("map")
             if self.noise.test(self.estimator.binned_data, self._own_solution):
@@ -168,8 +168,8 @@ class Mapper:
     def is_flattened(self, own: Solution | None = None) -> bool:
         """Whether maps lose their gradient and curvature, which is the same for all signals.
 
-        Under `auto`, the noise model and the streams' `own` map must agree that these are noise:
-        the first cannot know how bright the sky is, nor the second whether it shows sky.
+        Under `auto`, the noise model and the streams' `own` map must agree that these are noise.
+        The model cannot know how bright the sky is, nor the map whether its gradient is sky.
         """
         if self._flattened is None:
             options = self.options

@@ -1,8 +1,8 @@
 """Estimating the noise from the data themselves.
 
 Each round destripes with the model so far, takes that sky out of the samples, and fits a new model
-to what is left. The first has only a guess to go on. Under a steep atmosphere its map is worse than
-none, and the first model is then that of the samples as they are.
+to what is left. The first round has only a guessed model. Under a steep atmosphere, subtracting its
+map adds noise, and the first model is then fitted to the raw samples.
 """
 
 import itertools
@@ -36,7 +36,7 @@ from mpmap.tod.streams import Stream, chunk_rows
 
 _TOLERANCE, _MOST_ITERATIONS = 1e-4, 200
 _STEEP_TOLERANCE = 1e-5  # where the right-hand side is nearly all atmosphere
-_MOST_ROUNDS, _SETTLED = 5, 0.05  # the change of the mean logarithm of the power
+_MOST_ROUNDS, _SETTLED = 5, 0.05  # rounds end once the mean log power changes by less than this
 _BRIGHT_SHARE = 0.25
 _SLOWEST = 12  # cycles in a chunk, below which a spectrum is too poorly measured to compare
 
@@ -44,12 +44,12 @@ _SLOWEST = 12  # cycles in a chunk, below which a spectrum is too poorly measure
 @dataclass(frozen=True)
 class Estimate:
     streams: list[Stream]
-    """Those that are alive, with their new models."""
+    """The streams that are alive, with their new models."""
     left_out: list[LeftOut]
     chunks: list[ChunkNoise]
-    """Each stream is in one of these, on one rank."""
+    """The models of whole chunks, each held by one rank."""
     smooth_sky: SmoothSky | None
-    """The last round's, if it will serve the map's preconditioner too."""
+    """The last round's coarse-grid correction, if the map's preconditioner can reuse it."""
 
 
 def estimate_noise(
@@ -83,7 +83,7 @@ def estimate_noise(
         spectra = Spectra(alive, modes != 0)
         rounds = Rounds(context)
         if spectra.begin(rounds.destriper(alive, sky, first), "noise-flat"):
-            free = _with_structure(free, alive, sky, comm)
+            free = _with_subpixel(free, alive, sky, comm)
             if free.subpixel == "linear":
                 sloped = with_slopes(sky, free)
                 spectra.begin(rounds.destriper(alive, sloped, first), "noise-sloped")
@@ -112,7 +112,7 @@ def estimate_noise(
 
 
 def _log_determinant(fit: ChunkNoise) -> float:
-    """Of the detectors' covariance, as a mean over the octaves, for orthogonal modes.
+    """ln det of the detectors' noise covariance, averaged over ln f, for orthogonal modes.
 
     Sky that is left in the residuals raises it, even where it adds little to any detector's power.
     """
@@ -124,10 +124,10 @@ def _log_determinant(fit: ChunkNoise) -> float:
     return float(np.log(own).sum() + np.log1p(shared).sum()) / len(frequency)
 
 
-def _with_structure(
+def _with_subpixel(
     options: MapOptions, streams: Sequence[Stream], sky: MapSpec, comm: Communicator
 ) -> MapOptions:
-    """With slopes, if they are allowed: the steps between flat pixels would pass for noise."""
+    """`options` with subpixel slopes if allowed. Steps between flat pixels would pass for noise."""
     numbered = comm.total(any(stream.source.header.nside for stream in streams))
     allowed = options.subpixel != "none" and "I" in sky.stokes and not numbered
     return replace(options, subpixel="linear" if allowed else "none")
@@ -136,7 +136,7 @@ def _with_structure(
 def _next_round(
     streams: Sequence[Stream], sky: MapSpec, free: MapOptions, first: MapOptions, comm: Communicator
 ) -> Choice:
-    """What `auto` would choose, in the place of which the `first` baseline stands for 1 s."""
+    """What `auto` chooses for the next round. The `first` round's baseline replaces one of 1 s."""
     choice = choose(streams, sky, free, comm)
     chosen = choice.options
     if chosen.basis == "linear":

@@ -24,12 +24,12 @@ class Fit:
     """This rank's part of the state of learning, after a fit."""
 
     streams: list[Stream]
-    """Those that are alive. Their models must be their rows in some rank's `chunks`."""
+    """The live streams. Their models must be their rows in some rank's `chunks`."""
     chunks: list[ChunkNoise]
     left_out: list[LeftOut]
-    """As `LeftOut.of` makes them, for the other streams."""
+    """The records of the other streams, as `LeftOut.of` makes them."""
     number: int
-    """Of the round, from 0."""
+    """The number of the round, from 0."""
     final: bool
 
 
@@ -67,7 +67,7 @@ def load(streams: Sequence[Stream], context: Context) -> Fit | None:
 
 
 def _read(path: Path, streams: Sequence[Stream]) -> Fit:
-    """With the fits of all chunks of which this rank has a stream."""
+    """The saved fit, with every chunk of which this rank has a stream."""
     about, chunks, records = noise_file.read_checkpoint(path, {stream.chunk for stream in streams})
     models = {
         (fit.chunk.index, detector): row

@@ -66,7 +66,7 @@ class NoiseSource:
         self.contradicted: set[int] = set()
         """The chunks, of all ranks, whose stored model was given up."""
         self.suspects: set[int] = set()
-        """Those that drift more than their stored model allows, unless the sky explains it."""
+        """The chunks that drift more than their stored model allows, unless the sky explains it."""
         uses_drifts = options.solves_for_noise and options.prior != "none"
         if estimate is None and uses_drifts and not self._learns_all:
             self.suspects = stored_noise.suspect_chunks(streams, context)
@@ -106,7 +106,7 @@ class NoiseSource:
 
     @cached_property
     def _estimate(self) -> Estimate:
-        """Of all streams, since all help to tell the sky from the noise of a few."""
+        """Estimate every stream's noise, even if few need it, since all help to find the sky."""
         if self._is_white:
             return estimate_white_noise(self._dataset.streams, self._sky.grid, self._context)
         return estimate_noise(self._dataset.streams, self._sky, self._options, self._context)
@@ -163,7 +163,7 @@ def _as_fit(
     models: Sequence[DetectorNoise],
     measured: ChunkNoise | None,
 ) -> ChunkNoise:
-    """Given `models` with the `measured` spectra, or with their own if some are not measured."""
+    """Stored `models` as a fit. It shows the `measured` spectra, or failing those the models'."""
     modes = next((model.modes for model in models if model.modes), ())  # each rank sent a copy
     rows = tuple(replace(model, modes=modes) if model.modes else model for model in models)
     if measured is not None and measured.detectors == detectors:

@@ -27,7 +27,7 @@ _ADVICE = "lower the resolution, map a smaller patch, or run fewer ranks on each
 
 
 def observation_matrix(mapper: Mapper, folder: Path | None = None) -> StoredMatrix:
-    """The whole, on every rank. It must also fit in `folder`, if that is given. Collective."""
+    """The whole matrix, on every rank. It must fit on the disk of any `folder`. Collective."""
     options, context, grid = mapper.options, mapper.context, mapper.sky.grid
     options.check_matrix()
     comm, k = context.comm, len(mapper.sky.stokes)

@@ -230,7 +230,7 @@ class MapOptions:
 
     @property
     def nested(self) -> bool:
-        """Whether results keep mpmap's own numbers of the pixels, and do not count along rows."""
+        """Whether results are in NESTED order, and not in RING order or a CAR image's rows."""
         return self.nest and self.nside is not None
 
     @property
@@ -266,7 +266,7 @@ class MapOptions:
             )
 
     def portable(self) -> "MapOptions":
-        """With text for each template and array, so that it can be compared, sent and recorded."""
+        """A copy with text for each template and array, to be compared, sent and recorded."""
         texts = (t if isinstance(t, str) else t.fingerprint() for t in self.templates)
         maps = tuple(map(str, named_maps(self.fit_maps)))
         return replace(self, templates=tuple(texts), fit_maps=maps)

@@ -33,18 +33,18 @@ _RANKS_SHOWN = 8
 _LOADING_SECONDS = 1.0  # for a rank to load its kernels from the cache
 _SECONDS_A_PIXEL = 1e-7  # to write the five files of a full-sky IQU map
 _PROBED = 1 << 23  # samples of pointing, from which a rank's pixels are estimated
-_UNSEEN = 0.1  # of the patches may be crossed only once, if few others are to have been missed
+_UNSEEN = 0.1  # if a larger share of the patches is crossed only once, many were missed
 
 
 @dataclass(frozen=True)
 class Cost:
-    """Of a run on some number of ranks."""
+    """The forecast memory and time of a run on some number of ranks."""
 
     ranks: int
     memory: float
     """The peak of the busiest rank in bytes, if nothing limits it."""
     seconds: float
-    """That rank's, without waiting for disks or for other ranks."""
+    """That rank's time, without waiting for disks or for other ranks."""
 
     @property
     def core_hours(self) -> float:
@@ -52,7 +52,7 @@ class Cost:
 
 
 class Plan:
-    """It is made by one process alone, and writes nothing."""
+    """The forecast of a run. One process makes it alone, and writes nothing."""
 
     def __init__(
         self,

@@ -39,7 +39,7 @@ _RESERVED = ("offsets", "basis", "poly", "ground", "hwp", "airmass", "gain")
 def problem_of(
     streams: Sequence[Stream], sky: MapSpec, options: MapOptions, context: Context
 ) -> Problem:
-    """For `options` that leave nothing to `auto`."""
+    """The problem that an estimator solves. `options` must leave nothing to `auto`."""
     solver = Solver(options.solver, options.tol, options.max_iterations)
     seed = options.seed if options.gap_fill == "noise" else None
     return Problem(streams, sky, blocks_of(options), solver, context, seed)
@@ -73,14 +73,14 @@ def blocks_of(options: MapOptions) -> Blocks:
         nuisance.append(hwp_signal(options.hwp_harmonics))
     if options.airmass:
         nuisance.append(airmass(options.airmass))
-    # Those of mpmap's own adapters are not reported.
+    # The amplitudes of templates from mpmap's own adapters are not reported.
     nuisance += [one for one in options.templates if isinstance(one, BuiltIn)]
     users = checked_templates([one for one in options.templates if not isinstance(one, BuiltIn)])
     return Blocks(offsets, basis, tuple(nuisance), users, drifting)
 
 
 def checked_templates(given: Sequence[Template | str]) -> tuple[Template, ...]:
-    """From Templates, and from names of fields of `aux`."""
+    """Templates with distinct names, from Template objects or names of fields of `aux`."""
     found: dict[str, Template] = {}
     for item in given:
         template = from_aux(item) if isinstance(item, str) else item

@@ -24,7 +24,7 @@ from mpmap.tod.splits import Split
 
 @dataclass(frozen=True)
 class HeldMap:
-    """On the pixels of `pixel_sums`, as (pixels, stokes) in the COSMO convention."""
+    """A map on the pixels of `pixel_sums`, as (pixels, stokes) in the COSMO convention."""
 
     pixel_sums: PixelSums
     maps: Array
@@ -44,7 +44,7 @@ class HeldMap:
         convergence: Convergence,
         weighted: Array | None = None,
     ) -> "HeldMap":
-        """From all the components that were `solved` for, and `Solution.weighted`."""
+        """`solved` is (pixels, components), with any slopes; `weighted` is as in `Solution`."""
         stokes = sums.covariance.stokes
         cut = None if weighted is None else weighted[sums.cut_rows, :stokes]
         maps = sums.covariance.pixel_means(solved)
@@ -102,9 +102,9 @@ class ResultBuilder:
         return np.array(totals) / max(count, 1) * wanted
 
     def of(self, one: HeldMap, rows: Array | None = None, deferred: bool = False) -> MapResult:
-        """If `deferred`, it is fit only for writing or gathering, and takes next to no memory.
+        """This rank's share of the map, on its solved pixels or the mask `rows`. Collective.
 
-        Collective.
+        A `deferred` result makes its arrays on demand, and can only be written or gathered.
         """
         pixel_sums, stokes = one.pixel_sums, self.dataset.stokes
         space, is_iau = pixel_sums.space, self.options.polconv == "IAU"
@@ -157,7 +157,7 @@ class ResultBuilder:
         )
 
     def _remainder(self, one: HeldMap) -> Remainder:
-        """Samples in cut pixels take no part in solving for the noise, so that stays in them."""
+        """What a coadd needs. It lacks the cut pixels if noise is solved for: they keep theirs."""
         chunks = (f"{chunk.observation!a} {chunk.start_time}" for chunk in self.dataset.chunks)
         origin = round(self.comm.total(sum(zlib.crc32(text.encode()) >> 4 for text in chunks)))
         bare = Remainder(self.options.method, self.options.rcond, origin=origin)
@@ -238,7 +238,7 @@ def of_bands(bands: Sequence[MapResult]) -> MapResult:
 
 
 def shared_with_bands(result: MapResult) -> MapResult:
-    """`result`, whose bands are told what concerns the whole run."""
+    """`result`, with the fields that describe the whole run copied into each band."""
     names = "chosen", "warnings", "left_out", "stages", "fitted"
     shared = {name: getattr(result, name) for name in names}
     return replace(result, bands={k: replace(v, **shared) for k, v in result.bands.items()})

@@ -1,4 +1,4 @@
-"""The destripers of the rounds in which noise is learned, which share their cells if they can."""
+"""A destriper for each round of noise estimation, reusing the compressed pointing if possible."""
 
 import math
 from collections.abc import Hashable, Sequence
@@ -21,14 +21,14 @@ class Rounds:
         self._shape: Hashable = None
         self._data: BinnedData | None = None
         self.scale = 1.0
-        """By which the latest destriper overstates all noise, which changes no solution."""
+        """The factor by which the latest destriper overstates all noise; it changes no solution."""
         self.smooth_sky: SmoothSky | None = None
-        """The preconditioner's, under a model with many modes, which later ones only refine."""
+        """The preconditioner's coarse-grid correction, kept for later rounds under many modes."""
 
     def destriper(self, streams: Sequence[Stream], sky: MapSpec, options: MapOptions) -> Destriper:
         """The data are not read again if the white levels keep their ratios. Collective."""
         comm, shape = self._context.comm, (sky.grid, sky.order, options.seconds, options.basis)
-        # Under other white levels, many modes would not be orthogonal, and cost their square.
+        # K modes are orthogonal only under their own white levels, and otherwise cost K^2.
         many = comm.total(any(stream.model.has_many_modes for stream in streams))
         if self._data is not None and shape == self._shape and not many:
             pairs = zip(self._data.streams, streams, strict=True)

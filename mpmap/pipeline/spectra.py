@@ -26,11 +26,13 @@ from mpmap.tod.streams import Stream, by_chunk, read_blocks
 
 _HELD_SAMPLES = 1 << 21  # of residuals at a time, unless one stream has more
 _MOST_LEVERAGE = 0.6  # a sample that all but sets its own pixel says little about the noise
-_ABSENT = 0.1  # of the white weight, over the detectors that share their noise
+_ABSENT = 0.1  # an offset is in a gap below this share of its weight, averaged over detectors
 _QUIETEST = 1e-6  # of the raw scatter; data without noise still need finite weights
 _LOUD = 100.0  # times the white level
-# In the mean logarithm of the power. A map absorbs up to half of what follows the scan, as well.
-_WORSE, _HOPELESS, _EXPLAINED = 0.02, 2.0, 0.8
+# Differences in mean log power between the first residuals and the raw samples.
+_WORSE = 0.02  # a rise beyond this means that subtracting the map has added noise
+_HOPELESS = 2.0  # beyond this rise, slopes within pixels are not tried
+_EXPLAINED = 0.8  # a fall in the loud bands that shows sky; a map absorbs up to half of a drift too
 _UNSEEN = math.sqrt(8)  # chi-squared of a stream: the error of a band of 4 coefficients, the fewest
 # Single precision pays for streams that outgrow the cache, and errs by 1e-4 of the white noise.
 _LONG, _MOST_RANGE = 1 << 16, 500.0
@@ -50,7 +52,7 @@ class _Parts:
 
 
 class Spectra:
-    """The latest measurements of `streams`, whose first guesses at their noise set the scale."""
+    """The latest noise spectra of `streams`. Their first guessed models set a floor on power."""
 
     def __init__(self, streams: Sequence[Stream], for_modes: bool) -> None:
         self._floors = [(_QUIETEST * stream.model.sigma) ** 2 for stream in streams]
@@ -63,9 +65,9 @@ class Spectra:
     def begin(self, destriper: Destriper, name: str) -> bool:
         """Measure the first residuals, and say if slopes might make them quieter. Collective.
 
-        If they are noisier than the data, and the map has not even explained the loud
-        frequencies, it is an atmosphere's. The data themselves then count as measured. They must
-        not otherwise: a bright source would pass for noise, and never come back.
+        If the residuals are noisier than the data, and the map does not even explain the loud
+        frequencies, the map is mostly atmosphere, and the raw samples are measured instead. In any
+        other case that would learn a bright source as noise, which no later round could undo.
         """
         amplitudes, maps, *_ = destriper.solve_amplitudes(name)
         residuals, raw = [], []
@@ -78,7 +80,7 @@ class Spectra:
             if s not in self._passed:
                 # The sky hides a stop band in one, and the map in the other.
                 self._passed[s] = PassBand.of(_bands(stream), np.minimum(shown, plain))
-            residuals.append(self._of(s, stream, left, shown))
+            residuals.append(self._measurement(s, stream, left, shown))
             raw.append(self._refilled_power(s, stream, whole, plain))
 
         _each_stream(destriper, amplitudes, maps, both)
@@ -97,8 +99,8 @@ class Spectra:
     def measure(self, destriper: Destriper, name: str, scale: float) -> bool:
         """Measure the residuals, and say whether that was needed. Collective.
 
-        It is not, and the data are not read, if the sky is all but the one last taken out. The
-        destriper's noise is `scale` times too large.
+        The data are not read if the sky hardly differs from the one last subtracted. The
+        destriper's noise rms is `scale` times too large.
         """
         amplitudes, maps, *_ = destriper.solve_amplitudes(name)
         sums, comm = destriper.binned_data.pixel_sums, destriper.binned_data.context.comm
@@ -120,7 +122,7 @@ class Spectra:
         def one(s: int, stream: Stream, parts: _Parts) -> None:
             coefficients = self._coefficients(stream, samples_of(stream, parts))
             shown = self._power(s, stream, coefficients)
-            self.measured.append(self._of(s, stream, coefficients, shown))
+            self.measured.append(self._measurement(s, stream, coefficients, shown))
 
         self.measured = []
         _each_stream(destriper, amplitudes, maps, one)
@@ -129,7 +131,7 @@ class Spectra:
     def _mean_logarithm(
         destriper: Destriper, powers: Sequence[Array], bands: Sequence[Array] | None = None
     ) -> float:
-        """Of the power, over the coefficients of all or some `bands` of each stream. Collective."""
+        """The mean log power of the coefficients in all or some `bands`. Collective."""
         data, sums = destriper.binned_data, np.zeros(2)
         for s, (stream, power) in enumerate(zip(data.streams, powers, strict=True)):
             counts = _bands(stream).counts if bands is None else _bands(stream).counts * bands[s]
@@ -153,7 +155,9 @@ class Spectra:
         self._passed[s].refill(coefficients, generator("stop band", stream.detector))
         return self._power(s, stream, coefficients)
 
-    def _of(self, s: int, stream: Stream, coefficients: Array, shown: Array) -> Measurement:
+    def _measurement(
+        self, s: int, stream: Stream, coefficients: Array, shown: Array
+    ) -> Measurement:
         power, rate = self._refilled_power(s, stream, coefficients, shown), stream.chunk.sample_rate
         if power.min() < _LOUD * self._floors[s]:
             # Data without noise leave rounding errors, in which a fit would find modes and lines.
@@ -239,7 +243,7 @@ def _each_stream(
 
 
 def _residual(stream: Stream, parts: _Parts) -> Array:
-    """Less the sky. Gaps get the offsets and white noise, which keeps the spectrum."""
+    """The samples less the sky. Gaps get the offsets and white noise, which keeps the spectrum."""
     usable = parts.good & (parts.leverage < _MOST_LEVERAGE)
     if not usable.all():
         parts.white[~usable] = _white_noise(stream, np.diff(parts.white[usable]), 2, usable)
@@ -253,7 +257,7 @@ def _residual(stream: Stream, parts: _Parts) -> Array:
 
 
 def _bridged(stream: Stream, parts: _Parts) -> Array:
-    """With the sky left in. Gaps get straight lines and white noise."""
+    """The samples with the sky left in. Gaps get straight lines and white noise."""
     good, samples = np.flatnonzero(parts.good), parts.signal
     if 0 < len(good) < len(samples):
         gaps = np.flatnonzero(~parts.good)
@@ -265,7 +269,7 @@ def _bridged(stream: Stream, parts: _Parts) -> Array:
 
 
 def _white_noise(stream: Stream, changes: Array, gain: float, usable: Array) -> Array:
-    """For the gaps, from differences of samples, which have `gain` times their variance."""
+    """White noise for the gaps. `changes` are sample differences, of `gain` times its variance."""
     enough = len(changes) >= FEWEST_SAMPLES
     sigma = math.sqrt(changes @ changes / (gain * len(changes))) if enough else stream.model.sigma
     # Seeded by the gaps themselves, which do not depend on where the caller put the observation.

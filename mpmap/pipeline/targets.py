@@ -43,7 +43,7 @@ def zones_of(options: MapOptions) -> list[Zone]:
 
 
 def ephemeris_files(options: MapOptions) -> list[str]:
-    """Reading them also checks both options."""
+    """The files that `centre` and `avoid` name. Finding them also checks both options."""
     targets = centre_of(options), *(zone.target for zone in zones_of(options))
     return [target.name for target in targets if isinstance(target, Ephemeris)]
 
@@ -68,7 +68,7 @@ def _target(text: str, option: str) -> Target:
 
 @functools.lru_cache(maxsize=16)
 def _ephemeris(path: str, state: tuple[int, ...]) -> Ephemeris:
-    """It is read again only if the file's `state` has changed."""
+    """The file's table, which is cached until its `state` changes."""
     table = read_columns(path, _COLUMNS, ("time|sec|unix|ctime|t$", "ra|right", "dec"))
     if table.shape[0] != 3 or table.shape[1] < 2:
         raise InputError(

@@ -35,7 +35,7 @@ def measure_transfer(
     context: Context,
     with_mixing: bool = False,
 ) -> TransferFunction | None:
-    """None, with a warning, if the map is too small to have one. Collective.
+    """The transfer function, or None with a warning if the map is too small. Collective.
 
     `share` is this rank's part of the map of `streams` on `grid`, and `solve(number, signals)`
     gives the same part for other signals. `with_mixing`, the E and the B of each sky are mapped
@@ -118,7 +118,7 @@ class _TestSky:
 
 
 def _band_edges(grid: Pixelisation, patches: Patches) -> list[int]:
-    """No band is narrower than the widest patch resolves."""
+    """The edges of the bands in multipole. None is narrower than the widest patch resolves."""
     widest = max(patches.members, key=lambda patch: patch.radius)
     end = math.ceil(min(_REACH / grid.resolution, _LARGEST_TRANSFORM * widest.magnification)) + 1
     width = max(math.ceil(2 / widest.radius), 2)
@@ -142,7 +142,7 @@ def _is_stepped(streams: Sequence[Stream], grid: Pixelisation, context: Context)
 
 
 def as_cosmo(result: MapResult) -> Array:
-    """(3, pixels), with zeros for what was not mapped."""
+    """I, Q and U as (3, pixels) in the COSMO convention, with zeros for what was not mapped."""
     maps = np.zeros((3, len(result.pixels)))
     maps[["IQU".index(name) for name in result.stokes]] = result.maps
     maps[2] *= -1 if result.polconv == "IAU" else 1
@@ -152,7 +152,7 @@ def as_cosmo(result: MapResult) -> Array:
 def _ratios(
     products: Array, modes: Array, stokes: str
 ) -> tuple[dict[str, Array], dict[str, Array], dict[str, Array]]:
-    """The amplitude, its error and the power."""
+    """For I and P by band: the amplitude map x sky / sky^2, its error, and map^2 / sky^2."""
     amplitude, error, power = {}, {}, {}
     for row, (name, member) in enumerate([("I", "I"), ("P", "Q")]):
         if member in stokes:

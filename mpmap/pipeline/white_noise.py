@@ -18,9 +18,9 @@ from mpmap.pixels.protocol import Pixelisation
 from mpmap.tod.streams import SampleBlock, Stream, read_blocks
 
 _BAND = 1 / 8, 3 / 8  # of the sample rate: above the drifts, and below any anti-aliasing filter
-_BLOCKS = 2  # of a long stream are read, which give its variance to 2%
+_BLOCKS = 2  # so many blocks of a long stream are read, which give its variance to 2%
 _SEGMENTS = 1024, 256, 64, 16  # samples; longer ones would hardly narrow the lines any further
-_ENOUGH = 0.25  # of a block's usable samples, which at worst doubles the error
+_ENOUGH = 0.25  # of the usable samples must lie in segments, which at worst doubles the error
 
 
 def estimate_white_noise(

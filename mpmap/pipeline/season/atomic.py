@@ -43,7 +43,7 @@ _COLUMNS = {
 
 
 def write_atomic_maps(season: Path, comm: Communicator) -> None:
-    """Those that are missing or older than their part, and the whole table. Collective."""
+    """Write the maps that are missing or older than their part, and the table. Collective."""
     folder = season / FOLDER
     prefixes, times = comm.on_first(lambda: (_prefixes(season), _written(folder / DATABASE)))
     entries: list[dict[str, Any]] = []

@@ -56,7 +56,7 @@ def add_parts(
     digests = np.empty(len(parts), object)
     for band, own in places.items():
         digests[own] = surveys[band].digests
-    # Dealt once for all bands, so that different bundles of two bands share no atmosphere.
+    # Bundles are drawn once for all bands, so that two different ones share no atmosphere.
     groups = divisions.observations(parts, digests.tolist())
     bundles = divisions.bundles(groups, options.bundles, options.seed)
     skies, records = {}, {}
@@ -76,7 +76,7 @@ def add_parts(
 
 
 def _by_band(parts: Sequence[Part]) -> dict[str, list[int]]:
-    """The places of each band's parts. Single maps alone are one sky, whose survey checks that."""
+    """The positions of each band's parts. Lone maps count as one band, which `survey` checks."""
     bands = sorted({part.band for part in parts if part.band})
     if len(bands) < 2 or not any(part.run for part in parts):
         return {"": list(range(len(parts)))}
@@ -142,7 +142,7 @@ def _one_sky(
 
 
 def _plain(column: str) -> str:
-    """As it may stand in a file's name."""
+    """The column's name, as it may stand in a file's name."""
     return re.sub(r"[^A-Za-z0-9_]+", "_", column)
 
 
@@ -177,7 +177,7 @@ class _Adder:
             one, lost, noise = self._sums(columns[rows])
             result = sums.solved(replace(one, pixels=pixels[rows]), like, noise)
             if number == 0 and split is None:
-                self._doubt(result, lost)
+                self._warn_of_lost(result, lost)
             yield result
 
     def _own(self, split: str | None) -> Iterator[tuple[int, Sums]]:
@@ -214,7 +214,7 @@ class _Adder:
         found = Sums(np.arange(len(hits)), hits[:, 0].astype(np.int64), weights, data)
         return found, lost[:, 0], next(iter(noise), None)
 
-    def _doubt(self, whole: MapResult, lost: Array) -> None:
+    def _warn_of_lost(self, whole: MapResult, lost: Array) -> None:
         if (share := lost.sum() / whole.hits.sum()) > _MOST_LOST:
             self.warn(
                 f"{share:.0%} of the samples lie in pixels that their part has cut, and are "

@@ -42,7 +42,7 @@ def column_of(parts: Sequence[Part], typed: str, option: str) -> tuple[str, list
 def selected(
     parts: Sequence[Part], where: Sequence[str], warn: Callable[[str], None]
 ) -> list[Part]:
-    """Those that meet every condition."""
+    """The parts that meet every condition of `where`."""
     kept, unknown = np.ones(len(parts), bool), {}
     for column, relation, text in (one for typed in where for one in _conditions(typed)):
         name, values = column_of(parts, column, "where")

@@ -52,7 +52,7 @@ class Season:
     rows: Sequence[index.Row]
     folder: Path | None
     results: Mapping[str, MapResult]
-    """By the column "folder", if there is no folder."""
+    """The parts' maps by their column "folder", if they were made in memory."""
 
     @property
     def failed(self) -> int:
@@ -63,7 +63,7 @@ class Season:
         return all(row["converged"] for row in self.rows if not row["error"])
 
     def total(self, progress: Progress, comm: Communicator) -> MapResult:
-        """Their sum, with them as its `parts`. Collective."""
+        """The coadd of the finished parts, which are its `parts`. Collective."""
         good = [row for row in self.rows if not row["error"]]
         key = "name" if len({row["name"] for row in good}) == len(good) else "folder"
         named = {str(row[key]): row for row in good}
@@ -234,7 +234,7 @@ def _open(
 def _begin(
     folder: Path, settings: Mapping[str, Any], news: Mapping[str, Any], stale: Sequence[str]
 ) -> None:
-    """Note what has been learned, and forget the parts that are about to be made."""
+    """Note the settings and the new files' contents in the index, and forget `stale` parts."""
     try:
         for name in stale:
             (folder / index.PARTS / name / index.ROW).unlink(missing_ok=True)

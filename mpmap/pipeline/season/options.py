@@ -52,7 +52,7 @@ class EachOptions:
 
     @property
     def columns(self) -> list[str]:
-        """Of `each`, whatever their order and separators. The usual ones may be in any case."""
+        """The names in `each`, in a fixed order. Those of `_USUAL` may be in any letter case."""
         typed = (name.strip() for text in self.each for name in text.split(","))
         names = {name.lower() if name.lower() in _USUAL else name for name in typed}
         return sorted(names, key=lambda n: (_USUAL.index(n) if n in _USUAL else len(_USUAL), n))

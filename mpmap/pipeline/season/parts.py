@@ -58,7 +58,7 @@ class Survey:
     free: Sequence[str]
     """Of each part: the Stokes parameters whose level it does not know."""
     splits: Sequence[str]
-    """Those that all parts have."""
+    """The splits that all parts have."""
     warnings: Sequence[str]
 
     def sums(self, part: Part, split: str | None = None) -> Sums:
@@ -72,7 +72,7 @@ class Survey:
 
 
 def find_parts(given: Any, scratch: IO[bytes], warn: Callable[[str], None]) -> list[Part]:
-    """From results and folders. Results that nothing else holds wait in the file `scratch`."""
+    """The parts in results and folders. Results that nothing else holds wait in `scratch`."""
     given = [given] if isinstance(given, str | os.PathLike | MapResult) else given
     if not isinstance(given, Iterable):
         raise InputError(f"parts must be a list of results or folders, not {given!r}")
@@ -92,7 +92,7 @@ def find_parts(given: Any, scratch: IO[bytes], warn: Callable[[str], None]) -> l
 
 
 def in_folder(folder: Path, row: Mapping[str, index.Cell]) -> list[Part]:
-    """One for each band. `row` is that of an index, or empty."""
+    """A part for each band in `folder`. `row` is its row of an index, or empty."""
     if row and not row["bands"]:  # so that nothing is read of parts that are not selected
         places = {str(row["band"]) if row.get("band") else None: folder}
     else:
@@ -117,7 +117,7 @@ def held(
     row: Mapping[str, index.Cell] | None = None,
     spool: IO[bytes] | None = None,
 ) -> list[Part]:
-    """`in_folder`, for a result."""
+    """A part for each band of `result`. With a `spool`, the maps wait in that file."""
     if getattr(result.writer, "is_share", False):
         raise InputError(f"{name} holds only one rank's pixels; make it with gather=True")
     named = result.labels.get("band", row and row.get("band"))

@@ -42,7 +42,7 @@ def of_data(dataset: Dataset, comm: Communicator) -> Row:
 
 
 def of_maps(skies: Sequence[MapResult]) -> Row:
-    """Of a whole result, or of its bands. The weights are totals of P'WP, cut pixels included."""
+    """The columns for a result or its bands. Weights are totals of P'WP, cut pixels included."""
     diagonal = np.sum([np.einsum("pii->i", sums_of(standard(sky)).weights) for sky in skies], 0)
     stokes = skies[0].stokes
     return {
@@ -56,7 +56,7 @@ def of_maps(skies: Sequence[MapResult]) -> Row:
 
 
 def of_checks(warnings: Sequence[str], findings: Sequence[Any]) -> Row:
-    """Each is "" if there is nothing to tell."""
+    """The columns of warnings and audit findings. Each is "" if there is nothing to tell."""
     return {
         "warnings": "\n".join(warnings),
         "audit": ",".join(sorted({finding.cause for finding in findings})),
@@ -65,7 +65,7 @@ def of_checks(warnings: Sequence[str], findings: Sequence[Any]) -> Row:
 
 
 def _mean_azimuth(dataset: Dataset) -> float | None:
-    """In degrees, over the first block of one stream."""
+    """The mean azimuth in degrees, over the first block of one stream."""
     if not dataset.streams or not dataset.streams[0].source.header.has_azimuth:
         return None
     block = next(read_blocks(dataset.streams, [0]))

@@ -36,12 +36,12 @@ def in_convention(result: MapResult, polconv: str) -> MapResult:
 
 
 def standard(result: MapResult) -> MapResult:
-    """Without splits, in the grid's own numbers and the COSMO convention."""
+    """`result` without splits, in the grid's own pixel numbers and the COSMO convention."""
     return in_convention(reordered(replace(result, splits={}, binned=None), nest=True), "COSMO")
 
 
 def digest(result: MapResult) -> str:
-    """Of a `standard` result. It is the same for the files of that result, in either precision."""
+    """A digest of a `standard` result. Its files give the same one, in either precision."""
     assert result.remainder is not None
     hashed = hashlib.sha256(str(result.remainder.origin).encode())
     for numbers in (result.pixels, result.observed, result.hits):
@@ -54,7 +54,7 @@ def digest(result: MapResult) -> str:
 
 
 def sums_of(result: MapResult) -> Sums:
-    """Of a `standard` result, with any means that it has recorded put back."""
+    """M and b of a `standard` result, with any means that it has recorded put back."""
     size, count, remainder = len(result.stokes), len(result.observed), result.remainder
     assert remainder is not None
     if not (np.isfinite(result.maps).all() and np.isfinite(result.covariance).all()):

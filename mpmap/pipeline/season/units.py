@@ -65,7 +65,7 @@ class Catalogue:
     ) -> None:
         self._data, self._each, self._spec = data, each, spec
         self._sources: dict[int, Source] = {}
-        """This rank's, of data in memory."""
+        """This rank's sources, if the data are in memory."""
         self._columns, self._matched = set[str](), set[str]()
         if isinstance(data, Files):
             self.labels = [os.path.abspath(file.path) for file in data.files]
@@ -85,7 +85,7 @@ class Catalogue:
             for k, one in self.contents.items()
             if isinstance(data, Files) and one != known.get(self.labels[k])
         }
-        """What the next run may know."""
+        """The contents of new or changed files, which the index keeps for the next run."""
         self._check(not known and not self.failures, comm)
 
     def units(self) -> list[Unit]:
@@ -120,7 +120,7 @@ class Catalogue:
         return name, folder_name(name, key)
 
     def data_of(self, unit: Unit, comm: Communicator) -> Data:
-        """For the ranks of `comm`, which must include those that hold it."""
+        """The unit's data, for the ranks of `comm`, which must include all that hold them."""
         for column, value in zip(self._each, unit.key, strict=False):
             if value is None:
                 raise InputError(f"some detectors have no value of {column}; exclude them")
