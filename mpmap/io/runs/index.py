@@ -14,7 +14,7 @@ from typing import Any
 
 from mpmap.errors import InputError
 from mpmap.io.atomic import atomic
-from mpmap.io.runs.record import read_json
+from mpmap.io.runs.record import read_json, write_json
 
 NAME, VERSION = "index.sqlite", 1
 PARTS, ROW = "parts", "part.json"
@@ -116,9 +116,7 @@ def read_rows(folder: Path) -> list[Row]:
 
 def write_row(part: Path, row: Mapping[str, Cell]) -> None:
     """The copy in a part's folder, which vouches for the rest and so is written last."""
-    with atomic(part / ROW) as temporary:
-        text = json.dumps({"version": VERSION, "row": row}, indent=1)
-        temporary.write_text(text + "\n", encoding="utf-8")
+    write_json(part / ROW, {"version": VERSION, "row": row})
 
 
 def _read_row(path: Path) -> Row:

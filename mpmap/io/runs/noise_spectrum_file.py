@@ -1,13 +1,11 @@
 """noise_spectrum.json: a map's real noise, by multipole."""
 
-import json
 from pathlib import Path
 
 import numpy as np
 
 from mpmap.errors import InputError
-from mpmap.io.atomic import atomic
-from mpmap.io.runs.record import read_json
+from mpmap.io.runs.record import read_json, write_json
 from mpmap.pixels.noise_spectrum import NoiseSpectrum
 
 NOISE_SPECTRUM, VERSION = "noise_spectrum.json", 1
@@ -15,10 +13,7 @@ _TABLES = ("measured", "error", "model", "white")
 
 
 def write_noise_spectrum(path: Path, spectrum: NoiseSpectrum) -> None:
-    content = {"version": VERSION, **vars(spectrum)}
-    with atomic(path) as temporary:
-        text = json.dumps(content, indent=1, default=np.ndarray.tolist)
-        temporary.write_text(text + "\n", encoding="utf-8")
+    write_json(path, {"version": VERSION, **vars(spectrum)})
 
 
 def read_noise_spectrum(path: Path) -> NoiseSpectrum:

@@ -95,25 +95,27 @@ def _model(stream: Stream) -> dict[str, Any]:
     return {**names, "sigma": model.sigma, "frequency": frequency.tolist(), "psd": psd.tolist()}
 
 
-def write_record(folder: Path, record: Mapping[str, Any]) -> None:
+def write_records(folder: Path, record: Mapping[str, Any]) -> None:
+    """Write run.json, and in each band's folder one that describes the band as a run of its own."""
     versions = {"mpmap": __version__, "python": platform.python_version()}
     versions |= {name: metadata.version(name) for name in _LIBRARIES}
     whole = {"version": VERSION, "versions": versions, **record}
-    with atomic(folder / NAME) as temporary:
-        temporary.write_text(json.dumps(whole, indent=1) + "\n", encoding="utf-8")
-
-
-def write_records(folder: Path, record: Mapping[str, Any]) -> None:
-    """That of a run, and in each band's folder one that describes the band as a run of its own."""
-    write_record(folder, record)
+    write_json(folder / NAME, whole)
     for band, own in record.get("bands", {}).items():
         changes = {"band": band, "bands": {}, "splits": own["splits"]}
         data = record["data"] | own["data"]
-        write_record(folder / own["folder"], {**record, **changes, "data": data})
+        write_json(folder / own["folder"] / NAME, {**whole, **changes, "data": data})
 
 
 def read_record(folder: Path) -> dict[str, Any]:
     return read_json(folder / NAME, VERSION, "versions", "a run of mpmap map")
+
+
+def write_json(path: Path, content: Mapping[str, Any]) -> None:
+    """Write the file whole or not at all. Arrays become lists."""
+    with atomic(path) as temporary:
+        text = json.dumps(content, indent=1, default=np.ndarray.tolist)
+        temporary.write_text(text + "\n", encoding="utf-8")
 
 
 def read_json(path: Path, version: int, table: str, subject: str) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """Reading the maps of a folder back, whether `mpmap map` or `mpmap coadd` wrote it."""
 
-import json
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +12,6 @@ from mpmap._core.names import band_folder, split_stem
 from mpmap._core.remainder import Remainder
 from mpmap._core.version import __version__
 from mpmap.errors import InputError
-from mpmap.io.atomic import atomic
 from mpmap.io.maps.cut import read_cut
 from mpmap.io.maps.read import StoredMap, read_map
 from mpmap.io.runs import record
@@ -25,8 +23,7 @@ COADD, COADD_VERSION = "coadd.json", 1
 
 def write_coadd_record(folder: Path, about: Mapping[str, Any]) -> None:
     whole = {"version": COADD_VERSION, "versions": {"mpmap": __version__}, **about}
-    with atomic(folder / COADD) as temporary:
-        temporary.write_text(json.dumps(whole, indent=1) + "\n", encoding="utf-8")
+    record.write_json(folder / COADD, whole)
 
 
 def record_of(folder: Path) -> dict[str, Any]:

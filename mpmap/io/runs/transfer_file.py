@@ -1,13 +1,11 @@
 """transfer.json: a run's response to the sky, by multipole."""
 
-import json
 from pathlib import Path
 
 import numpy as np
 
 from mpmap.errors import InputError
-from mpmap.io.atomic import atomic
-from mpmap.io.runs.record import read_json
+from mpmap.io.runs.record import read_json, write_json
 from mpmap.pixels.transfer import TransferFunction
 
 TRANSFER, VERSION = "transfer.json", 2
@@ -22,11 +20,9 @@ def write_transfer(path: Path, transfer: TransferFunction) -> None:
         "converged": transfer.converged,
     }
     if transfer.mixing is not None:
-        content |= {"version": VERSION, "mixing": transfer.mixing.tolist()}
-    tables = {t: {k: v.tolist() for k, v in getattr(transfer, t).items()} for t in _TABLES}
-    with atomic(path) as temporary:
-        text = json.dumps(content | {"edges": transfer.edges.tolist()} | tables, indent=1)
-        temporary.write_text(text + "\n", encoding="utf-8")
+        content |= {"version": VERSION, "mixing": transfer.mixing}
+    tables = {name: dict(getattr(transfer, name)) for name in _TABLES}
+    write_json(path, {**content, "edges": transfer.edges, **tables})
 
 
 def read_transfer(path: Path) -> TransferFunction:
