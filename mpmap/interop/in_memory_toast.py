@@ -1,6 +1,6 @@
 """A toast.Observation in memory."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,6 +15,9 @@ from mpmap.io.readers.options import ReadOptions
 from mpmap.io.readers.toast.content import WEATHER
 from mpmap.io.readers.toast.focal_plane import FocalPlane, from_table
 from mpmap.io.readers.toast.noise import StoredNoise
+
+Row = Callable[[str, slice], Array]
+"""Gives the values of a detector, by its name, over a span of samples."""
 
 
 class InMemoryObservation:
@@ -67,7 +70,7 @@ class InMemoryObservation:
             raise InputError(f"'detdata/{name}' lacks detector {lacking[0]}")
         if (found := (field.detector_shape[0], *self.sample_shape(name))) != shape[1:]:
             raise InputError(f"'detdata/{name}' has shape {found} a detector, not {shape[1:]}")
-        return _Rows(field, self.detectors)
+        return ByNumber(lambda detector, span: field[detector][span], self.detectors)
 
     def sample_shape(self, name: str) -> tuple[int, ...]:
         return tuple(self._member("detdata", name).detector_shape[1:])
@@ -125,12 +128,14 @@ class InMemoryObservation:
 
 
 @dataclass(frozen=True)
-class _Rows:
-    field: Any
+class ByNumber:
+    """A `Row` that is indexed like an array (D, N), whose rows are the detectors `names`."""
+
+    row: Row
     names: Sequence[str]
 
     def __getitem__(self, index: tuple[int, slice]) -> Array:
-        return self.field[self.names[index[0]]][index[1]]
+        return self.row(self.names[index[0]], index[1])
 
 
 def _shared_spectra(

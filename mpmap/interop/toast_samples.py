@@ -1,7 +1,7 @@
 """An observation as one of TOAST's map-makers sees it: its flags, pointing and weights."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,14 +9,11 @@ import numpy as np
 
 from mpmap._core.arrays import Array
 from mpmap.errors import InputError, suggestion
-from mpmap.interop.in_memory_toast import InMemoryObservation
+from mpmap.interop.in_memory_toast import ByNumber, InMemoryObservation, Row
 from mpmap.interop.toast_settings import is_plain
 from mpmap.io.readers.flags import flagged
 from mpmap.io.readers.options import ReadOptions
 from mpmap.pointing.quaternions import from_angles, multiply
-
-Row = Callable[[str, slice], Array]
-"""The values of a detector, by its name, over a span."""
 
 
 @dataclass(frozen=True)
@@ -120,7 +117,7 @@ class MappedObservation(InMemoryObservation):
 
     def detdata(self, name: str, shape: tuple[int, ...]) -> Any:
         if name in self.rows:
-            return _ByNumber(self.rows[name], self.detectors)
+            return ByNumber(self.rows[name], self.detectors)
         return super().detdata(name, shape)
 
     def sample_shape(self, name: str) -> tuple[int, ...]:
@@ -128,15 +125,6 @@ class MappedObservation(InMemoryObservation):
 
     def _computed(self, kind: str) -> Mapping[str, Any]:
         return self.common if kind == "shared" else self.rows if kind == "detdata" else {}
-
-
-@dataclass(frozen=True)
-class _ByNumber:
-    row: Row
-    names: Sequence[str]
-
-    def __getitem__(self, index: tuple[int, slice]) -> Array:
-        return self.row(self.names[index[0]], index[1])
 
 
 def _deflected(observation: Any, looks: Any, options: ReadOptions) -> Array:

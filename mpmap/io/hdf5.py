@@ -270,7 +270,7 @@ def texts(group: h5py.Group, name: str) -> list[str]:
 def attribute(node: h5py.HLObject, name: str) -> Any:
     """An attribute as a plain Python value. Some writers store one value as an array of one."""
     if name not in node.attrs:
-        raise InputError(f"{_title(node, name)} is missing")
+        raise InputError(f"{attribute_title(node, name)} is missing")
     value = node.attrs[name]
     if isinstance(value, np.ndarray | np.generic) and value.size == 1:
         value = value.item()
@@ -283,7 +283,7 @@ def text(node: h5py.HLObject, name: str, default: str | None = None) -> str:
         return default
     value = attribute(node, name)
     if not isinstance(value, str):
-        raise InputError(f"{_title(node, name)} must be text, not {value!r}")
+        raise InputError(f"{attribute_title(node, name)} must be text, not {value!r}")
     return value
 
 
@@ -292,7 +292,9 @@ def number(node: h5py.HLObject, name: str, *, above: float = -math.inf) -> float
     value = attribute(node, name)
     if not isinstance(value, int | float) or not above < value < math.inf:
         bound = f" above {above:g}" if math.isfinite(above) else ""
-        raise InputError(f"{_title(node, name)} must be a finite number{bound}, not {value!r}")
+        raise InputError(
+            f"{attribute_title(node, name)} must be a finite number{bound}, not {value!r}"
+        )
     return float(value)
 
 
@@ -304,9 +306,11 @@ def json_attribute(node: h5py.HLObject, name: str, kind: type) -> Any:
     except ValueError:
         value = None
     if not isinstance(value, kind):
-        raise InputError(f"{_title(node, name)} must be a JSON {kind.__name__}: {source[:40]!r}")
+        raise InputError(
+            f"{attribute_title(node, name)} must be a JSON {kind.__name__}: {source[:40]!r}"
+        )
     return value
 
 
-def _title(node: h5py.HLObject, name: str) -> str:
+def attribute_title(node: h5py.HLObject, name: str) -> str:
     return f"attribute '{name}'" + (f" of '{label(node)}'" if label(node) else "")

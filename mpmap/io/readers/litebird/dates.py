@@ -38,8 +38,7 @@ def exact_time(node: h5py.Dataset, name: str = "start_time") -> Fraction:
             return int(whole) + Fraction(date[2] or 0)
         return from_mjd(value) if is_mjd else Fraction(value)
     except (ValueError, TypeError, OverflowError):
-        title = f"attribute '{name}' of '{hdf5.label(node)}'"
-        raise InputError(f"{title} is not a time: {value!r}") from None
+        raise InputError(f"{hdf5.attribute_title(node, name)} is not a time: {value!r}") from None
 
 
 def from_mjd(value: str | float) -> Fraction:
@@ -56,7 +55,7 @@ def quaternion_start(nodes: h5py.Dataset, tod: h5py.Dataset, latest: float) -> F
     if start is not None and any(abs(time - start) < error for time, error in readings):
         return start
     possible = [(t, error) for t, error in readings if -error < own - t < latest + error]
-    title = f"attribute 'start_time' of '{hdf5.label(nodes)}'"
+    title = hdf5.attribute_title(nodes, "start_time")
     if not possible:
         raise InputError(f"{title} is not a time shortly before the samples: {value!r}")
     first = possible[0][0]

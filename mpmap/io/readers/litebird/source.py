@@ -203,7 +203,6 @@ def describe(
 def _entries(tod: h5py.Dataset) -> list[dict[str, Any]]:
     entries = hdf5.json_attribute(tod, "detectors", list)
     if len(entries) != len(tod) or not all(isinstance(entry, dict) for entry in entries):
-        raise InputError(
-            f"attribute 'detectors' of '{hdf5.label(tod)}' must describe its {len(tod)} rows"
-        )
+        title = hdf5.attribute_title(tod, "detectors")
+        raise InputError(f"{title} must describe its {len(tod)} rows")
     return entries

@@ -76,12 +76,9 @@ def _write(file: h5py.File, observation: Observation, source: ArraySource, nest:
     columns, scalars = checked_properties(
         observation.bands, observation.properties, len(header.detectors)
     )
+    without_aux = HORIZON_VERSION if source.site else 1
     attributes = {
-        MARK: AUX_VERSION
-        if header.aux or columns or scalars
-        else HORIZON_VERSION
-        if source.site
-        else 1,
+        MARK: AUX_VERSION if header.aux or columns or scalars else without_aux,
         "sample_rate": header.sample_rate,
         "start_time": header.start_time,
         "name": None if observation.name is None else header.name,
@@ -98,7 +95,7 @@ def _write(file: h5py.File, observation: Observation, source: ArraySource, nest:
             "ordering": "NESTED" if nest else "RING",
         }
     file.attrs.update({key: value for key, value in attributes.items() if value is not None})
-    file.create_dataset("detectors", data=list(header.detectors), dtype=h5py.string_dtype())
+    file["detectors"] = hdf5.strings(header.detectors)
     for name, array in source.arrays.items():
         _copy(file, name, array, by_row=len(array.shape) == ROWS.get(name))
     for name, array in {**source.aux.shared, **source.aux.per_detector}.items():

@@ -104,12 +104,15 @@ def angle_of(manager: Manager, path: str, length: int, default: float | None = N
     """An array of this `length`, or one number for all."""
     if (unit := manager.unit(path) or "rad") not in RADIANS:
         raise InputError(f"'{path}' must be an angle, and is in {unit}")
+    values = _array_or_constant(manager, path, length, default)
+    return lambda span: RADIANS[unit] * doubles(values[span])
+
+
+def _array_or_constant(manager: Manager, path: str, length: int, default: float | None) -> Any:
     found = manager.field(path)
     if isinstance(constant := default if found is None else found, int | float):
-        values = np.broadcast_to(float(constant), length)
-    else:
-        values = array_of(manager, path, (length,))
-    return lambda span: RADIANS[unit] * doubles(values[span])
+        return np.broadcast_to(float(constant), length)
+    return array_of(manager, path, (length,))
 
 
 def site_of(manager: Manager, options: ReadOptions) -> Described:
@@ -175,10 +178,7 @@ def focal_plane_of(manager: Manager, has_hwp: bool) -> tuple[Array, Array]:
 
 def per_detector(manager: Manager, path: str, default: float | None = None) -> Array:
     """(D), from an array or from one number for all."""
-    found, count = manager.field(path), len(manager.detectors)
-    if isinstance(constant := default if found is None else found, int | float):
-        return np.full(count, float(constant))
-    return doubles(array_of(manager, path, (count,))[:])
+    return doubles(_array_or_constant(manager, path, len(manager.detectors), default)[:])
 
 
 def wobble_of(manager: Manager, options: ReadOptions) -> Array | None:
