@@ -19,6 +19,7 @@ from mpmap.interop.toast_products import Products
 from mpmap.interop.toast_run import OPTIONS_HELP, OperatorRun
 from mpmap.interop.toast_samples import Flags
 from mpmap.interop.toast_templates import Baselines, translated
+from mpmap.io.readers.flags import flagged
 from mpmap.result import MapResult
 
 __all__ = ["FilterBin", "Madam", "MapMaker"]
@@ -111,7 +112,7 @@ def _kept_sky(run: OperatorRun, data: Any, key: str, pixels: Any, nest: bool) ->
     where = mask.distribution
     hidden = np.zeros((where.n_submap, where.n_pix_submap), bool)
     if where.n_local_submap:
-        hidden[where.local_submaps] = mask.data[:, :, 0] & 255 != 0
+        hidden[where.local_submaps] = flagged(mask.data[:, :, 0], 255)
     packed = run.comm.combine(np.packbits(hidden), np.bitwise_or)
     kept = np.unpackbits(packed, count=count) == 0
     return kept if nest == pixels.nest else healpy.reorder(kept, n2r=pixels.nest, r2n=nest)

@@ -12,6 +12,7 @@ from toast.pixels import PixelData, PixelDistribution
 from mpmap._core.arrays import Array, symmetric, triangles_of
 from mpmap._core.names import band_folder, file_stem
 from mpmap.errors import InputError
+from mpmap.io.atomic import reason
 from mpmap.parallel.launch import wrap
 from mpmap.result import MapResult
 
@@ -87,10 +88,13 @@ class Products:
 
 def _replace(path: Path, target: Path | None) -> None:
     """Remove an earlier file or link, and link to any `target`."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.unlink(missing_ok=True)
-    if target is not None:
-        path.symlink_to(target)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.unlink(missing_ok=True)
+        if target is not None:
+            path.symlink_to(target)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {reason(error)}") from None
 
 
 def _unit_of(result: MapResult) -> Any:

@@ -42,9 +42,9 @@ def add_source(data):
         one.detdata["flags"].data[:, bright] |= 8
 
 
-def add_mask(data):
+def add_mask(data, dtype=np.uint8):
     where = toast.PixelDistribution(12 * 64**2, 1, np.arange(1), data.comm.comm_world)
-    data["sources"] = toast.PixelData(where, np.uint8)
+    data["sources"] = toast.PixelData(where, dtype)
     data["sources"].data.reshape(-1)[::5] = 1
 
 
@@ -80,6 +80,18 @@ def test_the_destriped_map_is_toasts(data, tmp_path, case):
 @pytest.fixture(scope="module")
 def data():
     return scene()
+
+
+def test_a_mask_may_have_signed_bytes(data, tmp_path):
+    unsigned = run(MapMaker, data, tmp_path, CASES["mask"], add_mask)
+    signed = run(MapMaker, data, tmp_path, CASES["mask"], lambda one: add_mask(one, np.int8))
+    assert apart(signed["m_map"], unsigned["m_map"]) < 1e-6
+
+
+def test_a_link_that_cannot_be_made_is_an_input_error(data, tmp_path):
+    (tmp_path / "m_map.fits").mkdir()
+    with pytest.raises(mpmap.InputError, match=r"m_map\.fits: cannot be written"):
+        run(MapMaker, data, tmp_path, lambda: solving(write_map=True))
 
 
 @pytest.mark.parametrize("view", [None, "throw"])

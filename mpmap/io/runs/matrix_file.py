@@ -17,7 +17,7 @@ from mpmap.io.atomic import atomic, reason
 
 MATRIX, VERSION = "obs_matrix.npz", 1
 _CSR = "data", "indices", "indptr"
-_DAMAGE = KeyError, ValueError, IndexError, TypeError, EOFError, zipfile.BadZipFile
+_DAMAGE = LookupError, ValueError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile
 
 
 @dataclass(frozen=True, eq=False)
