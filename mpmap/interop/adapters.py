@@ -35,7 +35,7 @@ class Adapted(Data):
 
     objects: Sequence[Any]
     open: Callable[[Any, str], Source]
-    """From an object, and its name in messages."""
+    """Makes the Source of an object, given its name in messages."""
 
     def dataset(self, spec: DatasetSpec, comm: Communicator) -> Dataset:
         where, sources = f" of rank {comm.rank}" * (comm.size > 1), []
@@ -134,6 +134,6 @@ def _checked(
 
 
 def _listed(data: Any, mark: str) -> list[Any]:
-    """One object that has the attribute `mark`, or several."""
+    """`data` as a list. It is a single object if it has the attribute `mark`."""
     single = hasattr(data, mark) or isinstance(data, Data) or not isinstance(data, Iterable)
     return [data] if single else list(data)

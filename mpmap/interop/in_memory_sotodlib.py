@@ -24,7 +24,7 @@ class InMemoryManager:
         found = self._find(path)
         if hasattr(found, "_fields"):
             return None
-        if hasattr(found, "ranges"):  # a RangesMatrix has a list of what a Ranges has
+        if hasattr(found, "ranges"):  # a method of a Ranges, and a list of Ranges in a RangesMatrix
             rows = [found] if callable(found.ranges) else found.ranges
             return Ranges(tuple(found.shape), [row.ranges() for row in rows])
         found = found.value if hasattr(found, "unit") else found

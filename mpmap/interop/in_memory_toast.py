@@ -21,7 +21,7 @@ Row = Callable[[str, slice], Array]
 
 
 class InMemoryObservation:
-    """The `Content` of this rank's part of it. Making it is collective over the observation.
+    """The `Content` of this rank's part of an observation. Making it is collective over that.
 
     `detectors` are some of the local ones. `keys` has the observation's own names for paths such as
     "shared/flags", with None for a field that is to be ignored.

@@ -25,12 +25,12 @@ class Entry:
 
 @functools.cache
 def tables(peer: str) -> Mapping[str, Any]:
-    """By title. Under each kind, a key holds the names that share a note, between spaces."""
+    """A program's tables by title. Each key lists the names that share a note, between spaces."""
     return tomllib.loads((resources.files(__package__) / "tables" / f"{peer}.toml").read_text())
 
 
 def entries(peer: str, titles: Iterable[str]) -> dict[str, Entry]:
-    """Of those `titles` that have a table, by name."""
+    """The entries, by name, of the tables with these `titles`. A later table overrides."""
     return {
         name: Entry(kind, note)
         for title in titles

@@ -71,7 +71,7 @@ class MapMaker(toast.ops.MapMaker):  # type: ignore[misc]
             self.result = run.map(chosen, products, cleaned if self.save_cleaned else None)
 
     def _follow_templates(self, run: OperatorRun) -> str | None:
-        """Returns the view of baselines under a prior, which are not fitted outside it."""
+        """Set the templates' options. Return the view to fit in, if baselines have a prior."""
         templates = [one for one in getattr(self.template_matrix, "templates", ()) if one.enabled]
         if not templates:
             run.options["method"] = "bin"
@@ -119,7 +119,7 @@ def _kept_sky(run: OperatorRun, data: Any, key: str, pixels: Any, nest: bool) ->
 
 
 class Madam(toast.ops.Madam):  # type: ignore[misc]
-    """`toast.ops.Madam`, likewise, with no need of libmadam. Afterwards `result` is the MapResult.
+    """`toast.ops.Madam`, with mpmap in place of libmadam. Afterwards `result` is the MapResult.
 
     mpmap's products go to the folder `path_output`/`file_root`, with links of libmadam's names.
 

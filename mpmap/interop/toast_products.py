@@ -40,7 +40,7 @@ class Products:
     def of(
         cls, operator: Any, name: str, names: Mapping[str, tuple[str, str]], binning: Any
     ) -> "Products":
-        """Of a MapMaker or a FilterBin. Here `names` have the trait write_... of each product."""
+        """A MapMaker's or FilterBin's products. `names` has each one's trait, without `write_`."""
         is_numbered = operator.mc_mode and operator.mc_index is not None
         return cls(
             Path(operator.output_dir, name + (f"_{operator.mc_index:05d}" if is_numbered else "")),
@@ -62,7 +62,10 @@ class Products:
             raise InputError(f"{name} needs HEALPix; a CAR map is in the operator's result")
 
     def deliver(self, result: MapResult, data: Any, linked: bool) -> None:
-        """Collective. Files are links to mpmap's own where they can be, if those are `linked`."""
+        """Write the products under TOAST's names, and put those to keep in `data`. Collective.
+
+        A file that mpmap has already written gets a symbolic link if `linked`, and else no copy.
+        """
         world, comm = data.comm.comm_world, wrap(data.comm.comm_world)
         for band, sky in (result.bands or {"": result}).items():
             label, within = (f"_{file_stem(band)}", band_folder(band)) if band else ("", "")
@@ -119,7 +122,7 @@ def _pixel_data(result: MapResult, product: str, unit: Any, comm: Any) -> Any:
 
 
 def _values(result: MapResult, product: str) -> Array:
-    """(columns, pixels)."""
+    """The values (columns, pixels) of a product, by mpmap's name for it."""
     if product in _OWN:
         return np.atleast_2d(
             getattr(result, {"map": "maps", "cov": "covariance"}.get(product, product))

@@ -18,7 +18,7 @@ from mpmap.pointing.quaternions import from_angles, multiply
 
 @dataclass(frozen=True)
 class Flags:
-    """Which samples an operator leaves out. Fields are named with their masks."""
+    """Which samples an operator leaves out. `shared` and `own` pair fields with bit masks."""
 
     shared: frozenset[tuple[str | None, int]]
     views: frozenset[str | None]
@@ -27,7 +27,7 @@ class Flags:
 
     @classmethod
     def of(cls, flagging: Any, binning: Any = None, *views: str | None) -> "Flags":
-        """Those of `flagging`, and the samples for which `binning` has no pixel or no weights."""
+        """The flags of the operator `flagging`, and samples that `binning` gives no pointing."""
         pointing = [] if binning is None else [binning.pixel_pointing, binning.stokes_weights]
         looks = [o.detector_pointing for o in pointing if getattr(o, "detector_pointing", None)]
         shared = [(one.shared_flags, one.shared_flag_mask) for one in (flagging, *looks)]
@@ -36,7 +36,7 @@ class Flags:
         return cls(frozenset(shared), frozenset(views), own, flagging.det_mask)
 
     def common(self, observation: Any) -> Array:
-        """(N) of bool, for all detectors."""
+        """The flags (N) that all detectors share: shared flags, and samples outside a view."""
         flags = np.zeros(observation.n_local_samples, bool)
         for name, mask in self.shared:
             if _is_held(observation, "shared", name):
@@ -60,7 +60,7 @@ class Flags:
 
 
 def _is_held(observation: Any, kind: str, name: str | None) -> bool:
-    """Only the flags of the usual name are optional."""
+    """Whether the observation has these flags. Unless named "flags", they must not be missing."""
     if name is None or (name == "flags" and name not in getattr(observation, kind)):
         return False
     return member(observation, kind, name) is not None
@@ -80,7 +80,7 @@ def spans_of(observation: Any, view: str | None) -> list[slice]:
 
 
 class MappedObservation(InMemoryObservation):
-    """With fields that are computed and not stored: arrays in `common`, and `Row`s in `rows`."""
+    """An observation with computed fields: shared ones in `common`, and detectors' in `rows`."""
 
     def __init__(
         self,
@@ -98,7 +98,7 @@ class MappedObservation(InMemoryObservation):
         observation, weights = self._observation, binning.stokes_weights
         looks = binning.pixel_pointing.detector_pointing
         self.common["flags"] = flags.common(observation).view(np.uint8)
-        _is_held(observation, "detdata", flags.own[0])
+        _is_held(observation, "detdata", flags.own[0])  # raises if the named flags are missing
         if looks.hwp_deflection_radius is not None:
             self.common[options.boresight_field] = _deflected(observation, looks, options)
         if not is_plain(binning) and options.weights_field == weights.weights:

@@ -40,7 +40,7 @@ def _is_toasts(kind: type) -> bool:
 
 
 def check_binning(binning: Any) -> list[str]:
-    """`check_traits` for it and for the pointing that mpmap computes in its place."""
+    """`check_traits` for a binning, and for the pointing operators whose work mpmap does."""
     if binning is None or binning.pixel_pointing is None or binning.stokes_weights is None:
         raise InputError("set pixel_pointing and stokes_weights, in a MapMaker's binning")
     pixels, weights = binning.pixel_pointing, binning.stokes_weights
@@ -88,7 +88,7 @@ def reading_of(binning: Any, det_data: str) -> dict[str, Any]:
 
 
 def sky_of(binning: Any, given: Mapping[str, Any]) -> dict[str, Any]:
-    """The options for the map's pixels and components, but for a grid that is `given`."""
+    """The options for the map's components, and for its pixels unless `given` has a grid."""
     pixels, weights = binning.pixel_pointing, binning.stokes_weights
     options = {"stokes": weights.mode, "coord": pixels.detector_pointing.coord_out}
     options["polconv"] = "IAU" if getattr(weights, "IAU", False) else "COSMO"
@@ -125,7 +125,7 @@ def resolution_of_solve(solving: Any, mapping: Any) -> dict[str, Any]:
 
 
 def madam_parameters(given: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
-    """Those `given` over libmadam's defaults, in the types of the defaults, and any warnings."""
+    """libmadam's defaults updated by those `given`, in the defaults' types, and any warnings."""
     defaults = tables("libmadam")["Parameters"]["defaults"]
     params = {name: _like(defaults.get(name), name, value) for name, value in given.items()}
     changed = [name for name, value in params.items() if value != defaults.get(name, "")]
@@ -147,6 +147,6 @@ def _like(default: Any, name: str, value: Any) -> Any:
 
 
 def limits_of(squared_residual: float, iterations: int, rcond: float) -> dict[str, Any]:
-    """TOAST and libmadam test the square of the residual."""
+    """The solver's options. TOAST and libmadam test the squared residual, so `tol` is its root."""
     tol = math.sqrt(max(squared_residual, 0))
     return {"tol": max(tol, 1e-12), "max_iterations": iterations, "rcond": rcond}

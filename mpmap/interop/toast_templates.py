@@ -32,17 +32,18 @@ class Piecewise:
 
     name: str
     places: Callable[[Any], Array]
-    """Of an observation's samples (N): the piece's number, plus 0 to 1/2 along it; -1 in none."""
+    """Gives each sample (N) of an observation its piece's number, plus a position in the piece
+    from 0 to 1/2. A sample in no piece gets -1."""
     order: int = 0
     pattern: str | None = None
-    """Of the detectors that have it."""
+    """A regular expression for the names of the detectors that have this template."""
     fewest: int = 0
     """A piece with fewer unflagged samples is held at zero."""
     reported: bool = True
     """Whether the result lists its amplitudes and their errors."""
 
     def template(self) -> Template | BuiltIn:
-        """It finds the `places` in the auxiliary stream of its name."""
+        """The template, which reads the `places` from the auxiliary stream of the same name."""
         template = Template(self.name, self._columns)
         return template if self.reported else BuiltIn(self.name, template.columns)
 
@@ -60,7 +61,7 @@ class Piecewise:
 
 @dataclass(frozen=True)
 class Baselines:
-    """TOAST and libmadam begin them afresh in each interval of the `view`."""
+    """Constant baselines, which TOAST and libmadam begin afresh in each interval of the `view`."""
 
     seconds: float = WHOLE_STREAM
     prior: bool = False
@@ -86,7 +87,7 @@ class Baselines:
 def translated(
     templates: Sequence[Any], view: str | None, noise_model: str
 ) -> tuple[Baselines, list[Piecewise]]:
-    """Of the enabled templates of a TemplateMatrix. `view` serves those without their own."""
+    """mpmap's equivalents of TOAST's `templates`. `view` serves those without their own."""
     baselines, others = [], []
     for number, one in enumerate(templates):
         kind, name, own = type(one).__name__, f"toast-{number}-{one.name}", one.view or view

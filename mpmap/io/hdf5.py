@@ -142,7 +142,7 @@ def member(group: h5py.Group, name: str) -> Any:
 
 
 def paths(group: h5py.Group) -> list[str]:
-    """Those of all members at any depth, relative to `group`."""
+    """The paths of all members at any depth, relative to `group`."""
     found: list[str] = []
     group.visit(found.append)
     return found
@@ -217,13 +217,13 @@ def is_stored(found: h5py.Dataset) -> bool:
 
 
 def _chunk_cache(found: h5py.Dataset) -> Any:
-    """Room for the chunks that a later detector or span needs, so that each is decoded once."""
+    """Access settings whose cache keeps the HDF5 chunks that the next detector or span reads."""
     shape, chunks = found.shape, found.chunks
     time = int(np.argmax(shape))
     counts = [-(-size // chunk) for size, chunk in zip(shape, chunks, strict=True)]
     counts[time] = min(counts[time], _BLOCK // chunks[time] + 2)
     if time > 0 and chunks[time] <= _BLOCK // 16:
-        counts[0] = 1  # few of such short chunks straddle two spans
+        counts[0] = 1  # such short chunks seldom straddle two spans, so one row is enough
     held, size = max(math.prod(counts), 1), math.prod(chunks) * found.dtype.itemsize
     access = h5py.h5p.create(h5py.h5p.DATASET_ACCESS)
     slots = min(100 * held, 100_000) + 3
@@ -243,7 +243,7 @@ def table(group: h5py.Group, name: str, shape: Shape | None = None, kinds: str =
 
 
 def small_members(group: Any, shapes: Collection[tuple[int, ...]]) -> dict[str, Array]:
-    """By name, the readable datasets of these `shapes` in `group`, which may be no group at all."""
+    """The readable datasets of these `shapes`, by name. Empty if `group` is not an HDF5 group."""
     found = {}
     for name in group if isinstance(group, h5py.Group) else ():
         with contextlib.suppress(*_READ_ERRORS):

@@ -33,7 +33,7 @@ def write_rows(group: h5py.Group, rows: Sequence[DetectorNoise]) -> None:
 
 
 def read_rows(group: h5py.Group, detectors: int | None = None) -> list[DetectorNoise]:
-    """The rows, which share one tuple of modes. Call it inside `hdf5.opened`.
+    """Each detector's noise model; all share the same modes. Call it inside `hdf5.opened`.
 
     Given the number of `detectors`, a single `sigma` can stand for all of them.
     """

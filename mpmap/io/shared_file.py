@@ -38,7 +38,7 @@ class SharedFile:
             done = 0
             while done < len(content):
                 done += os.pwrite(self._descriptor, content[done:], offset + done)
-            if hasattr(os, "posix_fadvise"):  # sets the disk to work while the rest is made
+            if hasattr(os, "posix_fadvise"):  # starts the write to disk without waiting for it
                 os.posix_fadvise(self._descriptor, offset, done, os.POSIX_FADV_DONTNEED)
         except OSError as error:
             self.failure = reason(error)
@@ -57,8 +57,8 @@ class SharedFile:
 def shared_file(path: Path, head: bytes, size: int, comm: Communicator) -> Iterator[SharedFile]:
     """A file of `size` bytes that begins with `head`, both as rank 0 gives them. Collective.
 
-    It replaces `path` if every rank's block succeeds. Unless all ranks see its folder, as on a
-    node's own disk they do not, rank 0 is the only writer.
+    It replaces `path` if every rank's block succeeds. If some rank cannot see its folder, such as
+    one on a node's own disk, rank 0 is the only writer.
     """
     temporary = comm.broadcast(temporary_beside(path.absolute()))
 

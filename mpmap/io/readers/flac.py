@@ -34,7 +34,7 @@ class FlacStream:
         self._frame_samples = int.from_bytes(info[10:12])
         self._channels = (info[20] >> 1 & 7) + 1
         self._first = self._after_metadata(first)
-        # As the only metadata, and without the length and checksum of the whole stream.
+        # Mark STREAMINFO as the last metadata block, and clear the stream's length and checksum.
         info[4], info[21], info[22:] = 0x80, info[21] & 0xF0, bytes(_INFO_BYTES - 22)
         self._info = np.frombuffer(info, np.uint8)
         self._rewind()

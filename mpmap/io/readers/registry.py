@@ -16,11 +16,11 @@ from mpmap.tod.source import Source
 @dataclass(frozen=True)
 class Format:
     name: str
-    """As messages give it."""
+    """The name that messages use."""
     recognises: Callable[[h5py.File], bool]
-    """Judges by content, and must not raise on any other HDF5 file."""
+    """Whether a file's content is of this format. It must not raise on any other HDF5 file."""
     open: Callable[[h5py.File, str, ReadOptions], list[Source]]
-    """From the open file and its path. It reads headers only, and keeps no handle."""
+    """Makes the sources of an open file, given its path. It reads headers, and keeps no handle."""
 
 
 FORMATS = [
@@ -32,7 +32,7 @@ FORMATS = [
 
 
 def format_of(file: h5py.File) -> Format | None:
-    """The last that recognises the file, since converted files may keep their old attributes."""
+    """The last format that recognises the file, since a converted file may keep old attributes."""
     return next((kind for kind in reversed(FORMATS) if kind.recognises(file)), None)
 
 

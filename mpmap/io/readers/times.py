@@ -63,16 +63,18 @@ def find_jumps(times: h5py.Dataset, rate: float) -> tuple[Jump, ...]:
 def _clock_jumps(late: Array) -> tuple[Array, Array]:
     """The indices of the time steps that are jumps, and the size of each, in samples.
 
-    `late` is by how much each step is too long. A jump shifts all later times, whereas jitter is
-    cancelled by the following steps.
+    `late` is by how many samples each step is too long. A jump shifts all later times, whereas
+    jitter is cancelled by the following steps.
     """
     if not (np.abs(late) > 0.5).any():
         return np.empty(0, np.int64), np.empty(0)
     # Two robust estimates of the jitter's rms. The median deviation ignores a few dropped samples,
-    # and the 10% quantile ignores many, since they only lengthen steps.
+    # and the 10% quantile ignores many, since they only lengthen steps. For a unit Gaussian, these
+    # are 0.6745 and -1.28.
     jitter = max(np.median(np.abs(late - np.median(late))) / 0.6745, -np.quantile(late, 0.1) / 1.28)
     jitter = min(jitter, _MAX_JITTER)
     sure = np.abs(late) > max(0.5, 6 * jitter)
+    # One stray time makes a long and a short step that cancel, and is no jump.
     stray = np.abs(late[:-1] + late[1:]) < max(0.5, 4 * jitter)
     stray &= (sure[:-1] | sure[1:]) & (np.minimum(np.abs(late[:-1]), np.abs(late[1:])) > 0.25)
     undone = np.append(stray, False) | np.insert(stray, 0, False)

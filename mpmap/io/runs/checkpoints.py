@@ -33,8 +33,8 @@ from mpmap.parallel.progress import Progress
 VERSION = 1
 LEARNED_NOISE, NOISE_VERSION = "learned-noise.checkpoint", 1
 _CONTRADICTED = "contradicted.zip"
-_ASKING_SECONDS = 0.5  # between questions whether to stop, outside a solve; an answer may be dear
-_WORTH_SAVING = 30.0  # seconds; the stages after a longer solve must not put it at risk
+_ASKING_SECONDS = 0.5  # between calls of `stopping` outside a solve, since a call may be slow
+_WORTH_SAVING = 30.0  # seconds of unsaved work, above which a finished solve is saved
 _DAMAGE = (
     OSError,
     zipfile.BadZipFile,
@@ -52,6 +52,7 @@ class CheckpointFolder:
 
     `fingerprint` stands for the run's inputs and settings. A checkpoint is saved every `seconds`,
     and as soon as `stopping` is true on any rank. Every method but `should_stop` is collective.
+    The protocol `Checkpoints` in `mpmap.parallel.context` describes those that solvers call.
     """
 
     def __init__(
@@ -111,7 +112,7 @@ class CheckpointFolder:
         self._comm.total(0)
 
     def load(self, unknowns: Unknowns) -> tuple[Array, Sequence[float]] | None:
-        self._is_solving = False  # until all ranks are here, and none has left for a signal
+        self._is_solving = False  # until all ranks are here, and none was stopped by a signal
         self.stop_if_asked()
         self._is_solving, self._began = True, time.monotonic()
         for path in self._paths(unknowns):
@@ -160,7 +161,7 @@ class CheckpointFolder:
 
     @contextlib.contextmanager
     def saving(self) -> Iterator[None]:
-        # Waiting for all ranks first, since one that is late may yet leave for a signal.
+        # Wait for all ranks first, since a signal may still stop one that is late.
         self._comm.total(0)
         try:
             with self._progress.stage("checkpoints"):
@@ -171,7 +172,7 @@ class CheckpointFolder:
 
     def load_contradicted(self) -> set[int]:
         def read() -> set[int]:
-            with contextlib.suppress(*_DAMAGE):  # the test is then made again
+            with contextlib.suppress(*_DAMAGE):  # the run then tests the stored models again
                 return set(_about(self.folder / _CONTRADICTED)["chunks"])
             return set()
 
@@ -226,7 +227,7 @@ def checkpoint_files(folder: Path) -> list[Path]:
 
 
 def saved_fingerprints(folder: Path) -> dict[Path, str | None]:
-    """Of each checkpoint that can be read. One from a later mpmap is refused."""
+    """The fingerprint of each readable checkpoint. One from a later mpmap is refused."""
     found = {}
     for path in checkpoint_files(folder):
         is_noise = path.name == LEARNED_NOISE

@@ -16,7 +16,7 @@ CODES = ("used", "flagged", "not finite", "gap", *CAUSES)
 
 
 def write_flags(path: Path, streams: Sequence[Stream], comm: Communicator) -> None:
-    """One stream is held at a time. Collective."""
+    """Write each sample's index in `CODES`, holding one stream at a time. Collective."""
     write_records(path, "flags", {"codes": list(CODES)}, _records(streams), comm)
 
 

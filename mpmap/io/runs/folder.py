@@ -65,7 +65,7 @@ class OutputFolder:
     def replacing(self, last: str) -> Iterator[Path]:
         """A folder to write to. If the block succeeds, its files replace the earlier results.
 
-        The file `last` goes first and comes last, so that its presence vouches for the others.
+        The file `last` is removed first and moved in last, so it exists only if all others do.
         """
         first_rank = self._comm.rank == 0
         with self._on_disk():
@@ -94,7 +94,7 @@ class OutputFolder:
                         folder.rmdir()
 
     def make(self, subfolders: Iterable[Path]) -> None:
-        """Within the folder that `replacing` gave."""
+        """Make these subfolders of the folder that `replacing` gave."""
         with self._on_disk():
             for path in subfolders if self._comm.rank == 0 else ():
                 path.mkdir()
@@ -120,7 +120,7 @@ class OutputFolder:
 
 
 def _identity(path: str | Path) -> tuple[int, int] | None:
-    """The same for every path to one file; None if the path leads to none."""
+    """The device and inode, which all paths to one file share. None if there is no such file."""
     try:
         status = os.stat(path)
     except OSError:

@@ -25,7 +25,7 @@ COLUMNS = (
     *("weight", "weight_qu", "converged", "warnings", "audit", "findings", "bands"),
     "fingerprint",
 )
-"""Every index has these. It gains one more for each property of the data."""
+"""Every index has these columns. It gains one more for each property of the data."""
 MOST_COLUMNS = 1000  # half of SQLite's limit
 _APPLICATION = 0x6D706D70  # "mpmp", by which SQLite's header names the format
 _WAIT_SECONDS = 60.0  # for another program that is reading the index
@@ -38,7 +38,7 @@ class Index:
         self._database, self._folder = database, folder
 
     def rows(self) -> list[Row]:
-        """In order of time, including finished parts that have not been entered yet."""
+        """The parts' rows in order of time, including finished parts that are not entered yet."""
         found = self._database.execute("SELECT * FROM parts")
         names = [column[0] for column in found.description]
         rows = [dict(zip(names, values, strict=True)) for values in found]
@@ -70,7 +70,7 @@ class Index:
             database.executemany("DELETE FROM parts WHERE folder = ?", ((f,) for f in folders))
 
     def notes(self) -> dict[str, Any]:
-        """What the run that makes the parts keeps for the next, by name."""
+        """The JSON values, by name, that a run has stored with `note` for the next run."""
         found = self._database.execute("SELECT name, json FROM notes")
         return {name: json.loads(text) for name, text in found}
 
@@ -115,7 +115,7 @@ def read_rows(folder: Path) -> list[Row]:
 
 
 def write_row(part: Path, row: Mapping[str, Cell]) -> None:
-    """The copy in a part's folder, which vouches for the rest and so is written last."""
+    """Write the row's copy in a part's folder. It marks the part as finished, so write it last."""
     write_json(part / ROW, {"version": VERSION, "row": row})
 
 

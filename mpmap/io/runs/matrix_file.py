@@ -24,9 +24,9 @@ _DAMAGE = LookupError, ValueError, TypeError, EOFError, RuntimeError, zipfile.Ba
 class StoredMatrix:
     weighted: WeightedMatrix
     solved: Array
-    """(n) of bool."""
+    """(n) of bool: which of the observed pixels the map keeps."""
     count: int
-    """Of the pixels of the whole grid."""
+    """The number of pixels in the whole grid."""
     rcond: float
     sky: dict[str, Any]
     """The grid, ordering, Stokes parameters, frame, convention and unit, which parts must share."""
@@ -38,7 +38,10 @@ class StoredMatrix:
 
 
 def write_matrix(path: Path, stored: StoredMatrix) -> None:
-    """The rows of N are kept only for the pixels in which M R would not give them back."""
+    """Write the observation matrix R = M^-1 N, and the pixels' weights M.
+
+    Rows of N are stored too for pixels that are cut or ill-conditioned, where M R cannot give them.
+    """
     matrix, weighted = stored.on_grid(), stored.weighted
     apart = ~stored.solved | (np.linalg.cond(weighted.weights) > 1 / INVERTIBLE)
     rows = weighted.rows_of(apart)

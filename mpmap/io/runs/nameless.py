@@ -12,8 +12,8 @@ from pathlib import PurePath
 def saved_names(files: Mapping[str, str], saved: Mapping[str, str | None]) -> dict[str, str]:
     """The name under which each of `files` was saved, for those that were.
 
-    Both give real paths by name; those of `saved` may be unknown. The same file comes first, then
-    the same spelling, which lets data move, and last a path that is the end of just one file's.
+    Both map names to real paths, which `saved` may lack. Files are matched by real path, then by
+    name, so that data can move, and last by a saved path that ends the path of just one file.
     """
     if not files:
         return {}

@@ -95,7 +95,7 @@ def read_fits(path: Path, most: int) -> Iterator[ChunkNoise]:
 def read_checkpoint(
     path: Path, chunks: Collection[Chunk] = ()
 ) -> tuple[dict[str, Any], list[ChunkNoise], list[LeftOut]]:
-    """Its description, its fits to any of a run's `chunks`, and the dead detectors."""
+    """A checkpoint's description, its fits to any of a run's `chunks`, and its dead detectors."""
     with hdf5.opened(path) as file:
         about = dict(json.loads(hdf5.text(file, _CHECKPOINT)))
         if not chunks:
@@ -169,7 +169,7 @@ def no_model_for(stream: Stream) -> str:
 
 
 def _chunks(file: h5py.File) -> list[Chunk]:
-    """Each has the number of its group as its index."""
+    """The saved chunks. The index of each is the number of its HDF5 group."""
     if MARK not in file.attrs:
         raise InputError("it is not a noise model that mpmap saved")
     if (version := hdf5.number(file, MARK)) != VERSION:

@@ -39,7 +39,7 @@ def record_of(folder: Path) -> dict[str, Any]:
 
 
 def band_folders(folder: Path) -> dict[str | None, Path]:
-    """Those that hold a run's maps, by band. One map of no known band is under None."""
+    """The folders that hold a run's maps, by band. A map of no known band is under None."""
     about = record_of(folder)
     separate: dict[str | None, Path] = {b: folder / band_folder(b) for b in about.get("bands", ())}
     return separate or {about.get("band"): folder}
@@ -104,7 +104,7 @@ def read_result(folder: Path, split: str | None = None) -> MapResult:
 
 
 def _at(stored: StoredMap, pixels: Array) -> Array:
-    """An image cannot tell a value of 0 from none, and a table has a value in all of `pixels`."""
+    """The maps at `pixels`. An absent pixel is NaN, or 0 in a CAR image, whose 0s are not read."""
     place = sorted_lookup(stored.pixels, pixels)
     maps = np.full((len(stored.maps), len(pixels)), np.nan if len(stored.grid.shape) == 1 else 0.0)
     maps[:, place >= 0] = stored.maps[:, place[place >= 0]]

@@ -46,7 +46,7 @@ def amplitude_records(
 
 
 def cleaned_records(streams: Sequence[Stream], drift: NoiseTimestream) -> Iterator[Record]:
-    """One stream is held at a time."""
+    """Each stream's signal minus `drift`, and its flags. One stream is held at a time."""
     for s, stream in enumerate(streams):
         signal, flags = np.empty(stream.chunk.samples), np.empty(stream.chunk.samples, np.uint8)
         for block in read_blocks(streams, [s]):

@@ -13,7 +13,7 @@ _TABLES = ("amplitude", "error", "power")
 
 
 def write_transfer(path: Path, transfer: TransferFunction) -> None:
-    """Without `mixing` it has version 1, which earlier releases read."""
+    """Without `mixing` the file has version 1, which earlier releases read."""
     content: dict[str, object] = {
         "version": 1,
         "skies": transfer.skies,
@@ -26,7 +26,7 @@ def write_transfer(path: Path, transfer: TransferFunction) -> None:
 
 
 def read_transfer(path: Path) -> TransferFunction:
-    """From the file, or from the folder of a run that holds it."""
+    """Read the file `path`, or the one in that folder of a run."""
     path = path / TRANSFER if path.is_dir() else path
     content = read_json(path, VERSION, "amplitude", "a transfer function")
     try:

@@ -46,7 +46,7 @@ def from_mjd(value: str | float) -> Fraction:
 
 
 def quaternion_start(nodes: h5py.Dataset, tod: h5py.Dataset, latest: float) -> Fraction:
-    """On the clock of `tod`, which begins at most `latest` seconds after it."""
+    """The first quaternion's time in seconds. `tod` starts at most `latest` seconds later."""
     value, own = hdf5.attribute(nodes, "start_time"), exact_time(tod)
     if not isinstance(value, str) or _DATE.fullmatch(value.strip()):
         return exact_time(nodes)

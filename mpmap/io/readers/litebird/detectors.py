@@ -43,7 +43,10 @@ def properties_of(entries: Sequence[dict[str, Any]]) -> Columns:
 def from_angles(
     pointings: Any, psi: Any, rows: Sequence[int], responses: Sequence[Response]
 ) -> Pointer:
-    """From (D, N, 3), or from (D, N, 2) and the whole polarisation angle `psi`."""
+    """`pointings` (D, N, 3) has theta, phi and the orientation, in radians.
+
+    If `psi` (D, N) gives the whole polarisation angle, it has only the first two.
+    """
 
     def pointer(span: slice, hwp: Array | None) -> Iterator[Pointing]:
         turn = 0.0 if hwp is None else 2 * hwp

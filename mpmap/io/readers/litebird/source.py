@@ -124,7 +124,7 @@ class LitebirdSource:
         return _Hwp(start % math.tau, speed / rate)
 
     def _flags(self, file: h5py.File, rows: Sequence[int]) -> list[RunLengths]:
-        """Those of all detectors, followed by those of each row."""
+        """The flags that all detectors share, followed by those of each row."""
         options, samples = self._options, self._shape[1]
         own = [
             RunLengths(file, f"flags_{r:04d}", samples, options.detector_flag_mask) for r in rows

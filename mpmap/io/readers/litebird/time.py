@@ -15,7 +15,7 @@ from mpmap.io.readers.litebird.siblings import first_ranks_file
 
 
 class Rotation:
-    """Quaternions (M, 4) at even times, as seen at the samples."""
+    """Quaternions (M, 4) at evenly spaced times, the nodes, interpolated to the samples."""
 
     def __init__(self, nodes: Any, first: float = 0.0, step: float = 0.0) -> None:
         """The first sample lies at the node `first`, and the next `step` nodes further."""
@@ -26,7 +26,7 @@ class Rotation:
     def covering(
         cls, nodes: Any, node_rate: float, delay: float, rate: float, samples: int
     ) -> "Rotation":
-        """For samples that start `delay` seconds after the first node."""
+        """The rotation at samples that start `delay` seconds after the first node. Rates in Hz."""
         first, step = delay * node_rate, node_rate / rate
         last = first + (samples - 1) * step
         # A date is written to the millisecond only.
@@ -39,7 +39,7 @@ class Rotation:
         return cls(nodes, first, step)
 
     def at(self, span: slice) -> Array:
-        """(n, 4), by slerp along the shorter arc."""
+        """The quaternions (n, 4), by spherical linear interpolation along the shorter arc."""
         if self.constant is not None or span.stop == span.start:
             constant = np.zeros(4) if self.constant is None else self.constant
             return np.tile(constant, (span.stop - span.start, 1))
@@ -63,7 +63,7 @@ class Rotation:
 def stored_rotation(
     file: h5py.File, name: str, tod: h5py.Dataset, starts: dict[object, Fraction]
 ) -> Rotation:
-    """The dataset `name`. `starts` keeps what each spelling of a start was found to mean."""
+    """The rotation in the dataset `name`. `starts` caches each parsed start time by its text."""
     nodes = hdf5.dataset(file, name, (None, 4))
     if len(nodes) == 1:
         return Rotation(nodes)

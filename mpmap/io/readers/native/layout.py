@@ -14,7 +14,7 @@ MARK = "mpmap_observation"
 HORIZON_VERSION = 2  # pointing in azimuth and elevation
 AUX_VERSION = 3  # the groups of auxiliary time streams and of properties
 VERSION = AUX_VERSION
-"""The newest that this release reads."""
+"""The newest version that this release reads."""
 AUX = "aux"
 PROPERTIES = "properties"
 

@@ -210,7 +210,7 @@ class _Masked:
 
 
 class _OneRow:
-    """The only detector's dataset with a detector axis, which numpy could add only by reading."""
+    """Adds a detector axis of length 1 to a dataset, without reading it as NumPy would."""
 
     def __init__(self, values: Any) -> None:
         self._values = values

@@ -7,7 +7,7 @@ import h5py
 
 from mpmap.io.readers.native.layout import DATASETS
 
-# What other programs call them. A dataset is compared with these words too.
+# Other programs' names for mpmap's datasets. An unknown name is compared with these too.
 _ALSO_CALLED = {
     "signal": ("tod",),
     "theta": ("dec", "colatitude"),

@@ -22,9 +22,9 @@ from mpmap.tod.units import RADIANS
 PROBE = slice(0, 4096)
 
 Angle = Callable[[slice], Array]
-"""In radians, over a span."""
+"""Gives an angle in radians over a span of samples."""
 Track = Callable[[slice], tuple[Array, Array | None]]
-"""The boresight's attitude (n, 4) in the ICRS over a span, and any azimuth."""
+"""Gives the boresight's quaternions (n, 4) in the ICRS over a span, and the azimuth if known."""
 
 
 class Manager(Protocol):
@@ -33,13 +33,13 @@ class Manager(Protocol):
     detectors: Sequence[str]
 
     def field(self, path: str) -> Any:
-        """Something that slices, a scalar, `Ranges`, or None if it is absent or an AxisManager."""
+        """An array or dataset, a scalar, or `Ranges`. None if absent or itself an AxisManager."""
 
     def unit(self, path: str) -> str:
-        """Empty unless the field is a quantity."""
+        """The field's unit, which is empty unless it is an astropy Quantity."""
 
     def paths(self) -> list[str]:
-        """Of all fields, for suggestions in messages."""
+        """The paths of all fields, for suggestions in messages."""
 
     def table(self, path: str) -> Mapping[str, Any]:
         """The scalars of that AxisManager and its arrays (D), by name; none if it is absent."""
@@ -64,7 +64,7 @@ class Ranges:
 
 
 def array_of(manager: Manager, path: str, shape: tuple[int | None, ...]) -> Any:
-    """Real numbers, which stay where they are. None in `shape` stands for any length."""
+    """A field of real numbers, checked but not read. None in `shape` stands for any length."""
     if (found := manager.field(path)) is None:
         raise InputError(f"'{path}' is missing")
     if not hasattr(found, "dtype") or found.dtype.kind not in "biuf":
@@ -85,7 +85,7 @@ def aux_of(manager: Manager, names: Sequence[str], shape: tuple[int, int]) -> Au
 
 
 def properties_of(manager: Manager) -> tuple[Columns, dict[str, Value]]:
-    """Those of the detectors, from `det_info`, and of the observation, from `obs_info`."""
+    """The properties of the detectors, from `det_info`, and of the observation, from `obs_info`."""
     columns = {**manager.table("det_info/wafer"), **manager.table("det_info")}
     labelled = with_labels(columns, ["bandpass"], ["wafer_slot", "wafer", "stream_id"])
     scalars = scalars_in(manager.table("obs_info"))
@@ -95,13 +95,13 @@ def properties_of(manager: Manager) -> tuple[Columns, dict[str, Value]]:
 
 
 def text_of(manager: Manager, path: str) -> str | None:
-    """A scalar, or an array of one."""
+    """The text in a field that is a scalar or an array of one value. None if it is absent."""
     found = manager.field(path)
     return None if found is None or not np.size(found) else as_text(np.ravel(found)[0])
 
 
 def angle_of(manager: Manager, path: str, length: int, default: float | None = None) -> Angle:
-    """An array of this `length`, or one number for all."""
+    """The angle in a field that is an array of this `length`, or one number that stands for all."""
     if (unit := manager.unit(path) or "rad") not in RADIANS:
         raise InputError(f"'{path}' must be an angle, and is in {unit}")
     values = _array_or_constant(manager, path, length, default)
@@ -139,7 +139,7 @@ def track_of(manager: Manager, options: ReadOptions) -> Track:
 
 
 def roundings_of(manager: Manager, hwp: str | None) -> tuple[Rounding, ...]:
-    """Of the angles that `track_of` has checked, and of the HWP's at the path `hwp`."""
+    """How coarsely the boresight's angles, and the HWP's angle at the path `hwp`, are stored."""
     on_sky = manager.field("boresight_equ/ra") is not None
     group = "boresight_equ" if on_sky else "boresight"
     names = ("ra", "dec", "psi") if on_sky else ("az", "el", "roll")
@@ -177,7 +177,7 @@ def focal_plane_of(manager: Manager, has_hwp: bool) -> tuple[Array, Array]:
 
 
 def per_detector(manager: Manager, path: str, default: float | None = None) -> Array:
-    """(D), from an array or from one number for all."""
+    """Each detector's value (D), from a field that is an array or one number for all."""
     return doubles(_array_or_constant(manager, path, len(manager.detectors), default)[:])
 
 

@@ -26,7 +26,7 @@ def recognises(file: h5py.File) -> bool:
 
 
 def sources(file: h5py.File, path: str, options: ReadOptions) -> list[Source]:
-    """One for each AxisManager of time-ordered data, or for the one that `group` names."""
+    """A source for each AxisManager of time-ordered data, or for the one that `group` names."""
     groups = [hdf5.label(group) for group in _observations(file, _DEEPEST)]
     if options.group is not None:
         if (wanted := options.group.strip("/")) not in groups:

@@ -45,9 +45,9 @@ _UNPLACED = "no valid entry in the focal plane"
 
 
 class SotodlibSource:
-    """`manager` serves for the header, and what `reopen` gives for the samples.
+    """The header is read from `manager`, and the samples from the one that `reopen` opens.
 
-    `origin` is for messages, and `fallback` has the name and place of data without an obs_id.
+    `origin` names the data in messages. Without an obs_id, `fallback` is their name and real path.
     """
 
     def __init__(
@@ -146,7 +146,7 @@ class SotodlibSource:
     def _boresights(
         self, attitude: Array, hwp: Array | None, wobbling: Array | None
     ) -> Callable[[int], Boresight]:
-        """Each row's. The detectors of a wafer and band have the same wobble, and share one."""
+        """A function from a row to its boresight, which detectors of the same wobble share."""
         wobble = self._wobble
         if wobble is None or wobbling is None:
             shared = Boresight(attitude, hwp, "C")
@@ -196,7 +196,7 @@ class SotodlibSource:
     def _noise(
         self, manager: Manager, scale: float, rate: float, demodulated: bool
     ) -> tuple[DetectorNoise | None, ...]:
-        """sotodlib's weights, from the one-sided amplitude density of demodQ. dsT has twice."""
+        """Each stream's white noise, from that stored for demodQ. dsT has half the variance."""
         shapes = {path: getattr(manager.field(path), "shape", None) for path in _WHITE_NOISE}
         usual = [path for path in shapes if demodulated and shapes[path] == self._shape[:1]]
         if not (path := chosen_field(self._options.noise_field, [*usual, ""][0], bool(usual))):
@@ -209,7 +209,7 @@ class SotodlibSource:
 def _white_levels(manager: Manager, path: str, rate: float) -> Array:
     """(D): the rms of a sample of white noise. Any field but `std` is an amplitude density."""
     if path.rpartition("/")[2] == "std":
-        # It holds for the rate at which it was measured, so the density beside it is safer.
+        # `std` holds only at the sample rate at which it was measured, so prefer the density.
         if manager.field(density := path.removesuffix("std") + "white_noise") is None:
             return per_detector(manager, path)
         path = density

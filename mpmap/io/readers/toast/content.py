@@ -30,21 +30,21 @@ class Content(Protocol):
     detectors: Sequence[str]
     detector_flags: Mapping[str, int]
     weights_frame: str | None
-    """That of the stored Stokes weights, if it is known. They are then taken whole."""
+    """The frame of the stored Stokes weights. If it is known, they are used as they are."""
 
     def has(self, path: str) -> bool: ...
 
     def names(self, kind: str) -> list[str]:
-        """Of the fields in "shared" or in "detdata"."""
+        """The names of the fields of a `kind`, which is "shared" or "detdata"."""
 
     def shared(self, name: str, shape: tuple[int | None, ...]) -> Any:
-        """Something that slices."""
+        """A field that all detectors share, as an array or dataset of this `shape`."""
 
     def detdata(self, name: str, shape: tuple[int, ...]) -> Any:
-        """Something that takes [row, span]."""
+        """A field with a row for each detector, to be indexed by [row, span]."""
 
     def sample_shape(self, name: str) -> tuple[int, ...]:
-        """Of one sample of that field of `detdata`."""
+        """The shape of one sample in that field of `detdata`."""
 
     def unit(self, name: str) -> str: ...
 
@@ -62,7 +62,7 @@ class Content(Protocol):
         """The dictionary of that name among the metadata, if there is one."""
 
     def weather(self) -> Mapping[str, str]:
-        """Those of `WEATHER` that are known, each as a number and its unit."""
+        """The quantities of `WEATHER` that are known, each as text of a number and its unit."""
 
 
 def weather_of(content: Content) -> dict[str, float]:
@@ -77,7 +77,7 @@ def weather_of(content: Content) -> dict[str, float]:
 
 @dataclass(frozen=True)
 class Fields:
-    """What has a time axis."""
+    """The observation's fields that have a time axis, unread. An absent one is None."""
 
     times: Any
     signal: Any

@@ -121,7 +121,7 @@ def _metadata(file: h5py.File) -> tuple[dict[str, str | None], float | None]:
 
 
 def _sample_rate(meta: Any) -> float | None:
-    """None if it cannot be understood, since the times show the rate too."""
+    """The rate in Hz, or None if it cannot be understood; the sample times then give it."""
     # An ordered mapping is a list of mappings.
     for entry in meta if isinstance(meta, list) else [meta]:
         try:

@@ -28,9 +28,9 @@ class StoredNoise:
     weights: Mapping[str, float]
     weight_unit: str
     laws: Mapping[str, tuple[float, ...]] | None = None
-    """Of an AnalyticNoise: each detector's sample rate, f_knee, alpha and f_min."""
+    """For an AnalyticNoise, each detector's sample rate, f_knee, alpha and f_min."""
     mixing: Sequence[tuple[str, str, float]] = ()
-    """Otherwise how much each detector sees of the spectrum of each key."""
+    """For any other model, the mixing matrix as (detector, spectrum's key, coupling)."""
     tables: Mapping[str, tuple[Array, Array]] = field(default_factory=dict)
     """Frequency and PSD, by key."""
     psd_unit: str = ""
@@ -38,9 +38,9 @@ class StoredNoise:
     def rows(
         self, detectors: Sequence[str], rate: float, unit: str
     ) -> dict[str, DetectorNoise | None]:
-        """Of those `detectors` that the model has, in the signal's standard `unit`.
+        """The noise of each of the `detectors` that the model has, in the signal's standard `unit`.
 
-        One that has no weight, which TOAST does not map, has None.
+        A detector without a weight, which TOAST does not map, has None.
         """
         # TOAST records the unit of the first weight, with an extra Hz s if that detector is dead.
         words = [word for word in re.split(r"[\s()]+", self.weight_unit) if word]
@@ -120,7 +120,7 @@ def _records(group: h5py.Group, name: str, columns: int) -> list[Any]:
 
 
 def _factor(found: str, pattern: str, unit: str) -> float:
-    """From the unit that is squared in `found` to the signal's standard `unit`."""
+    """The factor from the unit that is squared in `found` to the signal's standard `unit`."""
     if match := re.fullmatch(pattern, found):
         factor, standard = to_standard(match[1])
         if standard == unit or (standard == "K" and unit.startswith("K_")):
@@ -129,7 +129,10 @@ def _factor(found: str, pattern: str, unit: str) -> float:
 
 
 def _analytic(sigma: float, law: tuple[float, ...], rate: float) -> DetectorNoise:
-    """A fitted model takes twice its last frequency for the rate, and its weight follows that."""
+    """The 1/f model, with `sigma` scaled from the model's own sample rate to the data's `rate`.
+
+    The two can differ, since TOAST gives a fitted model twice its last frequency as its rate.
+    """
     own_rate, *shape = law
     if own_rate > 0 and abs(rate / own_rate - 1) > RATE_TOLERANCE:
         sigma *= math.sqrt(rate / own_rate)
@@ -154,7 +157,7 @@ def _mixed(
     modes: Mapping[str, TabulatedSpectrum],
     rate: float,
 ) -> Spectrum | None:
-    """The white noise of all that a detector sees, and the rest of what only it sees.
+    """A detector's own spectrum: the white noise of all its parts, plus unshared correlated PSDs.
 
     TOAST's weight is of no use here: it adds up the spectra's weights times the couplings.
     """

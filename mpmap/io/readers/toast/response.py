@@ -111,7 +111,8 @@ class Span:
     def _are_nominal_angles(self, detector: Detector, weights: Array) -> bool:
         """Whether the stored angles are the focal plane's, in some frame and with either sign.
 
-        Neither is recorded. Such weights add only their scale, and the others are taken whole.
+        TOAST records neither the frame nor the sign of U. If the angles match, only the weights'
+        gain and efficiency are used; otherwise the weights are used as they are stored.
         """
         usable = weights[:, 1:].any(axis=1) & np.isfinite(weights).all(axis=1)
         chosen = np.flatnonzero(usable if self._invalid is None else usable & ~self._invalid)

@@ -35,7 +35,7 @@ _DEMODULATED_POWER = {"demod0": 3.0, "demod4r": 6.0, "demod4i": 6.0}
 
 
 class ToastSource:
-    """`content` serves for the header, and what `reopen` gives for the samples."""
+    """The header is read from `content`, and the samples from the one that `reopen` opens."""
 
     def __init__(
         self,
@@ -142,7 +142,7 @@ class ToastSource:
         return {name: row and row.scaled(factors[name]) for name, row in rows.items()}
 
     def _gains(self, content: Content) -> dict[str, float]:
-        """Those that StokesWeights multiplies by; NaN for a detector that they lack."""
+        """The gains that TOAST's StokesWeights applies; NaN for a detector that the table lacks."""
         given = self._options.gain_field
         name = chosen_field(given, "cal", True)
         table: Mapping[str, Any] = (name and content.numbers(name)) or {}
