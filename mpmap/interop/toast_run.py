@@ -149,10 +149,8 @@ class OperatorRun:
         signal = self._operator.det_data
         with hdf5.opened(path) as file:
             for observation in self._data.obs:
-                raw, times = (
-                    observation.detdata[signal],
-                    observation.shared[self._operator.times].data,
-                )
+                raw = observation.detdata[signal]
+                times = observation.shared[self._operator.times].data
                 if field != signal:
                     observation.detdata.ensure(field, dtype=raw.dtype, create_units=raw.units)
                     observation.detdata[field].update_units(raw.units)

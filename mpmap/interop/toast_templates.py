@@ -122,10 +122,8 @@ def _intervals(view: str | None, observation: Any) -> Array:
 
 def _bins(periodic: Any, view: str | None, observation: Any) -> Array:
     """Equal bins over the range of the key's values. The last takes any remainder."""
-    values, used = (
-        member(observation, "shared", periodic.key).data,
-        _intervals(view, observation) >= 0,
-    )
+    values = member(observation, "shared", periodic.key).data
+    used = _intervals(view, observation) >= 0
     if periodic.flags is not None:
         used &= ~flagged(member(observation, "shared", periodic.flags).data, periodic.flag_mask)
     low, span = (values[used].min(), np.ptp(values[used])) if used.any() else (0, 0)

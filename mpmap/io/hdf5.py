@@ -292,9 +292,8 @@ def number(node: h5py.HLObject, name: str, *, above: float = -math.inf) -> float
     value = attribute(node, name)
     if not isinstance(value, int | float) or not above < value < math.inf:
         bound = f" above {above:g}" if math.isfinite(above) else ""
-        raise InputError(
-            f"{attribute_title(node, name)} must be a finite number{bound}, not {value!r}"
-        )
+        title = attribute_title(node, name)
+        raise InputError(f"{title} must be a finite number{bound}, not {value!r}")
     return float(value)
 
 
@@ -306,9 +305,8 @@ def json_attribute(node: h5py.HLObject, name: str, kind: type) -> Any:
     except ValueError:
         value = None
     if not isinstance(value, kind):
-        raise InputError(
-            f"{attribute_title(node, name)} must be a JSON {kind.__name__}: {source[:40]!r}"
-        )
+        title = attribute_title(node, name)
+        raise InputError(f"{title} must be a JSON {kind.__name__}: {source[:40]!r}")
     return value
 
 

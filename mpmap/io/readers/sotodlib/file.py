@@ -42,9 +42,8 @@ def sources(file: h5py.File, path: str, options: ReadOptions) -> list[Source]:
         found.append(SotodlibSource(_Stored(file[group or "/"]), reopen, path, names, options))
         header = found[-1].header
         for name in header.detectors:
-            if (
-                first := holders.setdefault((header.name, header.start_time, name), group)
-            ) != group:
+            first = holders.setdefault((header.name, header.start_time, name), group)
+            if first != group:
                 raise InputError(
                     f"'{first}' and '{group}' both hold detector {name} of observation "
                     f"{header.name}; choose one with the option 'group'"

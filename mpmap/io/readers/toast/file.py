@@ -46,11 +46,9 @@ class _Stored:
     def __init__(self, file: h5py.File) -> None:
         self.weights_frame: str | None = None
         self._file, self.name = file, hdf5.text(file, "observation_name")
-        listed, key = (
-            hdf5.json_attribute(file, "observation_detectors", list),
-            "observation_detector_flags",
-        )
+        listed = hdf5.json_attribute(file, "observation_detectors", list)
         self.detectors: Sequence[str] = detector_names(listed, len(listed))
+        key = "observation_detector_flags"
         self.detector_flags = hdf5.json_attribute(file, key, dict) if key in file.attrs else {}
 
     def has(self, path: str) -> bool:

@@ -178,9 +178,8 @@ class ToastSource:
         return reasons
 
     def _check_demodulation(self, fields: Fields) -> None:
-        if fields.weights is not None or not any(
-            d.kind in DEMODULATED[1:] for d in self._detectors
-        ):
+        has_q_or_u = any(one.kind in DEMODULATED[1:] for one in self._detectors)
+        if fields.weights is not None or not has_q_or_u:
             return
         if self._options.demod_frame == "horizon" and fields.horizon is None:
             raise InputError("demod_frame is horizon, but 'shared/boresight_azel' is missing")
