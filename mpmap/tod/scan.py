@@ -1,7 +1,6 @@
 """How fast and how far the telescope scans, measured on short spans of a few streams."""
 
 import hashlib
-import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,8 +10,9 @@ import numpy as np
 
 from mpmap._core.arrays import Array
 from mpmap.parallel.communicator import Communicator
+from mpmap.tod.preprocess.stage import probes
 from mpmap.tod.source import Samples, Source
-from mpmap.tod.streams import Stream, names_of
+from mpmap.tod.streams import Stream, by_source, names_of
 
 _STREAMS, _SPANS, _SAMPLES = 8, 8, 256
 _STRIDE = 16  # samples over which a velocity is measured, so that jitter hardly counts
@@ -58,8 +58,8 @@ def scan_of(
         chosen += comm.lowest((key for key in keys if key[1] == including), 1)
     own = [s for s, key in enumerate(keys) if key in chosen]
     with comm.together():
-        groups = itertools.groupby((streams[s] for s in own), lambda s: (id(s.source), s.chunk))
-        paths = [path for _, group in groups for path in _paths(list(group), frame)]
+        groups = ([streams[s] for s in members] for _, _, members in by_source(streams, own))
+        paths = [path for group in groups for path in _paths(group, frame)]
     seen = comm.combine([(keys[s], path) for s, path in zip(own, paths, strict=True)], list.__add__)
     seen.sort(key=lambda pair: pair[0])
     radians, seconds, extents, middles, _ = zip(*(path for _, path in seen), strict=True)
@@ -76,9 +76,9 @@ def _paths(streams: Sequence[Stream], frame: str | None) -> list[_Path]:
     source, chunk, rows = streams[0].source, streams[0].chunk, [stream.row for stream in streams]
     known, key = _measured.setdefault(source, {}), (chunk, frame, *rows)
     if key not in known:
-        stride = -(-chunk.samples // _SPANS)
-        starts = range(chunk.first, chunk.span.stop, stride)
-        spans = [(s, min(s + min(stride, _SAMPLES), chunk.span.stop)) for s in starts]
+        spans = [
+            (chunk.first + a, chunk.first + b) for a, b in probes(chunk.samples, _SPANS, _SAMPLES)
+        ]
         read = [_directions(samples, frame) for samples in source.read(rows, spans)]
         known[key] = [_path(read[i :: len(rows)], chunk.sample_rate) for i in range(len(rows))]
     return known[key]

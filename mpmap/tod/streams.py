@@ -106,6 +106,31 @@ NoiseTimestream = Callable[[SampleBlock], Array]
 """What an estimator takes out of a block's samples before it bins them."""
 
 
+def by_source(
+    streams: Sequence[Stream], chosen: Iterable[int] | None = None
+) -> Iterator[tuple[Source, Chunk, list[int]]]:
+    """Group consecutive positions `chosen`, or all, whose streams can be read in one call."""
+    positions = range(len(streams)) if chosen is None else chosen
+    for _, group in itertools.groupby(
+        positions, lambda i: (id(streams[i].source), streams[i].chunk)
+    ):
+        members = list(group)
+        yield streams[members[0]].source, streams[members[0]].chunk, members
+
+
+def read_spans(
+    streams: Sequence[Stream],
+    chosen: Iterable[int] | None,
+    spans_of: Callable[[int], Sequence[tuple[int, int]]],
+) -> Iterator[SampleBlock]:
+    """A block for each (start, stop) that `spans_of(n)` gives within a stream of n samples."""
+    for source, chunk, members in by_source(streams, chosen):
+        spans, rows = spans_of(chunk.samples), [streams[i].row for i in members]
+        read = source.read(rows, [(chunk.first + a, chunk.first + b) for a, b in spans])
+        for (span, member), samples in zip(itertools.product(spans, members), read, strict=True):
+            yield SampleBlock(member, span[0], samples)
+
+
 def read_blocks(
     streams: Sequence[Stream], chosen: Iterable[int] | None = None, few: int | None = None
 ) -> Iterator[SampleBlock]:
@@ -115,31 +140,20 @@ def read_blocks(
     the boresight are read once. With `few`, a long stream gives only about so many blocks, evenly
     spread.
     """
-    positions = range(len(streams)) if chosen is None else chosen
-    for _, group in itertools.groupby(
-        positions, lambda i: (id(streams[i].source), streams[i].chunk)
-    ):
-        members = list(group)
-        source, chunk = streams[members[0]].source, streams[members[0]].chunk
-        starts = range(0, chunk.samples, BLOCK)
-        starts = starts[:: max(len(starts) // few, 1) if few else 1]
-        spans = [(chunk.first + s, chunk.first + min(s + BLOCK, chunk.samples)) for s in starts]
-        read = source.read([streams[i].row for i in members], spans)
-        for (start, member), samples in zip(itertools.product(starts, members), read, strict=True):
-            yield SampleBlock(member, start, samples)
+
+    def spans_of(samples: int) -> list[tuple[int, int]]:
+        starts = range(0, samples, BLOCK)
+        stride = max(len(starts) // few, 1) if few else 1
+        return [(start, min(start + BLOCK, samples)) for start in starts[::stride]]
+
+    return read_spans(streams, chosen, spans_of)
 
 
 def middles(streams: Sequence[Stream], rows: Sequence[int], length: int) -> Iterator[SampleBlock]:
-    """The middle `length` samples of the streams at `rows`, which are of one chunk."""
-    for _, group in itertools.groupby(rows, lambda s: id(streams[s].source)):
-        members = list(group)
-        source, chunk = streams[members[0]].source, streams[members[0]].chunk
-        start = max((chunk.samples - length) // 2, 0)
-        span = chunk.first + start, chunk.first + min(start + length, chunk.samples)
-        read = source.read([streams[s].row for s in members], [span])
-        yield from (
-            SampleBlock(s, start, samples) for s, samples in zip(members, read, strict=True)
-        )
+    """The middle `length` samples of each of the streams at the positions `rows`."""
+    return read_spans(
+        streams, rows, lambda n: [(max(n - length, 0) // 2, min((n + length) // 2, n))]
+    )
 
 
 def by_chunk(streams: Sequence[Stream]) -> list[range]:

@@ -1,6 +1,5 @@
 """The view of one detector in one chunk that templates, and users, are given."""
 
-import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 from mpmap._core.arrays import Array, doubles
 from mpmap.pointing.representations import polarised_weights
 from mpmap.tod.source import Samples
-from mpmap.tod.streams import SampleBlock, Stream
+from mpmap.tod.streams import SampleBlock, Stream, read_spans
 
 
 class TOD:
@@ -57,7 +56,7 @@ class TOD:
     @cached_property
     def time(self) -> Array:
         """In seconds, on the observation's clock."""
-        return _frozen(self._stream.chunk.start_time + np.arange(len(self)) / self.sample_rate)
+        return _frozen(self._stream.chunk.times(slice(0, len(self))))
 
     @cached_property
     def signal(self) -> Array:
@@ -123,15 +122,7 @@ def read_streams(
     streams: Sequence[Stream], chosen: Iterable[int] | None = None
 ) -> Iterator[SampleBlock]:
     """Like `read_blocks`, but each block is a whole stream."""
-    positions = range(len(streams)) if chosen is None else chosen
-    for _, group in itertools.groupby(
-        positions, lambda s: (id(streams[s].source), streams[s].chunk)
-    ):
-        members = list(group)
-        source, span = streams[members[0]].source, streams[members[0]].chunk.span
-        read = source.read([streams[s].row for s in members], [(span.start, span.stop)])
-        for s, samples in zip(members, read, strict=True):
-            yield SampleBlock(s, 0, samples)
+    return read_spans(streams, chosen, lambda samples: [(0, samples)])
 
 
 def _frozen(values: Array, dtype: Any = None) -> Array:

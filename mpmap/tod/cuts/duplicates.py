@@ -5,7 +5,6 @@ later one's first samples are looked for in the earlier one, with their signal a
 """
 
 import bisect
-import itertools
 import zlib
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -16,7 +15,7 @@ import numpy as np
 from mpmap._core.arrays import Array, doubles
 from mpmap.parallel.communicator import Communicator
 from mpmap.pixels.healpix.grid import Healpix
-from mpmap.tod.streams import Chunk, Stream
+from mpmap.tod.streams import Chunk, Stream, by_source
 
 _COMPARED = 128  # samples, which noise never makes equal by chance
 _CLOCK_DRIFT = 1e-3  # by which a clock may run off the sample rate, and so misplace the copy
@@ -62,12 +61,7 @@ def repeated_samples(
 
 
 def _probes(streams: Sequence[Stream], times: Sequence[float], rank: int) -> Iterator[_Probe]:
-    positions = range(len(streams))
-    for _, group in itertools.groupby(
-        positions, lambda s: (id(streams[s].source), streams[s].chunk)
-    ):
-        members = list(group)
-        source, chunk = streams[members[0]].source, streams[members[0]].chunk
+    for source, chunk, members in by_source(streams):
         ends = (chunk.start_time, chunk.start_time + chunk.seconds)
         for time in times[slice(*(bisect.bisect_left(times, end) for end in ends))]:
             at = chunk.sample_at(time)

@@ -10,7 +10,7 @@ from mpmap._core.arrays import Array
 from mpmap.pointing import representations as forms
 from mpmap.tod.preprocess.stage import PickedPointing
 from mpmap.tod.source import Samples
-from mpmap.tod.streams import Stream
+from mpmap.tod.streams import Stream, by_source
 
 LENGTH = 1 << 17  # samples: enough for a threshold on every scale, and little memory
 MARGIN = 1 << 12  # samples of overlap, in which a tail can be followed to its end
@@ -29,9 +29,7 @@ class Piece:
 
 def read_pieces(streams: Sequence[Stream], chosen: Iterable[int]) -> Iterator[Piece]:
     """Like `read_blocks`. One piece of one stream is held at a time."""
-    for _, group in itertools.groupby(chosen, lambda i: (id(streams[i].source), streams[i].chunk)):
-        members = list(group)
-        source, chunk = streams[members[0]].source, streams[members[0]].chunk
+    for source, chunk, members in by_source(streams, chosen):
         count = -(-chunk.samples // LENGTH)
         cores = list(itertools.pairwise(chunk.samples * i // count for i in range(count + 1)))
         padded = [(max(a - MARGIN, 0), min(b + MARGIN, chunk.samples)) for a, b in cores]
