@@ -106,8 +106,7 @@ class Reweighted:
 
     def project(self, grid: Pixelisation) -> tuple[Array, Array]:
         pixels, weights = self.pointing.project(grid)
-        turned = (weights[:, 1] + 1j * weights[:, 2]) * self.polarised
-        return pixels, np.stack([weights[:, 0] * self.intensity, turned.real, turned.imag], axis=1)
+        return pixels, _scaled(weights, self.intensity, self.polarised)
 
     def directions(self, frame: str | None) -> Array:
         return self.pointing.directions(frame)
@@ -122,10 +121,32 @@ def x_axis(pointing: Pointing) -> Array | None:
     return None if method is None else method()
 
 
+def weights_of(pointing: Pointing, frame: str | None = None) -> Array:
+    """The weights (n, 3) of I, Q and U, by default in the pointing's own frame.
+
+    They are the same on every grid, and any pointing can be projected at nside 1.
+    """
+    return pointing.project(Healpix(1, frame))[1]
+
+
 def polarised_weights(pointing: Pointing, frame: str | None = None) -> Array:
-    """Those of Q + iU (n), by default in the pointing's own frame."""
-    weights = pointing.project(Healpix(1, frame))[1]
+    """The complex weights (n) of Q + iU, by default in the pointing's own frame."""
+    weights = weights_of(pointing, frame)
     return weights[:, 1] + 1j * weights[:, 2]
+
+
+def turned_onto(meridian: Pointing, weights: Array, grid: Pixelisation) -> tuple[Array, Array]:
+    """Project `weights` (n, 3) that are measured from the meridians of another frame.
+
+    `meridian` is the pointing of a detector whose polarisation lies along those meridians.
+    """
+    pixels, turn = meridian.project(grid)
+    return pixels, _scaled(weights, 1.0, turn[:, 1] + 1j * turn[:, 2])
+
+
+def _scaled(weights: Array, intensity: Array | float, polarised: Array | complex) -> Array:
+    turned = (weights[:, 1] + 1j * weights[:, 2]) * polarised
+    return np.stack([weights[:, 0] * intensity, turned.real, turned.imag], axis=1)
 
 
 @dataclass(frozen=True)
@@ -147,9 +168,7 @@ class Directions:
         if not (grid.frame and self.frame and grid.frame != self.frame):
             return grid.pixels_at(theta, phi), weights
         meridian = Boresight(quaternions.from_angles(theta, phi, 0.0), None, self.frame)
-        pixels, turn = QuaternionPointing(meridian, quaternions.IDENTITY).project(grid)
-        turned = (weights[:, 1] + 1j * weights[:, 2]) * (turn[:, 1] + 1j * turn[:, 2])
-        return pixels, np.stack([weights[:, 0], turned.real, turned.imag], axis=1)
+        return turned_onto(QuaternionPointing(meridian, quaternions.IDENTITY), weights, grid)
 
     def directions(self, frame: str | None) -> Array:
         theta, phi = doubles(self.theta), doubles(self.phi)

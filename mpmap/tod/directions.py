@@ -1,7 +1,7 @@
 """Which way the azimuth runs at each sample of a data set, for the split by direction."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -62,9 +62,8 @@ class Flagged(StreamStage[Runs]):
     """Flags the samples of each stream that its finding says yes to."""
 
     def apply(self, row: int, span: Span, parts: Sequence[Samples]) -> Samples:
-        (samples,) = parts
-        flags = self.findings[row].at(slice(span[0] - self.first, span[1] - self.first))
-        return replace(samples, flags=flags if samples.flags is None else flags | samples.flags)
+        within = slice(span[0] - self.first, span[1] - self.first)
+        return parts[0].flagged(self.findings[row].at(within))
 
 
 def _key(stream: Stream) -> tuple[str, int]:

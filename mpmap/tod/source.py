@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -143,6 +143,10 @@ class Samples:
     """As it was given, if it was; `pointing` includes it."""
     aux: Mapping[str, Array] = field(default_factory=dict)
     """Further time streams (n) by name, such as a thermometer's, for templates to use."""
+
+    def flagged(self, flags: Array) -> "Samples":
+        """These samples, with `flags` (n) set beside their own."""
+        return replace(self, flags=flags if self.flags is None else flags | self.flags)
 
 
 class Source(Protocol):

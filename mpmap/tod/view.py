@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mpmap._core.arrays import Array, doubles
+from mpmap.pixels.harmonics import angles
 from mpmap.pointing.representations import polarised_weights
 from mpmap.tod.source import Samples
 from mpmap.tod.streams import SampleBlock, Stream, read_spans
@@ -73,14 +74,12 @@ class TOD:
     @cached_property
     def theta(self) -> Array:
         """The colatitude, in the frame of the map."""
-        x, y, z = self._directions
-        return _frozen(np.arctan2(np.hypot(x, y), z))
+        return _frozen(self._angles[:, 0])
 
     @cached_property
     def phi(self) -> Array:
         """The longitude, from 0 to 2 pi."""
-        x, y, _ = self._directions
-        return _frozen(np.arctan2(y, x) % (2 * np.pi))
+        return _frozen(self._angles[:, 1])
 
     @cached_property
     def psi(self) -> Array:
@@ -109,8 +108,8 @@ class TOD:
         return {name: _frozen(values) for name, values in self._samples.aux.items()}
 
     @cached_property
-    def _directions(self) -> Array:
-        return self._samples.pointing.directions(self._frame)
+    def _angles(self) -> Array:
+        return angles(self._samples.pointing.directions(self._frame))
 
 
 def contents(tod: TOD) -> tuple[Stream, Samples]:

@@ -14,7 +14,7 @@ import numpy as np
 
 from mpmap._core.arrays import Array, doubles
 from mpmap.parallel.communicator import Communicator
-from mpmap.pixels.healpix.grid import Healpix
+from mpmap.pointing.representations import weights_of
 from mpmap.tod.streams import Chunk, Stream, by_source
 
 _COMPARED = 128  # samples, which noise never makes equal by chance
@@ -71,7 +71,7 @@ def _probes(streams: Sequence[Stream], times: Sequence[float], rank: int) -> Ite
                 [streams[s].row for s in members], [(chunk.first + first, chunk.first + stop)]
             )
             for s, samples in zip(members, read, strict=True):
-                weights = samples.pointing.project(Healpix(1))[1]
+                weights = weights_of(samples.pointing)
                 # Any fixed mixture of x, y and z tells two tracks apart.
                 where = [1.0, 2.0, 4.0] @ samples.pointing.directions(None)
                 values = np.column_stack([doubles(samples.signal), where, weights[:, 1]])

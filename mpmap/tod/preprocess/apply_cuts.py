@@ -56,9 +56,7 @@ class ApplyCuts(StreamStage[StreamCuts]):
         samples, cuts = parts[0], self.findings[row]
         start, stop = span[0] - self.first, span[1] - self.first
         if (flags := cuts.flags(start, stop)) is not None:
-            samples = replace(
-                samples, flags=flags if samples.flags is None else flags | samples.flags
-            )
+            samples = samples.flagged(flags)
         if len(cuts.jumps):
             signal = doubles(samples.signal) - cuts.level(np.arange(start, stop))
             samples = replace(samples, signal=signal)

@@ -10,9 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mpmap._core.arrays import Array, doubles
-from mpmap.pixels.healpix.grid import Healpix
 from mpmap.pointing.axes import position_angles, south_and_east, turned
-from mpmap.pointing.representations import Directions, Reweighted
+from mpmap.pointing.representations import Directions, Reweighted, weights_of
 from mpmap.tod.preprocess.stage import Span, StreamStage
 from mpmap.tod.source import Samples
 
@@ -59,7 +58,7 @@ class Displaced(StreamStage[Piecewise]):
         if samples.flags is not None:
             flags |= samples.flags[before] | samples.flags[after] | samples.flags[self.inner(span)]
         with np.errstate(invalid="ignore", over="ignore"):  # flagged samples may hold anything
-            given, weights = samples.pointing.directions(None), _weights(samples)
+            given, weights = samples.pointing.directions(None), weights_of(samples.pointing)
             psi = position_angles(samples.pointing, samples.psi, given)[before]
             directions = (1 - later) * given[:, before] + later * given[:, after]
             directions /= np.linalg.norm(directions, axis=0)
@@ -79,8 +78,3 @@ class Subtracted(StreamStage[Callable[[int, Samples], Array]]):
     def apply(self, row: int, span: Span, parts: Sequence[Samples]) -> Samples:
         leak = self.findings[row](span[0] - self.first, parts[0])
         return replace(parts[0], signal=doubles(parts[0].signal) - leak)
-
-
-def _weights(samples: Samples) -> Array:
-    """In the pointing's own frame. They are the same on every grid."""
-    return samples.pointing.project(Healpix(1))[1]

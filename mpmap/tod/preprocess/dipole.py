@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mpmap._core.arrays import doubles
-from mpmap.pixels.healpix.grid import Healpix
+from mpmap.pointing.representations import weights_of
 from mpmap.tod.dipole import Kind, dipole_along
 from mpmap.tod.preprocess.pairs import before_pairing
 from mpmap.tod.preprocess.stage import Span, Stage
@@ -24,7 +24,7 @@ class WithoutDipole(Stage):
     def apply(self, row: int, span: Span, parts: Sequence[Samples]) -> Samples:
         samples, header = parts[0], self.header
         dipole = dipole_along(header, header.times(np.arange(*span)), samples.pointing, self._kind)
-        response = np.nan_to_num(samples.pointing.project(Healpix(1))[1][:, 0])
+        response = np.nan_to_num(weights_of(samples.pointing)[:, 0])
         return replace(samples, signal=doubles(samples.signal) - response * dipole)
 
 

@@ -77,10 +77,7 @@ class Bridged(Stage):
         if len(parts[0].signal) == span[1] - span[0] and not self.added(span):
             return parts[0]
         nearest, is_padding = self._nearest(np.arange(*span))
-        samples = picked(parts[0], nearest - self.needs(span)[0])
-        return replace(
-            samples, flags=is_padding if samples.flags is None else is_padding | samples.flags
-        )
+        return picked(parts[0], nearest - self.needs(span)[0]).flagged(is_padding)
 
     def _nearest(self, samples: Array) -> tuple[Array, Array]:
         """The source's last sample up to each of `samples`, and whether that lies before a gap."""

@@ -10,10 +10,15 @@ import numpy as np
 from mpmap._core.arrays import Array, doubles
 from mpmap.errors import InputError
 from mpmap.pixels.harmonics import angles
-from mpmap.pixels.healpix.grid import Healpix
 from mpmap.pixels.protocol import Pixelisation
 from mpmap.pointing import quaternions
-from mpmap.pointing.representations import Boresight, Pointing, QuaternionPointing
+from mpmap.pointing.representations import (
+    Boresight,
+    Pointing,
+    QuaternionPointing,
+    turned_onto,
+    weights_of,
+)
 from mpmap.pointing.targets import Body, Path, Target, Viewpoint
 from mpmap.tod.preprocess.stage import Span, Stage
 from mpmap.tod.source import Samples, Source
@@ -114,10 +119,7 @@ class _CentredPointing:
     def project(self, grid: Pixelisation) -> tuple[Array, Array]:
         if grid.frame is not None:
             return self.pointing.project(grid)
-        weights = self.pointing.project(Healpix(1, self.frame))[1]
-        pixels, meridian = self._meridian().project(grid)
-        turned = (weights[:, 1] + 1j * weights[:, 2]) * (meridian[:, 1] + 1j * meridian[:, 2])
-        return pixels, np.stack([weights[:, 0], turned.real, turned.imag], axis=1)
+        return turned_onto(self._meridian(), weights_of(self.pointing, self.frame), grid)
 
     def directions(self, frame: str | None) -> Array:
         return (self._meridian() if frame is None else self.pointing).directions(frame)
