@@ -36,9 +36,7 @@ class Mask:
         return cls(grid, np.packbits(kept))
 
     @classmethod
-    def from_map(
-        cls, values: npt.ArrayLike, nest: bool, mapped: Pixelisation | None = None
-    ) -> "Mask":
+    def from_map(cls, values: npt.ArrayLike, nest: bool, mapped: Pixelisation | None) -> "Mask":
         """From a full-sky array or an image of the grid that is `mapped`, both in its frame, or
         from one of pixell's maps."""
         return cls.from_pixels(*gridded(values, nest, mapped, "mask"))
@@ -51,9 +49,9 @@ class Mask:
         whole = kept.reshape(-1, 4 ** levels_between(self.grid.nside, nside)).all(axis=1)
         return replace(self, grid=replace(self.grid, nside=nside), bits=np.packbits(whole))
 
-    def hides(self, pointing: Pointing, aux: Mapping[str, Array] | None = None) -> Array:
+    def hides(self, pointing: Pointing, aux: Mapping[str, Array]) -> Array:
         """(n) of bool. What lies off the mask is hidden."""
         found = pointing.project(self.grid)[0]
         pixels = np.maximum(found, 0)
         hidden = ((self.bits[pixels >> 3] >> (7 - (pixels & 7))) & 1 == 0) | (found < 0)
-        return hidden if self.field is None or aux is None else hidden | (aux[self.field] != 0)
+        return hidden if self.field is None else hidden | (aux[self.field] != 0)

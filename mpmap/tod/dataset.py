@@ -167,10 +167,8 @@ def from_sources(
     _refuse_copies(opened, comm)
     dataset, portions = _index(opened, first, spec, comm)
     before = comm.before(sum(portion.samples for portion in portions), operator.add, 0)
-    mine, streams = (
-        comm.post(distribution.distribute(portions, comm.size, before, dataset.samples)),
-        [],
-    )
+    mine = comm.post(distribution.distribute(portions, comm.size, before, dataset.samples))
+    streams = []
     with comm.together():
         for portion in mine:
             if portion.home not in opened:

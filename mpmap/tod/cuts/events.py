@@ -90,7 +90,7 @@ class Event:
         return bool(unexplained[0] or unexplained.mean() > 0.5)
 
 
-def find_events(series: Series, lenient: bool = False) -> tuple[list[Event], Series]:
+def find_events(series: Series, lenient: bool) -> tuple[list[Event], Series]:
     """The events, from the finest scale to the coarsest, and the series without them.
 
     If `lenient`, a scale is skipped if it has only a few points just above its threshold.

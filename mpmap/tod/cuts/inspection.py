@@ -69,7 +69,7 @@ def inspect_streams(
     chosen: Iterable[int],
     grid: Pixelisation,
     lenient: bool,
-    poll: Callable[[], None] = lambda: None,
+    poll: Callable[[], None],
 ) -> list[StreamSummary]:
     """The summaries of the `chosen` streams. `lenient` is as in `find_events`.
 

@@ -24,11 +24,7 @@ _PASSES_KEPT = 12  # for each place; enough for several detector pairs in severa
 _SEARCH_RADIUS = 3  # times the event's size or a pixel, so that a sparse scan finds some passes
 _SIMULTANEOUS = 8  # points; passes closer in time count as one, since one fault may hit them all
 _SMALL_RUN = 1 << 22  # samples, up to which all streams are read in one round
-_ROUNDS = (
-    1 / 16,
-    1 / 4,
-    1.0,
-)  # shares of the streams; the first settles most places of a large run
+_ROUNDS = (1 / 16, 1 / 4, 1.0)  # shares of the streams; the first settles most of a large run
 _ENOUGH_MATCHES = 4  # settle a place, since further passes would hardly outweigh them
 
 # The likelihood of the matches if the candidate is sky.
