@@ -28,7 +28,7 @@ class _Window:
 
 
 class Bands:
-    """For maps on `pixels`, of which each rank holds its own. Everything is collective.
+    """Band powers of maps on `pixels`, of which each rank holds its own. Every call is collective.
 
     Band b holds the multipoles from `edges[b]` up to, but without, `edges[b + 1]`.
     """
@@ -90,7 +90,10 @@ class Bands:
         )
 
     def _in_bands(self, products: Iterable[Array], starts: Sequence[int] = (0, 1)) -> Array:
-        """From (..., 3, multipoles) for each window, with the three summed from these `starts`."""
+        """Sum each window's `products` (..., 3, multipoles) into bands.
+
+        T, E and B are summed in groups that begin at `starts`: by default T, and E with B.
+        """
         sums = sum(
             one @ window.bands * window.patch.magnification**2
             for one, window in zip(products, self._windows, strict=True)

@@ -52,7 +52,7 @@ class Layout:
     """Whether real numbers are stored in single precision."""
 
     def stored(self, column: Column) -> str:
-        """The type of its values in a file."""
+        """The type of the column's values in a file."""
         return ">i8" if column.is_integer else ">f4" if self.single else ">f8"
 
 
@@ -61,7 +61,7 @@ class FileSpec:
     """Where a pixelisation puts values in a file, which has `total` places for pixels."""
 
     places: Array
-    """Of this rank's pixels."""
+    """The position in the file of each of this rank's pixels."""
     total: int
     header: Callable[[int], bytes]
     """All that comes before the data, given the number of places that are stored."""
@@ -102,7 +102,7 @@ def header_bytes(cards: Cards, further: Cards | None = None) -> bytes:
 
 
 def _plain_card(key: str, value: Any) -> str:
-    """In the standard's fixed format; empty if the card needs more care."""
+    """A card in the fixed format of FITS; empty if it needs astropy."""
     if key in ("COMMENT", "HISTORY") or len(key) > 8:
         return ""
     if isinstance(value, str):

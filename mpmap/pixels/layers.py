@@ -32,7 +32,7 @@ class Layered:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of one band's map."""
+        """The shape of one band's map."""
         return self.plane.shape
 
     @property
@@ -61,7 +61,7 @@ class Layered:
         return self.plane.centres(self._in_plane(pixels))
 
     def coarsen(self, pixels: Array, halvings: int) -> Array:
-        """No patch reaches into another layer."""
+        """As in `Pixelisation`, with no patch that reaches into another layer."""
         patches = self.plane.coarsen(np.array([self.plane.count - 1]), halvings)[0] + 1
         own = self.plane.coarsen(self._in_plane(pixels), halvings)
         return layers_of(self, pixels) * patches + own
@@ -80,7 +80,7 @@ class Layered:
     def file_spec(
         self, pixels: Array, columns: Sequence[Column], layout: Layout, cards: Cards
     ) -> FileSpec:
-        """Of `pixels` that all lie in one layer."""
+        """The FITS file of `pixels`, which must all lie in one layer."""
         return self.plane.file_spec(self._in_plane(pixels), columns, layout, cards)
 
     def _in_plane(self, pixels: Array) -> Array:

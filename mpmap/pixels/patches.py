@@ -72,7 +72,7 @@ class Patches:
 
 
 def find_patches(grid: Pixelisation, pixels: Array, comm: Communicator) -> Patches:
-    """Of the `pixels` of all ranks. Patches are some 8 degrees or more apart. Collective."""
+    """Group the `pixels` of all ranks into patches, some 8 degrees or more apart. Collective."""
     from scipy.sparse.csgraph import connected_components
 
     directions, centres = grid.centres(pixels), _CELLS.centres(np.arange(_CELLS.count))

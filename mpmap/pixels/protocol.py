@@ -22,7 +22,7 @@ class Pixelisation(Hashable, Protocol):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of an array that holds a whole map."""
+        """The shape of an array that holds a whole map."""
 
     @property
     def products(self) -> tuple[str, ...]:
@@ -45,24 +45,24 @@ class Pixelisation(Hashable, Protocol):
         """
 
     def pixels_at(self, theta: Array, phi: Array) -> Array:
-        """Of colatitudes in [0, pi] and finite longitudes."""
+        """The pixels at colatitudes in [0, pi] and finite longitudes, in radians."""
 
     def offsets(self, directions: Array, pixels: Array) -> Array:
         """(n, 2): where unit vectors (3, n) lie in their `pixels`, from -1/2 to 1/2 along each
         side. Both have zero mean over a pixel's area. They are finite whatever the direction."""
 
     def centres(self, pixels: Array) -> Array:
-        """Unit vectors (3, n)."""
+        """The centres of `pixels`, as unit vectors (3, n)."""
 
     def coarsen(self, pixels: Array, halvings: int) -> Array:
         """The compact patches of 2^halvings pixels that hold `pixels`. The last pixel's has the
         largest number."""
 
     def refined(self) -> Self:
-        """With each pixel divided in four."""
+        """The same grid with each pixel divided in four."""
 
     def to_rows(self, pixels: Array) -> Array:
-        """Their places in a flattened array whose rows run along the latitude, as RING's do."""
+        """The pixels' positions in a flattened map with rows of equal latitude, such as RING."""
 
     def from_rows(self, numbers: Array) -> Array:
         """The inverse of `to_rows`."""

@@ -25,7 +25,7 @@ def stepped(directions: Array, steps: Array) -> tuple[Array, Array]:
 
 
 def position_angles(pointing: Pointing, psi: Array | None, directions: Array) -> Array:
-    """(n): of the x axis, from south towards east, at the pointing's `directions` in its own frame.
+    """The x axis's angle (n) from south towards east, at `directions` in the pointing's own frame.
 
     Stokes weights give this angle only up to half a turn, which would leave an offset's sign open.
     So it comes from `psi` as that was given, or from the attitude.

@@ -17,6 +17,7 @@ from mpmap.pointing.site import Site
 
 _MICRONS = 2000.0  # 150 GHz; refraction is the same at all radio wavelengths
 _LOWEST = math.radians(3)  # below this the series for refraction diverges
+_SIDEREAL_DAY = 86164.1  # seconds
 _STEP = 3600.0  # seconds; the slow terms are linear over this to 0.0001 arcsec
 
 
@@ -34,7 +35,7 @@ def attitude(site: Site, times: Array, azimuth: Array, elevation: Array, roll: A
         zenith = math.pi / 2 - elevation + _refraction(site, elevation)
         local = from_angles(zenith, math.pi - doubles(azimuth), doubles(roll))
         axis = math.hypot(*erfa.gd2gc(erfa.WGS84, longitude, latitude, site.metres)[:2])
-        eastwards = np.array([0.0, axis * math.tau / 86164.1 / erfa.CMPS, 0.0])
+        eastwards = np.array([0.0, axis * math.tau / _SIDEREAL_DAY / erfa.CMPS, 0.0])
         turned = longitude + erfa.era00(UNIX_EPOCH_JD, times / 86400)
         ground = from_angles(math.pi / 2 - latitude, turned, 0.0)
         precession, velocity = _slow_terms(times)
@@ -43,7 +44,7 @@ def attitude(site: Site, times: Array, azimuth: Array, elevation: Array, roll: A
 
 
 def check_track(times: Array, elevation: Array) -> None:
-    """Refuse some samples of what is plainly in other units."""
+    """Refuse times that are plainly not Unix seconds, and elevations that are not radians."""
     if len(times) and not are_dates(times.min(), times.max()):
         raise InputError(
             f"azimuth and elevation need times in Unix seconds, and these are near {times[0]:g}"

@@ -33,12 +33,12 @@ def interpolated(times: Array, nodes: Array, table: Array) -> Array:
 
 
 def l2_factor(earth: Array) -> Array:
-    """(n, 1): from the Earth's barycentric positions (n, 3) to the second Lagrange point's."""
+    """The factor (n, 1) that takes the Earth's barycentric positions (n, 3), in au, to L2's."""
     return 1 + _L2_DISTANCE / np.linalg.norm(earth, axis=1, keepdims=True)
 
 
 def earth_velocity(times: Array, frame: str, at_l2: bool = False) -> Array:
-    """(3, n) in km/s at Unix `times`. With `at_l2`, that of the second Lagrange point."""
+    """The Earth's velocity (3, n) in km/s at Unix `times`, or with `at_l2` that of L2."""
     steps = math.floor(times.min() / _STEP), math.ceil(times.max() / _STEP)
     return interpolated(times, *_velocities(*steps, frame, at_l2))
 

@@ -40,7 +40,7 @@ class Boresight:
         self._rotated: dict[str | None, Array] = {}
 
     def at(self, index: Array) -> "Boresight":
-        """That of some of the samples."""
+        """The boresight at the samples `index`."""
         angles = None if self._hwp_angle is None else self._hwp_angle[index]
         return Boresight(self._attitude.take(index, axis=0), angles, self._frame)
 
@@ -90,7 +90,7 @@ class QuaternionPointing:
         return directions
 
     def x_axis(self) -> Array:
-        """(3, n), as in `axes.py`."""
+        """The detector's x axis (3, n), as `axes.py` defines it."""
         quarter_turn = quaternions.from_angles(math.pi / 2, 0.0, 0.0)  # it takes z to x
         offset = quaternions.multiply(doubles(self.offset), quarter_turn)
         return QuaternionPointing(self.boresight, offset).directions(None)
@@ -98,7 +98,7 @@ class QuaternionPointing:
 
 @dataclass(frozen=True)
 class Reweighted:
-    """`pointing`, with its weights of I and of Q + iU times a factor each, or one a sample."""
+    """`pointing`, with its weights of I and of Q + iU each multiplied by a number or by (n)."""
 
     pointing: Pointing
     intensity: Array | float
@@ -207,7 +207,7 @@ class Pixels:
         return pixels, doubles(self.weights)
 
     def directions(self, frame: str | None) -> Array:
-        """Of the pixels' centres, which are taken to be in `frame`."""
+        """The pixels' centres (3, n), which are taken to be in `frame`."""
         grid = Healpix(self.nside)
         pixels = self.project(grid)[0]
         return np.where(pixels < 0, np.nan, grid.centres(np.maximum(pixels, 0)))

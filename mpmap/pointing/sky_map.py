@@ -26,7 +26,7 @@ class SkyMap:
     values: Array
 
     def at(self, pointing: Pointing) -> Array:
-        """(n), and zero where the map has no value."""
+        """The map's values (n) along `pointing`; zero where it has none."""
         rows = sorted_lookup(self.pixels, pointing.project(self.grid)[0])
         return np.where(rows < 0, 0.0, self.values[rows])
 

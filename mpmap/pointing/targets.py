@@ -27,7 +27,7 @@ PLANETS = {
     "uranus": 7,
     "neptune": 8,
 }
-"""ERFA's numbers."""
+"""The number of each planet in `erfa.plan94`."""
 BODIES = ("sun", "moon", *PLANETS)
 L2 = "l2"
 """The site of a satellite at the second Lagrange point."""
@@ -54,7 +54,7 @@ class Target(Protocol):
     def name(self) -> str: ...
 
     def path(self, view: Viewpoint) -> Path:
-        """An InputError says what the data lack for it."""
+        """The target's direction against time. An InputError says what the data lack for it."""
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ class Ephemeris:
 
     name: str
     table: Array = field(compare=False)
-    """(3, rows)."""
+    """(3, rows): time, RA and Dec."""
 
     def path(self, view: Viewpoint) -> Path:
         times, ra, dec = self.table

@@ -99,7 +99,7 @@ class ArraySource:
                 )
 
     def inspected(self, start_time: Any) -> "ArraySource":
-        """With the roundings in its header, which takes a look at some samples."""
+        """Read a few samples, note the rounding of the angles in the header, and return self."""
         kinds = _ANGLES | (_HORIZON_ANGLES if self.site else {})
         found = roundings({n: (self.arrays[n], k) for n, k in kinds.items() if n in self.arrays})
         if self.site and self._times is None:

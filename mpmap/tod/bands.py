@@ -1,4 +1,4 @@
-"""Which frequency bands some streams are of."""
+"""Grouping streams by their frequency band."""
 
 import operator
 from collections import defaultdict
@@ -10,7 +10,7 @@ from mpmap.tod.streams import Stream
 
 
 def band_of(stream: Stream) -> str:
-    """Empty if the data do not name it."""
+    """The name of the stream's band; empty if the data do not give one."""
     return str(property_of(stream, "band") or "")
 
 

@@ -37,7 +37,7 @@ class DatasetSpec:
     selection: SelectionSpec = field(default_factory=SelectionSpec)
     chunks: distribution.ChunkSpec = field(default_factory=distribution.ChunkSpec)
     nside: int | None = None
-    """Of the map, or None for CAR. With `nest`, also that of the pixels of any Observations."""
+    """The map's nside, or None for CAR. It and `nest` also describe any `Observation.pixels`."""
     nest: bool = True
     destripe_nside: int | None = None
     stokes: str | None = None
@@ -47,7 +47,7 @@ class DatasetSpec:
 
 
 class Totals(NamedTuple):
-    """Of all ranks."""
+    """Counts over all ranks."""
 
     files: int
     chunks: int
@@ -94,7 +94,7 @@ class Dataset:
 
     @property
     def samples(self) -> int:
-        """Of all ranks."""
+        """The number of samples on all ranks."""
         return self.totals.samples
 
     def for_streams(self, values: Mapping[Chunk, T], comm: Communicator) -> dict[Chunk, T]:
@@ -168,7 +168,7 @@ def from_sources(
     dataset, portions = _index(opened, first, spec, comm)
     before = comm.before(sum(portion.samples for portion in portions), operator.add, 0)
     mine = comm.post(distribution.distribute(portions, comm.size, before, dataset.samples))
-    streams = []
+    streams: list[Stream] = []
     with comm.together():
         for portion in mine:
             if portion.home not in opened:
@@ -271,7 +271,7 @@ def _cut(
     matched = comm.combine({pattern for e in entries for pattern in e.matched}, operator.or_)
     for pattern in named_patterns(spec.selection):
         if pattern not in matched:
-            with comm.together():
+            with comm.together():  # any one source gives the hint, and a rank may have none
                 for selection in opened.values():
                     raise InputError(unmatched(pattern, selection.stored))
     if not comm.total(any(entry.count for entry in entries)):

@@ -42,7 +42,7 @@ def dipole_signal(stream: Stream, block: SampleBlock, kind: Kind) -> Array:
 
 
 def dipole_along(header: Header, times: Array, pointing: Pointing, kind: Kind) -> Array:
-    """`dipole_signal` for any samples of a source that `has_velocity`."""
+    """`dipole_signal` at any `times` (n) and `pointing`. The source must pass `has_velocity`."""
     assert header.frame is not None
     if not len(times):
         return np.empty(0)
@@ -51,7 +51,7 @@ def dipole_along(header: Header, times: Array, pointing: Pointing, kind: Kind) -
 
 
 def dipole(directions: Array, velocity: Array, frame: str, kind: Kind) -> Array:
-    """In kelvin, towards `directions` (3, n), for a barycentric `velocity` (3, n) in km/s.
+    """The dipole (n) in K towards `directions` (3, n), at a barycentric `velocity` (3, n) in km/s.
 
     The orbital dipole is the total one minus what an observer at the barycentre would see.
     """

@@ -15,11 +15,11 @@ from mpmap.tod.sweeps import sweep_directions
 
 @dataclass(frozen=True)
 class Runs:
-    """A yes or no for each sample of a chunk, which seldom changes."""
+    """A boolean for each sample of a chunk, stored as its `first` value and its changes."""
 
     first: bool
     changes: Array
-    """Ascending: the samples at which the answer differs from the one before."""
+    """Ascending: the samples at which the value differs from the one before."""
 
     def at(self, span: slice) -> Array:
         passed = np.searchsorted(self.changes, np.arange(span.start, span.stop), "right")
@@ -34,7 +34,7 @@ class Runs:
 
 
 class Directions:
-    """Making it reads one stream of each source and chunk, since its detectors share the azimuth.
+    """Where the azimuth rises and where it falls, read from one stream of each source and chunk.
 
     Flags are not used, as they differ between detectors. A wrong azimuth under a flag makes a
     false sweep that ends with it.
@@ -59,7 +59,7 @@ class Directions:
 
 
 class Flagged(StreamStage[Runs]):
-    """Flags the samples of each stream that its finding says yes to."""
+    """Flags the samples of each stream at which its `Runs` are true."""
 
     def apply(self, row: int, span: Span, parts: Sequence[Samples]) -> Samples:
         within = slice(span[0] - self.first, span[1] - self.first)

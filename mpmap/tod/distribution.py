@@ -77,7 +77,7 @@ def in_order(portions: Sequence[Portion], comm: Communicator) -> list[Portion]:
 
 
 def overlaps(portions: Sequence[Portion], comm: Communicator) -> Array:
-    """The times at which one of all ranks' portions, `in_order`, starts within another."""
+    """The times at which a portion starts within another. They must be `in_order`. Collective."""
     chunks = [portion.chunk for portion in portions]
     starts = np.array([chunk.start_time for chunk in chunks])
     ends = [chunk.start_time + chunk.seconds - 0.5 / chunk.sample_rate for chunk in chunks]

@@ -22,7 +22,7 @@ class Rounding(NamedTuple):
 
 
 def roundings(arrays: Mapping[str, tuple[Any, Kind]], radians: float = 1.0) -> tuple[Rounding, ...]:
-    """Of arrays or datasets by name, whose unit is `radians`. Only their ends are read."""
+    """The rounding of arrays in less than double precision, whose unit is so many `radians`."""
     found = []
     for name, (values, kind) in arrays.items():
         if _is_narrow(values) and 0 not in values.shape:
@@ -34,7 +34,7 @@ def roundings(arrays: Mapping[str, tuple[Any, Kind]], radians: float = 1.0) -> t
 
 
 def start_rounding(start_time: Any) -> tuple[Rounding, ...]:
-    """Of a start time from which azimuth and elevation are carried to the sky."""
+    """The rounding of a start time in seconds, as the angle by which the Earth turns in it."""
     return roundings({"start_time": (np.ravel(start_time), "position")}, _EARTH_ROTATION)
 
 
@@ -44,7 +44,7 @@ def _is_narrow(values: Any) -> bool:
 
 
 def _size(values: Any) -> float:
-    """The typical size at the end where it is larger, whatever some flagged samples hold."""
+    """The larger median of |values| at the two ends. Nothing else is read."""
     if not values.shape:
         return float(np.nan_to_num(abs(values[()])))
     first = (0,) * (len(values.shape) > 1)  # the first detector stands for all

@@ -39,7 +39,7 @@ def property_at(header: Header, row: int, name: str) -> Value | None:
 
 
 def property_names(header: Header) -> list[str]:
-    """All that `property_at` may know of this source."""
+    """The names of all properties of a source's detectors and observation."""
     return [*BUILT_IN, *header.detector_properties, *header.properties]
 
 
@@ -116,7 +116,7 @@ def checked_properties(bands: Any, given: Any, count: int) -> tuple[Columns, dic
 
 
 def of_pairs(header: Header, pairs: Sequence[tuple[int, int]]) -> Columns:
-    """A pair of rows has the mean of their numbers, and their text if it is the same."""
+    """The properties of detector pairs: the mean of two numbers, or a text that both share."""
     rows, arrays = np.array(pairs, int).reshape(-1, 2).T, {}
     for name, column in header.detector_properties.items():
         first, second = np.array(column)[rows]

@@ -20,7 +20,7 @@ _BREAK = np.full((3, 1), np.nan)
 
 
 class _Path(NamedTuple):
-    """Of a few unflagged spans of one stream."""
+    """The length and duration of a few unflagged spans of one stream, and its terms of `Scan`."""
 
     radians: float
     seconds: float
@@ -29,14 +29,14 @@ class _Path(NamedTuple):
     motion: Array
 
 
-# Several steps of a run ask, and reading again would be a quarter of the cost of a small map.
+# Several steps of a run need the paths. Reading again would be a quarter of a small map's cost.
 _measured: WeakKeyDictionary[Source, dict[object, list[_Path]]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
 class Scan:
     speed: float
-    """The mean, in radians a second; 0 if it cannot be told."""
+    """The mean speed on the sky, in radians a second; 0 if it cannot be measured."""
     extent: float
     """The largest distance between two of a stream's directions, as a chord."""
     middle: Array
@@ -51,7 +51,10 @@ class Scan:
 def scan_of(
     streams: Sequence[Stream], frame: str | None, comm: Communicator, including: int | None = None
 ) -> Scan:
-    """From streams that are drawn by lot, `including` one of that chunk. Collective."""
+    """Measure the scan on a few streams, with one from the chunk `including`. Collective.
+
+    A hash of their names picks the streams, so the choice does not depend on the ranks.
+    """
     keys = [(hashlib.sha256(ascii(name).encode()).digest(), name[0]) for name in names_of(streams)]
     chosen = comm.lowest(keys, _STREAMS)
     if including is not None and all(chunk != including for _, chunk in chosen):
@@ -72,7 +75,7 @@ def scan_of(
 
 
 def _paths(streams: Sequence[Stream], frame: str | None) -> list[_Path]:
-    """Of streams of one source and chunk, which are read together."""
+    """The path of each of `streams`, which share a source and a chunk and are read together."""
     source, chunk, rows = streams[0].source, streams[0].chunk, [stream.row for stream in streams]
     known, key = _measured.setdefault(source, {}), (chunk, frame, *rows)
     if key not in known:

@@ -37,9 +37,9 @@ class _Sightlines(NamedTuple):
 
 
 def scan_streams(streams: Sequence[Stream], sky: Field, frame: str | None) -> list[Array]:
-    """The samples of each stream. Those that are flagged or have no pointing mean nothing.
+    """The signal of `sky` in each stream. It means nothing at flagged samples or without pointing.
 
-    Downsampling blurs the sky, and is applied. Other stages undo what the instrument did to it.
+    Downsampling is applied, as it blurs the sky. Other stages only undo effects of the instrument.
     """
     averaged = [_Averaged.of(stream) for stream in streams]
     signals = []

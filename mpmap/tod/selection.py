@@ -35,7 +35,7 @@ class SelectionSpec:
     avoid: Sequence[Zone] = ()
     centre: Target | None = None
     coord: str | None = None
-    """The frame in which those two are worked out; by default each source's own."""
+    """The frame in which `avoid` and `centre` are worked out; by default each source's own."""
     decimate: bool = False
     """Whether demodulated streams keep only as many samples as their pass band needs."""
     downsample: int = 1
@@ -63,7 +63,7 @@ class Entry:
 
     header: Header
     count: int
-    """Of selected detectors."""
+    """The number of selected detectors."""
     matched: frozenset[str]
     """The detector patterns that name one of the source's detectors."""
 
@@ -92,7 +92,7 @@ class Selection:
             and (spec.within is None or spec.within(stored, row))
         ]
         self.names = [names[row] for row in rows]
-        """Of the selected detectors, before any are paired."""
+        """The names of the selected detectors, before any are paired."""
         if spec.noise is not None:
             source = WithNoise(source, spec.noise, rows)
         if spec.bridge_gaps and source.header.jumps:

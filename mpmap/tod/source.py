@@ -27,7 +27,7 @@ class Jump(NamedTuple):
 
 
 class Velocity(Protocol):
-    """The observer's, about the barycentre of the solar system."""
+    """The observer's velocity about the barycentre of the solar system."""
 
     @property
     def problem(self) -> str | None:
@@ -86,7 +86,7 @@ class Header:
     site: Described | None = None
     """Where the data were taken, if that is known. It is checked only when it is used."""
     roundings: tuple[Rounding, ...] = ()
-    """Of the angles that are stored in less than double precision."""
+    """How coarse those angles are that are stored in less than double precision."""
     warnings: tuple[str, ...] = ()
     """What a reader or a stage doubts. A run gives each as a warning, after the `origin`."""
 
@@ -111,7 +111,7 @@ class Header:
         return are_dates(first, first + self.seconds)
 
     def times(self, samples: Array) -> Array:
-        """Of the samples with these numbers."""
+        """The times in seconds of the samples with these numbers."""
         firsts, starts = self._run_starts
         run = np.searchsorted(firsts, samples, "right") - 1 if self.jumps else 0
         return starts[run] + (samples - firsts[run]) / self.sample_rate
@@ -140,7 +140,7 @@ class Samples:
     azimuth: Array | None = None
     elevation: Array | None = None
     psi: Array | None = None
-    """As it was given, if it was; `pointing` includes it."""
+    """The polarisation angle (n), if the data give it as such. `pointing` already includes it."""
     aux: Mapping[str, Array] = field(default_factory=dict)
     """Further time streams (n) by name, such as a thermometer's, for templates to use."""
 

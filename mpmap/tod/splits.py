@@ -57,7 +57,7 @@ def splits_of(
     paired: bool,
     comm: Communicator,
 ) -> list[Split]:
-    """Those of these `names`, with parts named like "halves-1". Collective.
+    """The splits with these `names`, whose parts are named like "halves-1". Collective.
 
     `detector_sets` are the parts of the split "detectors", each as patterns joined by commas.
     `paired` says that the streams are pair differences.
@@ -97,7 +97,7 @@ def _every_other_chunk(rest: int) -> Callable[[Stream], range]:
 
 
 def _halves(dataset: Dataset, comm: Communicator) -> list[Callable[[Stream], range]]:
-    """Before and after the time by which half of all samples have been taken."""
+    """The spans before and after the time by which half of all samples are taken. Collective."""
     table = [(c.start_time, c.seconds, c.sample_rate * n) for c, n in dataset.chunks.items()]
     everyone = comm.collect(table, operator.add)
     middle = comm.on_first(lambda: _middle(*np.array(everyone).T))
@@ -165,9 +165,9 @@ def _directions(dataset: Dataset, comm: Communicator) -> list[Part]:
 
 
 def _by_property(dataset: Dataset, split: str, comm: Communicator) -> list[Part]:
-    """Numbers in two parts, which come as near to equal numbers of samples as their values allow.
+    """Split by a property. Text gives a part for each value. Collective.
 
-    Text has a part for each value.
+    Numbers give two parts, with as nearly equal numbers of samples as their values allow.
     """
     column = split.removeprefix("by:")
     samples = _samples_by_value(dataset, column, comm)
@@ -199,7 +199,7 @@ def _by_property(dataset: Dataset, split: str, comm: Communicator) -> list[Part]
 
 
 def _value(stream: Stream, column: str) -> Value:
-    """A detector's demodulated streams stay together."""
+    """A stream's property, or "" if unknown. A detector's demodulated streams share its name."""
     value = detector_of(stream.detector) if column == "detector" else property_of(stream, column)
     return "" if value is None else value
 

@@ -37,7 +37,7 @@ class Chunk:
         return slice(self.first, self.first + self.samples)
 
     def times(self, span: slice) -> Array:
-        """Of the samples of `span`, which counts from the chunk's start."""
+        """The times in seconds of the samples of `span`, which counts from the chunk's start."""
         return self.start_time + np.arange(span.start, span.stop) / self.sample_rate
 
     def sample_at(self, time: float) -> int:

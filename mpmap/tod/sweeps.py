@@ -9,7 +9,7 @@ from mpmap._core.compiled import Bools, Doubles, OutLongs, inline, kernel
 
 _LEAST_THROW = np.radians(0.1)  # a mount rings by less than this, and any scan is wider
 _JITTERS = 12  # the range of 1e8 normal deviates, in standard deviations
-_MEDIAN_SECOND_DIFFERENCE = 0.6745 * np.sqrt(6)  # the median size of that of unit white noise
+_MEDIAN_SECOND_DIFFERENCE = 0.6745 * np.sqrt(6)  # in absolute value, for unit white noise
 _JITTER_PROBES = 256  # second differences, which give the jitter to 7%
 _LONG_GAP = 0.9  # of the median sweep: a gap as long as this may hide two turns
 
@@ -54,13 +54,13 @@ def _jitter(azimuth: Array, known: Array) -> float:
     """The encoder's white noise, from second differences across the scan."""
     middles = np.arange(1, len(azimuth) - 1, len(azimuth) // _JITTER_PROBES + 1)
     middles = middles[known[middles - 1] & known[middles] & known[middles + 1]]
-    bends = azimuth[middles - 1] - 2 * azimuth[middles] + azimuth[middles + 1]
-    sizes = np.abs((bends + math.pi) % math.tau - math.pi)
+    differences = azimuth[middles - 1] - 2 * azimuth[middles] + azimuth[middles + 1]
+    sizes = np.abs((differences + math.pi) % math.tau - math.pi)
     return _median(sizes) / _MEDIAN_SECOND_DIFFERENCE if len(sizes) else 0.0
 
 
 def _median(values: Array) -> float:
-    """The upper one. `np.median` would take longer than finding the turns."""
+    """The upper median. `np.median` would take longer than finding the turns."""
     return float(np.sort(values)[len(values) // 2])
 
 

@@ -113,7 +113,7 @@ class TOD:
 
 
 def contents(tod: TOD) -> tuple[Stream, Samples]:
-    """What lies behind a view, for the package's own blocks."""
+    """The stream and the samples behind a view, for mpmap's own use."""
     return tod._stream, tod._samples
 
 

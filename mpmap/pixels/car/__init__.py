@@ -1,1 +1,1 @@
-"""The HWP carrée projection (CAR), as pixell and sotodlib use it."""
+"""The plate carrée projection (CAR), as pixell and sotodlib use it."""

@@ -23,7 +23,7 @@ _MAD_TO_RMS = 1.48  # for a Gaussian
 
 # The scatter, as a factor above or below the median of the peers.
 _OUTLIER = 10.0  # working detectors of one array differ by less
-_NOISY_WITHOUT_MODEL = 20.0  # more is allowed, as the noise estimate gives it less weight
+_NOISY_WITHOUT_MODEL = 20.0  # more is allowed, since the noise estimate lowers such a weight
 _QUIET = 5.0  # a detector this quiet would get 25 times the weight, so it must show the sky
 _OFF_MODEL = 3  # a noise model that is wrong by less still accounts for its detector
 _PROBED_FREQUENCY = 0.35  # of the sample rate, about where second differences have their power

@@ -36,7 +36,7 @@ class Candidate:
     speeds: Array
     """(places) in radians a sample."""
     threshold: float
-    """That of its stream, on its scale."""
+    """The threshold for second differences in its stream, on the event's scale."""
     piece: int
     """The start of the piece in which it was found."""
 
@@ -130,7 +130,7 @@ def _candidate(event: Event, piece: Piece, series: Series, frame: str | None) ->
 
 
 def _mean_second_difference(series: Series) -> tuple[int, float]:
-    """How many samples it stands for, and the mean over those that have both neighbours."""
+    """About how many samples have both neighbours, and their mean second difference."""
     stride = len(series.values) // _SCATTER_POINTS + 1
     differences = series.second_differences(0)[1:-1][::stride]
     if series.has_gaps:

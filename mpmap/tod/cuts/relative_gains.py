@@ -37,7 +37,7 @@ _PRIME = 1_000_003  # scrambles the cells' numbers, to spread them evenly over t
 
 @dataclass(frozen=True)
 class Gains:
-    """For each stream; NaN where the others do not agree on anything that it should have cross."""
+    """Each stream's gain and error; NaN where the others agree on no signal to measure it by."""
 
     values: Array
     errors: Array

@@ -32,7 +32,7 @@ class Piecewise(NamedTuple):
 
 
 class Responses(StreamStage[Piecewise]):
-    """The values are a gain, a polarisation efficiency, and an angle to add to psi."""
+    """Scales the Stokes weights. The values are a gain, an efficiency and a change of psi."""
 
     def apply(self, row: int, span: Span, parts: Sequence[Samples]) -> Samples:
         gain, efficiency, angle = self.findings[row].at(span[0] - self.first, span[1] - self.first)
@@ -41,7 +41,10 @@ class Responses(StreamStage[Piecewise]):
 
 
 class Displaced(StreamStage[Piecewise]):
-    """The values are seconds by which the data are late, and offsets along the detector's axes."""
+    """Moves the pointing. The values are the data's lag in seconds, and offsets along x and y.
+
+    The offsets are in radians, along the detector's axes as `pointing/axes.py` defines them.
+    """
 
     margin = MOST_LAG + 1
 
@@ -73,7 +76,7 @@ class Displaced(StreamStage[Piecewise]):
 
 
 class Subtracted(StreamStage[Callable[[int, Samples], Array]]):
-    """Each finding gives what to take from samples that begin so far into their stream."""
+    """Subtracts `finding(start, samples)` from a block that begins at a stream's sample `start`."""
 
     def apply(self, row: int, span: Span, parts: Sequence[Samples]) -> Samples:
         leak = self.findings[row](span[0] - self.first, parts[0])

@@ -32,7 +32,7 @@ def pass_band(hwp_angle: Array, rate: float) -> float | None:
 
 
 def prepared(source: Source, binning: bool) -> Source:
-    """`source` as it is if it is not low-passed, and else ready for binning or another method."""
+    """Give a demodulated `source` weights if it is for `binning`, and decimate it otherwise."""
     if source.header.bandwidth is None:
         return source
     return Weighted(source) if binning else Decimated(source)
@@ -86,6 +86,7 @@ class Weighted(Stage):
         differences = [_second_differences(part) for part in sparse.read(rows, spans)]
         for place, row in enumerate(rows):
             sizes = np.concatenate(differences[place :: len(rows)])
+            # The median of |x| is 0.6745 for a unit Gaussian x.
             if len(sizes) and (sigma := np.median(sizes) / 0.6745 * math.sqrt(_step(source) / 6)):
                 noise[row] = DetectorNoise(OneOverF(float(sigma)))
         self.header = replace(source.header, noise=tuple(noise))

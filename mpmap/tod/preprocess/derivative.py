@@ -15,7 +15,7 @@ from mpmap._core.arrays import Array
 PLAIN = np.array([45, -9, 1]) / 60
 """The difference of sixth order. It is right within 1% up to a sixth of the sample rate."""
 _TOLERANCE = 0.01  # of the derivative, anywhere in the band
-# The band ends so far above the carrier, in cycles a sample: by the first that a filter can reach.
+# How far the band may extend above the carrier, in cycles a sample. The first that fits is used.
 _SIDEBANDS = (0.08, 0.05, 0.02)
 _LONGEST = 32  # coefficients, which reach a carrier at 0.45 of the sample rate
 _FREQUENCIES = 256  # at which a filter is fitted: several for each of its ripples
@@ -26,7 +26,7 @@ def response(coefficients: Array, frequency: float) -> float:
 
 
 def derivative(signal: Array, coefficients: Array) -> Array:
-    """In units of a sample. Samples beyond the ends count as zero."""
+    """The derivative (n) of `signal` (n), per sample. Samples beyond the ends count as zero."""
     taps = np.concatenate([coefficients[::-1], [0.0], -coefficients])
     return np.convolve(signal, taps)[len(coefficients) : -len(coefficients)]
 

@@ -71,7 +71,7 @@ class Downsampled(Stage):
         )
 
     def positions(self, samples: Array) -> Array:
-        """Of the first sample of each mean."""
+        """Where in the source the first sample of each mean lies."""
         run = np.searchsorted(self._starts[:-1], samples, "right") - 1
         return self._firsts[run] + (samples - self._starts[run]) * self._factor
 

@@ -23,7 +23,7 @@ class Calibrated(StreamStage[float]):
 
 
 def detectors_of(stream: Stream) -> list[Stream]:
-    """The two that a pair's stream is the difference of, or else the stream itself."""
+    """The streams of the two detectors of a pair difference, or else the stream itself."""
     if not isinstance(pairs := stream.source, PairSource):
         return [stream]
     source = pairs.source
@@ -35,7 +35,7 @@ def detectors_of(stream: Stream) -> list[Stream]:
 def calibrated(
     streams: Sequence[Stream], gains: Sequence[float], stored: bool, comm: Communicator
 ) -> list[Stream]:
-    """`streams` and their noise models, with `gains` for their `detectors_of`. Collective.
+    """Divide streams and noise models by `gains`, one for each of their `detectors_of`. Collective.
 
     The models are `stored` with the data, or else come from a file in the unit of the map.
     """
@@ -50,7 +50,7 @@ def calibrated(
 
 
 def paired_again(streams: Sequence[Stream], detectors: Sequence[Stream]) -> list[Stream]:
-    """`streams`, made of these `detectors` in place of their `detectors_of`."""
+    """Rebuild `streams` from `detectors`, which replace their `detectors_of` one for one."""
     found, remaining = [], iter(detectors)
     for _, neighbours in itertools.groupby(streams, lambda s: (id(s.source), s.chunk.index)):
         source = None
@@ -93,7 +93,7 @@ def _calibrated_models(
         used = (level > 0).astype(float)
         x, y = centred(np.log(sizes), used), centred(np.log(np.where(used, level, 1.0)), used)
         xx, xy, yy, n = comm.sum(np.array([x @ x, x @ y, y @ y, used.sum()]))
-        # It is nominal if the slope of its levels against the gains is clearly nearer 0 than 1.
+        # A model is nominal if the slope xy / xx is below 1/2, and 3 standard errors below 1.
         nominal = xx < 1e-20 or (xy < xx / 2 and n * (xx - xy) ** 2 > 9 * (xx * yy - xy**2))
         divisors.append(np.full(len(sizes), mean) if nominal else gains)
     return [

@@ -13,7 +13,7 @@ from mpmap.tod.source import Header, Jump, Samples, Source
 LONGEST_GAP = 60.0  # seconds
 _SHORT_GAP = 8  # a gap of this many samples is short at any rate
 _MAX_PADDING = 2  # flagged samples for each real one, since they cost as much
-_COMPARED = 32
+_COMPARED = 32  # samples whose pointing must be equal, for a run to count as a repeat
 
 
 class Bridged(Stage):

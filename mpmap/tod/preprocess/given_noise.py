@@ -30,7 +30,7 @@ class GivenNoise:
             )
 
     def __str__(self) -> str:
-        """As a run's record lists it."""
+        """The model's description in a run's record."""
         kinds = ", ".join(sorted({type(spectrum).__name__ for spectrum in self.spectra()}))
         if isinstance(self.model, CorrelatedNoise):
             return f"a model: CorrelatedNoise of {kinds}"
@@ -39,11 +39,11 @@ class GivenNoise:
 
     @property
     def names(self) -> list[str]:
-        """Of the detectors, in order, if the model is a mapping."""
+        """The sorted names of the detectors, if the model is a mapping."""
         return sorted(self.model) if self._by_name else []
 
     def spectra(self) -> list[Any]:
-        """All that the model holds, as they were given."""
+        """All spectra of the model, as they were given."""
         model: Any = self.model
         if self._by_name:
             return [model[name] for name in self.names]
@@ -54,7 +54,7 @@ class GivenNoise:
         return [spectrum for spectra in lists for spectrum in spectra]
 
     def rows(self, header: Header, used: Sequence[int]) -> tuple[DetectorNoise | None, ...]:
-        """For `header.noise`. A mapping needs to name only the detectors in the rows `used`."""
+        """The new `header.noise`. A mapping need only name the detectors in the rows `used`."""
         # Lengths are rounded up to a power of 2, so that similar observations share their tables.
         size = header.sample_rate, 1 << header.samples.bit_length()
         tabulator = self._tabulators.setdefault(size, Tabulator(*size))

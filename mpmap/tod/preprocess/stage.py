@@ -75,7 +75,7 @@ class Stage:
         return signals[0][self.inner(span)]
 
     def apply(self, row: int, span: Span, parts: Sequence[Samples]) -> Samples:
-        """`linear` for whole Samples. By default the other fields are the first member's."""
+        """The Samples over `span`. By default `linear` gives the signal and `parts[0]` the rest."""
         samples = picked(parts[0], self.inner(span)) if self.margin else parts[0]
         return replace(samples, signal=self.linear(row, span, [part.signal for part in parts]))
 

@@ -34,7 +34,7 @@ class Zone(NamedTuple):
 
 
 class _Following(Stage, Generic[T]):
-    """Keeps what follows from the targets' directions over a span, which all detectors share."""
+    """Caches what `derive` makes of the targets' directions over a span, for all detectors."""
 
     def __init__(
         self, source: Source, targets: Sequence[Target], frame: str | None, option: str
@@ -109,7 +109,7 @@ class Centred(_Following[Array]):
 class _CentredPointing:
     """`pointing` in `frame`, turned by the quaternions `turn` (n or 1, 4).
 
-    The result has no named frame. Whoever names one, as the dipole does, gets the real sky.
+    The turned sky has no named frame. A caller that names one, as the dipole does, gets no turn.
     """
 
     pointing: Pointing

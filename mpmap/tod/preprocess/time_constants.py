@@ -40,7 +40,7 @@ class Deconvolved(Stage):
     """The source with the time constant of each row, in `seconds`, taken out.
 
     Where the polarisation is modulated too fast for the plain derivative, a longer filter takes
-    its place. Near a flag that does not fit, and a short one serves, so that no more is flagged.
+    its place. Near a flag a short filter is used instead, so that no more samples are lost.
 
     Noise models stay as they are, which is right below the frequency 1 / (2 pi tau). So do
     auxiliary streams, which did not pass through the detector.
@@ -85,7 +85,7 @@ class Deconvolved(Stage):
         return replace(samples, flags=self._near(span, part.flags, _REACH)[inner])
 
     def _undone(self, row: int, span: Span, signal: Array, flags: Array | None) -> Array:
-        """Over `span`, from the samples of `needs(span)`."""
+        """The deconvolved signal over `span`, from `signal` and `flags` over `needs(span)`."""
         signal = doubles(signal)
         if not self._lags[row]:
             return signal[self.inner(span)]
