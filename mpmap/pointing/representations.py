@@ -122,10 +122,7 @@ def x_axis(pointing: Pointing) -> Array | None:
 
 
 def weights_of(pointing: Pointing, frame: str | None = None) -> Array:
-    """The weights (n, 3) of I, Q and U, by default in the pointing's own frame.
-
-    They are the same on every grid, and any pointing can be projected at nside 1.
-    """
+    """The I, Q, U weights (n, 3), which no grid changes; by default in the pointing's own frame."""
     return pointing.project(Healpix(1, frame))[1]
 
 

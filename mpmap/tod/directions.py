@@ -25,9 +25,6 @@ class Runs:
         passed = np.searchsorted(self.changes, np.arange(span.start, span.stop), "right")
         return (passed % 2 == 0) == self.first
 
-    def inverted(self) -> "Runs":
-        return Runs(not self.first, self.changes)
-
     @property
     def is_always(self) -> bool:
         return self.first and not len(self.changes)
@@ -55,7 +52,8 @@ class Directions:
         return self._falling[_key(stream)]
 
     def rising(self, stream: Stream) -> Runs:
-        return self.falling(stream).inverted()
+        falling = self.falling(stream)
+        return Runs(not falling.first, falling.changes)
 
 
 class Flagged(StreamStage[Runs]):

@@ -118,19 +118,6 @@ def by_source(
         yield streams[members[0]].source, streams[members[0]].chunk, members
 
 
-def read_spans(
-    streams: Sequence[Stream],
-    chosen: Iterable[int] | None,
-    spans_of: Callable[[int], Sequence[tuple[int, int]]],
-) -> Iterator[SampleBlock]:
-    """A block for each (start, stop) that `spans_of(n)` gives within a stream of n samples."""
-    for source, chunk, members in by_source(streams, chosen):
-        spans, rows = spans_of(chunk.samples), [streams[i].row for i in members]
-        read = source.read(rows, [(chunk.first + a, chunk.first + b) for a, b in spans])
-        for (span, member), samples in zip(itertools.product(spans, members), read, strict=True):
-            yield SampleBlock(member, span[0], samples)
-
-
 def read_blocks(
     streams: Sequence[Stream], chosen: Iterable[int] | None = None, few: int | None = None
 ) -> Iterator[SampleBlock]:
@@ -140,20 +127,23 @@ def read_blocks(
     the boresight are read once. With `few`, a long stream gives only about so many blocks, evenly
     spread.
     """
-
-    def spans_of(samples: int) -> list[tuple[int, int]]:
-        starts = range(0, samples, BLOCK)
-        stride = max(len(starts) // few, 1) if few else 1
-        return [(start, min(start + BLOCK, samples)) for start in starts[::stride]]
-
-    return read_spans(streams, chosen, spans_of)
+    for source, chunk, members in by_source(streams, chosen):
+        starts = range(0, chunk.samples, BLOCK)
+        starts = starts[:: max(len(starts) // few, 1) if few else 1]
+        spans = [(chunk.first + s, chunk.first + min(s + BLOCK, chunk.samples)) for s in starts]
+        read = source.read([streams[i].row for i in members], spans)
+        for (start, member), samples in zip(itertools.product(starts, members), read, strict=True):
+            yield SampleBlock(member, start, samples)
 
 
 def middles(streams: Sequence[Stream], rows: Sequence[int], length: int) -> Iterator[SampleBlock]:
     """The middle `length` samples of each of the streams at the positions `rows`."""
-    return read_spans(
-        streams, rows, lambda n: [(max(n - length, 0) // 2, min((n + length) // 2, n))]
-    )
+    for source, chunk, members in by_source(streams, rows):
+        start = max((chunk.samples - length) // 2, 0)
+        span = chunk.first + start, chunk.first + min(start + length, chunk.samples)
+        read = source.read([streams[s].row for s in members], [span])
+        for s, samples in zip(members, read, strict=True):
+            yield SampleBlock(s, start, samples)
 
 
 def by_chunk(streams: Sequence[Stream]) -> list[range]:

@@ -10,7 +10,7 @@ from mpmap._core.arrays import Array, doubles
 from mpmap.pixels.harmonics import angles
 from mpmap.pointing.representations import polarised_weights
 from mpmap.tod.source import Samples
-from mpmap.tod.streams import SampleBlock, Stream, read_spans
+from mpmap.tod.streams import SampleBlock, Stream, by_source
 
 
 class TOD:
@@ -121,7 +121,10 @@ def read_streams(
     streams: Sequence[Stream], chosen: Iterable[int] | None = None
 ) -> Iterator[SampleBlock]:
     """Like `read_blocks`, but each block is a whole stream."""
-    return read_spans(streams, chosen, lambda samples: [(0, samples)])
+    for source, chunk, members in by_source(streams, chosen):
+        read = source.read([streams[s].row for s in members], [(chunk.first, chunk.span.stop)])
+        for s, samples in zip(members, read, strict=True):
+            yield SampleBlock(s, 0, samples)
 
 
 def _frozen(values: Array, dtype: Any = None) -> Array:

@@ -80,10 +80,10 @@ def _probes(streams: Sequence[Stream], times: Sequence[float], rank: int) -> Ite
 
 def _matches(group: Sequence[_Probe]) -> Iterator[tuple[_Probe, int, Chunk]]:
     """Each probe that starts its stream and repeats an earlier one, for how many samples."""
-    seen: dict[bytes, list[tuple[_Probe, int]]] = defaultdict(list)
+    seen: dict[bytes, list[tuple[_Probe, int]]] = defaultdict(list)  # by the signal's value
     for probe in sorted(group, key=lambda probe: (probe.chunk.index, probe.holder)):
         starts = probe.chunk.start_time == probe.time
-        for earlier, at in seen[_signal_key(probe.values[0])] if starts else ():
+        for earlier, at in seen[probe.values[0, 0].tobytes()] if starts else ():
             common = min(len(earlier.values) - at, len(probe.values))
             ours, theirs = probe.values[:common], earlier.values[at : at + common]
             same = np.array_equal(ours[:, 0], theirs[:, 0], equal_nan=True)
@@ -99,8 +99,4 @@ def _matches(group: Sequence[_Probe]) -> Iterator[tuple[_Probe, int, Chunk]]:
                 left = earlier.chunk.samples - earlier.first - at
                 yield probe, min(left, probe.chunk.samples), earlier.chunk
         for at in range(1 if starts else len(probe.values)):
-            seen[_signal_key(probe.values[at])].append((probe, at))
-
-
-def _signal_key(values: Array) -> bytes:
-    return values[0].tobytes()
+            seen[probe.values[at, 0].tobytes()].append((probe, at))
