@@ -92,6 +92,13 @@ def test_no_filter_needs_no_correction_and_a_blind_one_is_refused():
         plain.correct(estimator("none").estimate(ALL, sky_of(random_alm(0))))
 
 
+def test_the_shapes_of_a_response_must_be_positive_at_the_last_multipole_too():
+    shapes = np.ones((3, LMAX + 1))
+    shapes[:, LMAX] = 0
+    with pytest.raises(mpmap.InputError, match="finite and positive"):
+        FilterResponse.measure(estimator(), lambda sky: [(ALL, sky)], shapes=shapes)
+
+
 def test_the_command_undoes_an_observation_matrix(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     turn, sky = np.array([[0.5, 0, 0], [0, 0.6, -0.3], [0, 0.3, 0.6]]), sky_of(random_alm(4))

@@ -49,7 +49,7 @@ def distance_to_edge(nside: int, pixels: Array, points: Array, reach: float = ma
     around = Healpix_Base(nside, "NEST").neighbors(pixels).ravel()
     outside = np.unique(around[(around >= 0) & (sorted_lookup(pixels, around) < 0)])
     if not len(outside):
-        return np.full(len(pixels), np.inf)
+        return np.full(len(points), np.inf)
     limit = np.inf if reach >= math.pi else 2 * math.sin(reach / 2)
     tree = KDTree(directions(nside, outside))
     chord, _ = tree.query(points, distance_upper_bound=limit)

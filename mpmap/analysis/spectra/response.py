@@ -109,9 +109,8 @@ def _amplitudes(estimator: SpectrumEstimator, shapes: npt.ArrayLike | None) -> A
             "shapes must be C_l of TT, EE and BB, from l = 0 to the last bin or beyond"
         )
     power = np.pad(power, ((0, 0), (0, len(ell))))[:, : len(ell)]
-    if not (
-        np.isfinite(power).all() and power.min() >= 0 < power[:, 2 : estimator.bins.lmax].min()
-    ):
+    in_bins = power[:, 2 : estimator.bins.lmax + 1]
+    if not (np.isfinite(power).all() and power.min() >= 0 and in_bins.min() > 0):
         raise InputError("shapes must be finite and positive from l = 2")
     return np.sqrt(power) * estimator.smoothing[[0, 1, 1]] * (ell > 1)
 
