@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.image import AxesImage
 from scipy.sparse.csgraph import connected_components
 
-from mpmap._core.arrays import Array
+from mpmap._core.arrays import Array, sorted_lookup
 from mpmap.pixels.healpix.grid import Healpix
 from mpmap.pixels.protocol import Pixelisation
 
@@ -40,8 +40,8 @@ class SkyView:
             return np.full(self.lookup.shape, np.nan)
         coarse, member = np.unique(self.grid.coarsen(pixels, self.halvings), return_inverse=True)
         means = np.bincount(member, values) / np.bincount(member)
-        rows = np.minimum(np.searchsorted(coarse, self.lookup), len(coarse) - 1)
-        return np.where(coarse[rows] == self.lookup, means[rows], np.nan)
+        rows = sorted_lookup(coarse, self.lookup)
+        return np.where(rows >= 0, means[rows], np.nan)
 
     def draw(self, axes: Axes, image: Array, low: float, high: float, colours: str) -> AxesImage:
         sky = np.where(self.lookup >= 0, 0.85, np.nan)

@@ -52,13 +52,17 @@ def ring_geometry(nside: int) -> dict[str, Array]:
     return Healpix_Base(nside, "RING").sht_info()
 
 
+def ring_subset(nside: int, rings: Array) -> dict[str, Array]:
+    """The `ring_geometry` of a map that holds only these `rings`, one after another."""
+    geometry = {name: values[rings] for name, values in ring_geometry(nside).items()}
+    geometry["ringstart"] = np.cumsum(geometry["nphi"]) - geometry["nphi"]
+    return geometry
+
+
 def draw_rings(config: SkyConfig, seed: int, realisation: int, rings: Array) -> Array:
     """(3, n): I, Q and U in K at the pixel centres of `rings`, one whole ring after another."""
-    sky = draw_harmonics(config, seed, realisation)
-    geometry = {name: values[rings] for name, values in ring_geometry(config.nside).items()}
-    ends = np.cumsum(geometry["nphi"])
-    geometry["ringstart"] = ends - geometry["nphi"]
-    maps = np.empty((3, int(ends[-1])))
+    sky, geometry = draw_harmonics(config, seed, realisation), ring_subset(config.nside, rings)
+    maps = np.empty((3, int(geometry["nphi"].sum())))
     sht.synthesis(alm=sky.alm[:1], map=maps[:1], lmax=sky.lmax, spin=0, **geometry)
     sht.synthesis(alm=sky.alm[1:], map=maps[1:], lmax=sky.lmax, spin=2, **geometry)
     return maps

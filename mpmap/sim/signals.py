@@ -5,12 +5,11 @@ import math
 import numpy as np
 
 from mpmap._core.arrays import Array
-from mpmap._core.seeds import complex_normals, generator
+from mpmap._core.seeds import Key, complex_normals, generator
 from mpmap.pixels.harmonics import Harmonics, multipoles
 from mpmap.sim.cmb import gaussian_beam
 from mpmap.sim.error_config import ForegroundConfig, HwpSignalConfig, ScanSignalConfig
 
-Key = tuple[int | str, ...]
 _DUST_MODES = 2 / 3, 1 / 3  # the shares of E and B in the dust's polarised power, after Planck
 _DUST_SLOPE = -2.6  # of C_l, as the intensity of Galactic dust has
 _WAVES = 16  # sinusoids of random frequency, whose sum is a nearly Gaussian drift

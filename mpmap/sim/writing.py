@@ -69,9 +69,7 @@ def _write_all(
     detectors = range(len(simulation.detectors))
     parts = [detectors[first : first + width] for first in detectors[::width]]
     files = simulation.count * len(parts)
-    with comm.together():
-        if comm.rank == 0:
-            _prepare(folder, config, _size(simulation, files), overwrite)
+    comm.on_first(lambda: _prepare(folder, config, _size(simulation, files), overwrite))
     # Consecutive files share their pointing and their band of the sky.
     mine = range(files * comm.rank // comm.size, files * (comm.rank + 1) // comm.size)
     seen = np.empty(0, np.int64)

@@ -13,17 +13,17 @@ from mpmap.analysis.spectra.estimator import SpectrumEstimator
 from mpmap.analysis.spectra.response import FilterResponse
 from mpmap.errors import InputError
 from mpmap.io.atomic import reason
+from mpmap.io.runs.matrix_file import MATRIX
 from mpmap.pixels.healpix.numbering import ring_to_nested
 
 _REACH = 2  # bins on either side that a filter is taken to couple
-_USUAL_NAME = "obs_matrix.npz"
 
 
 def response_of(
     estimator: SpectrumEstimator, paths: Sequence[str], frame: str | None, skies: int
 ) -> FilterResponse:
     """That of one matrix, or of the cross-spectra of two. A path may be the folder of a run."""
-    files = [Path(path, _USUAL_NAME) if Path(path).is_dir() else Path(path) for path in paths]
+    files = [Path(path, MATRIX) if Path(path).is_dir() else Path(path) for path in paths]
     filters = [_filter(file, estimator.nside, frame) for file in files]
 
     def observe(sky: Array) -> list[tuple[Array, Array]]:

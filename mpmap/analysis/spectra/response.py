@@ -12,7 +12,6 @@ from dataclasses import dataclass
 import numpy as np
 import numpy.typing as npt
 from ducc0 import sht
-from ducc0.healpix import Healpix_Base
 
 from mpmap._core.arrays import Array
 from mpmap._core.seeds import complex_normals, generator
@@ -22,6 +21,7 @@ from mpmap.analysis.spectra.pseudo import MIXED
 from mpmap.errors import InputError
 from mpmap.pixels.harmonics import multipoles
 from mpmap.pixels.healpix.numbering import nested_to_ring
+from mpmap.sim.cmb import ring_geometry
 
 Observe = Callable[[Array], Sequence[tuple[npt.ArrayLike, npt.ArrayLike]]]
 _FIELDS = ((0, 0), (1, 1), (2, 2), *MIXED)  # of each row of the spectra
@@ -118,7 +118,7 @@ def _amplitudes(estimator: SpectrumEstimator, shapes: npt.ArrayLike | None) -> A
 def _skies(estimator: SpectrumEstimator, amplitudes: Array, *key: int) -> Callable[[int], Array]:
     """A function from a field's number to the sky that has that field alone."""
     lmax, nside = estimator.sky_lmax, estimator.nside
-    ell, rings = multipoles(lmax), Healpix_Base(nside, "RING").sht_info()
+    ell, rings = multipoles(lmax), ring_geometry(nside)
     unit = complex_normals(generator("filter response", *key), len(ell)) / np.sqrt(2)
     unit[: lmax + 1] = np.sqrt(2) * unit[: lmax + 1].real  # m = 0
     order, made = nested_to_ring(nside, np.arange(12 * nside**2)), dict[int, Array]()

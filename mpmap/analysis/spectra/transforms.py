@@ -9,11 +9,11 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 from ducc0 import fft, nufft, sht
-from ducc0.healpix import Healpix_Base
 
 from mpmap._core.arrays import Array
 from mpmap.analysis.spectra.geometry import Polar, directions, polar_about
 from mpmap.pixels.healpix.numbering import nested_to_ring, pixel_area
+from mpmap.sim.cmb import ring_geometry, ring_subset
 
 # For wider patches, interpolating every pixel costs more than the smaller transform saves.
 _WIDEST_CAP = math.radians(20)
@@ -47,14 +47,12 @@ class RingTransform(HarmonicTransform):
 
     def __init__(self, nside: int, pixels: Array, lmax: int) -> None:
         super().__init__(nside, lmax, lmax)
-        rings = Healpix_Base(nside, "RING").sht_info()
-        numbers, starts = nested_to_ring(nside, pixels), rings["ringstart"].astype(np.int64)
+        numbers = nested_to_ring(nside, pixels)
+        starts = ring_geometry(nside)["ringstart"].astype(np.int64)
         ring = np.searchsorted(starts, numbers, side="right") - 1
         touched, position = np.unique(ring, return_inverse=True)
-        self._rings = {name: values[touched] for name, values in rings.items()}
-        ends = np.cumsum(self._rings["nphi"])
-        self._rings["ringstart"] = ends - self._rings["nphi"]
-        self._size = int(ends[-1])
+        self._rings = ring_subset(nside, touched)
+        self._size = int(self._rings["nphi"].sum())
         self._slots = self._rings["ringstart"].astype(np.int64)[position] + numbers - starts[ring]
 
     def analyse(self, field: Array, spin: int) -> Array:
