@@ -8,7 +8,7 @@ from __future__ import annotations
 import argparse
 import gc
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -113,9 +113,15 @@ def execute(chosen: MapCommand, stopping: Callable[[], bool], comm: Communicator
     if job.is_finished:
         progress.say(f"{output.out} already holds the finished maps")
         return 0
-    with stopping.enforced(job.will_save) if isinstance(stopping, StopRequest) else nullcontext():
+    with _enforced(stopping, job.will_save):
         about = job.run(stopping, anytime=True)[1].about
     return 0 if has_converged(about) else NOT_CONVERGED
+
+
+def _enforced(
+    stopping: Callable[[], bool], will_save: Callable[[], bool]
+) -> AbstractContextManager[None]:
+    return stopping.enforced(will_save) if isinstance(stopping, StopRequest) else nullcontext()
 
 
 def _execute_each(
@@ -129,8 +135,7 @@ def _execute_each(
     from mpmap.pipeline.season.each import map_each
 
     # Each finished part is safe, so a signal need not wait for anything.
-    enforced = stopping.enforced(bool) if isinstance(stopping, StopRequest) else nullcontext()
-    with enforced, limited(request.options, comm):
+    with _enforced(stopping, lambda: False), limited(request.options, comm):
         season = map_each(request, chosen.parts, chosen.output, stopping, progress, comm)
     progress.say(f"{len(season.rows) - season.failed:,} parts are in {season.folder}")
     return INCOMPLETE if season.failed else 0 if season.converged else NOT_CONVERGED

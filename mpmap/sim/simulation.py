@@ -19,7 +19,7 @@ from mpmap.noise.models import CorrelatedNoise, OneOverF, per_detector
 from mpmap.pipeline.memory import machine_memory
 from mpmap.pixels.healpix.grid import Healpix
 from mpmap.pixels.healpix.numbering import checked_pixels
-from mpmap.pointing.quaternions import IDENTITY, frame_matrix, frame_rotation, from_angles, multiply
+from mpmap.pointing.quaternions import frame_matrix, frame_rotation, from_angles, multiply
 from mpmap.sim.config import SimulationConfig
 from mpmap.sim.flags import Glitches, LazyFlags, turnarounds
 from mpmap.sim.focal_plane import detector_names, detector_offsets
@@ -67,7 +67,7 @@ class Simulation:
         if centre is None or self.coord == self._scan.frame:
             return centre
         attitude = from_angles(math.radians(90 - centre[1]), math.radians(centre[0]), 0.0)
-        x, y, z, w = multiply(self._rotation(), attitude)
+        x, y, z, w = multiply(frame_rotation(self._scan.frame, self.coord), attitude)
         longitude = math.degrees(math.atan2(y * z - w * x, x * z + w * y)) % 360
         return longitude, 90 - 2 * math.degrees(math.atan2(math.hypot(x, y), math.hypot(z, w)))
 
@@ -93,14 +93,11 @@ class Simulation:
         names = [self.detectors[row] for row in chosen]
         track, hwp_angle = self._track(index), self._hwp()
         signal = np.broadcast_to(0.0, (len(chosen), self.samples))
-        if noise:
-            signal = self.noise(index, chosen, realisation)
-        elif seen:
-            signal = np.zeros((len(chosen), self.samples))
         if noise or seen:
+            signal = self.noise(index, chosen, realisation) if noise else np.zeros(signal.shape)
             self._observe(signal, index, chosen, realisation, seen, noise)
-        if self.config.gain_errors and signal.flags.writeable:
-            signal *= self.gains(index, chosen, realisation)[:, None]
+            if self.config.gain_errors:
+                signal *= self.gains(index, chosen, realisation)[:, None]
         return Observation(
             signal=signal,
             sample_rate=self.config.scan.sample_rate,
@@ -213,17 +210,14 @@ class Simulation:
     def _passes(self, index: int) -> range:
         return range(self.config.scan.passes) if self.config.scan.join else range(index, index + 1)
 
-    def _rotation(self) -> Array:
-        same = self.coord == self._scan.frame
-        return IDENTITY if same else frame_rotation(self._scan.frame, self.coord)
-
     def _make_track(self, index: int, lag: float = 0.0) -> Track:
         """The passes of an observation end to end, in `coord`. Its arrays are read-only."""
         tracks = [vars(self._scan.earlier(lag).track(number)) for number in self._passes(index)]
         present = [name for name, array in tracks[0].items() if array is not None]
         arrays = {name: np.concatenate([track[name] for track in tracks]) for name in present}
         if self.coord != self._scan.frame:
-            arrays["boresight"] = multiply(self._rotation(), arrays["boresight"])
+            rotation = frame_rotation(self._scan.frame, self.coord)
+            arrays["boresight"] = multiply(rotation, arrays["boresight"])
         for array in arrays.values():
             array.flags.writeable = False
         return Track(**arrays)

@@ -56,11 +56,8 @@ class Band:
 
     @classmethod
     def read(cls, folder: Path) -> "Band":
-        whole, splits, about = (
-            standard(read_result(folder)),
-            StoredSplits(folder),
-            record_of(folder),
-        )
+        whole = standard(read_result(folder))
+        splits, about = StoredSplits(folder), record_of(folder)
         if whole.nside is None:
             raise InputError(f"{folder} holds CAR maps{FOR_CAR}")
         names = [name for name in splits if name.startswith("bundle-")]
