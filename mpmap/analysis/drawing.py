@@ -18,7 +18,7 @@ _KELVIN = {0: "K", -1: "mK", -2: "\N{MICRO SIGN}K", -3: "nK"}
 
 
 def png(draw: Callable[[Figure], object], width: float, height: float, dpi: int = 110) -> bytes:
-    """What `draw` puts on a figure of this many inches."""
+    """The PNG file of what `draw` puts on a figure, whose `width` and `height` are in inches."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure(figsize=(width, height), layout="constrained")
@@ -42,7 +42,7 @@ def literal(text: str, most: int = 40) -> str:
 
 
 def readable_unit(size: float, unit: str) -> tuple[float, str]:
-    """A factor, and the unit in which a temperature of about `size` times that reads well."""
+    """The factor and the unit (K, mK, uK or nK) in which to show temperatures of about `size`."""
     if not is_temperature(unit) or not 0 < size < math.inf:
         return 1.0, unit
     step = min(max(math.floor(math.log10(size) / 3), -3), 0)

@@ -48,7 +48,7 @@ def draw_spectra(axes: Axes, fit: ChunkNoise, unit: str) -> None:
 
 
 def draw_modes(axes: Axes, fit: ChunkNoise, unit: str) -> None:
-    """Each mode as the average detector sees it."""
+    """Draw the PSD of each shared mode, times its mean squared coupling to the detectors."""
     frequency, rate, modes = fit.frequency, fit.chunk.sample_rate, fit.rows[0].modes
     own = np.median([row.sigma**2 + row.own.excess(frequency) for row in fit.rows], axis=0) / rate
     axes.plot(frequency, own, "k--", linewidth=1, label="a detector's own (median)")
@@ -79,7 +79,7 @@ def draw_correlation(axes: Axes, fit: ChunkNoise, unit: str) -> None:
 
 
 def draw_examples(axes: Axes, examples: Sequence[Mapping[str, Any]], unit: str) -> None:
-    """The models that run.json holds."""
+    """Draw the PSDs of the few noise models that run.json holds as examples."""
     lines = [axes.plot(item["frequency"], item["psd"], linewidth=1)[0] for item in examples]
     names = [f"{literal(e['detector'], 16)} in {literal(e['observation'], 20)}" for e in examples]
     axes.legend(lines, names, loc="upper right")

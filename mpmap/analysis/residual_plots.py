@@ -28,7 +28,7 @@ class Residuals:
 
 
 def residuals_of(sky: StoredMap, maps: Mapping[str, StoredMap]) -> Residuals:
-    """On the pixels that all have, in the unit in which the last reads well."""
+    """Each map minus `sky`, on the pixels that all have, in a unit that suits the last map."""
     pixels = reduce(np.intersect1d, (file.pixels for file in maps.values()), sky.pixels)
     found = {}
     for title, file in maps.items():
@@ -41,7 +41,7 @@ def residuals_of(sky: StoredMap, maps: Mapping[str, StoredMap]) -> Residuals:
 
 
 def residual_picture(residuals: Residuals, heading: str) -> bytes:
-    """Of I. The first map has its own colour scale, and the others share one."""
+    """A PNG of the residuals in I. The first has its own colour scale; the others share one."""
     view, unit = views_of(Healpix(residuals.nside), residuals.pixels)[0], literal(residuals.unit)
     first, *others = residuals.maps
     shared = max(colour_limit(residuals.maps[title][0]) for title in others)

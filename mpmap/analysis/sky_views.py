@@ -26,16 +26,16 @@ class SkyView:
 
     grid: Pixelisation
     halvings: int
-    """Maps are averaged in patches where a pixel would fall between image points."""
+    """Maps are averaged over groups of 2^halvings pixels, so none falls between image points."""
     lookup: Array
-    """(rows, columns): the patch at each point of the image, or -1 beyond the map."""
+    """(rows, columns): the group of pixels at each point of the image, or -1 beyond the map."""
     centre: tuple[float, float] | None
     """Longitude and latitude in degrees; None for the whole sky."""
     extent: tuple[float, float, float, float]
     """Left, right, bottom and top, in degrees east and north of the centre."""
 
     def image(self, pixels: Array, values: Array) -> Array:
-        """Of `values` at `pixels`, averaged in the view's patches. NaN where there is none."""
+        """(rows, columns): the mean of `values` in each group of `pixels`, or NaN if none."""
         if not len(pixels):
             return np.full(self.lookup.shape, np.nan)
         coarse, member = np.unique(self.grid.coarsen(pixels, self.halvings), return_inverse=True)
@@ -60,7 +60,7 @@ class SkyView:
 
     @property
     def averaging(self) -> str:
-        """The end of a caption."""
+        """The words that end a caption if pixels were averaged, and otherwise none."""
         side = 1 << self.halvings // 2
         if isinstance(self.grid, Healpix) and side > 1:
             return f", averaged to nside {self.grid.nside // side}"

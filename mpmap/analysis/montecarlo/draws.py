@@ -28,9 +28,9 @@ SkyDraw = Callable[[int], list[Array]]
 
 
 def chunk_keys(chunks: Iterable[Chunk]) -> dict[Chunk, Key]:
-    """What identifies each of a stretch of the index, whichever others are selected.
+    """For each chunk, a key that seeds its noise, and does not depend on what else is selected.
 
-    Arrays without a name have only their order to tell them from others of the same times.
+    Observations that are arrays without a name may have equal times. A count tells those apart.
     """
     keys: dict[Chunk, Key] = {}
     seen = Counter[Key]()
@@ -44,7 +44,7 @@ def chunk_keys(chunks: Iterable[Chunk]) -> dict[Chunk, Key]:
 
 
 def index_keys(chunks: Iterable[Chunk]) -> dict[Chunk, Key]:
-    """The keys of a folder of version 1, which start afresh in every selection."""
+    """The keys that folders of version 1 use: each chunk's number among those selected."""
     return {chunk: (chunk.index,) for chunk in chunks}
 
 
@@ -73,9 +73,10 @@ class ModelNoise:
 def sky_scanner(
     streams: Sequence[Stream], config: SkyConfig, seed: int, frame: str | None
 ) -> SkyDraw:
-    """Skies as the streams see them. One with no frame of its own lies in `frame`.
+    """A function that draws a realisation's sky and scans it with the pointing of `streams`.
 
-    The pointing is read again for each sky, since holding it would double the memory of the set-up.
+    A sky with no frame of its own lies in `frame`. The pointing is read again for each sky, since
+    holding it would double the memory of the set-up.
     """
     own = sky_grid(config)
     grid = Healpix(own.nside, own.frame or frame)

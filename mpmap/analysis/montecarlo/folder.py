@@ -111,7 +111,7 @@ def version_of(folder: Path) -> int:
 
 
 def release_of(folder: Path) -> str:
-    """That of mpmap which began the folder. Not collective."""
+    """The release of mpmap that began the folder. Not collective."""
     return str(_read(folder / RECORD).get("mpmap"))
 
 
@@ -121,7 +121,7 @@ def _read(path: Path) -> dict[str, Any]:
 
 
 def _create(path: Path, record: Mapping[str, Any]) -> None:
-    """Of jobs that start together, the first one wins: a link never replaces a file."""
+    """Write the record. If jobs start together the first wins, as a link never replaces a file."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".draft-{secrets.token_hex(8)}")
     try:

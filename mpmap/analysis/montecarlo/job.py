@@ -45,7 +45,7 @@ _NOT_DRAWN = (
 def make_realisations(
     settings: MonteCarloJob, stopping: Callable[[], bool], comm: Communicator
 ) -> bool:
-    """Whether every solve has converged."""
+    """Make the maps that the folder lacks, and return whether all converged. Collective."""
     job, out = settings.job, Path(settings.job.out)
     errors = bool(settings.config.gain_errors)
     realisations.check_options(settings.options, gain_errors=errors, simulated=job.is_simulated)

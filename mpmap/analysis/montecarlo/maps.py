@@ -23,9 +23,9 @@ class Recipe:
     noise: NoiseDraw
     sky: SkyConfig
     seed: int
-    """Of the skies and the gains."""
+    """It seeds the skies and the gains."""
     frame: str | None
-    """Of a sky that has none of its own."""
+    """The frame in which to place a sky that has none of its own."""
     gain_errors: GainErrorsConfig = field(default_factory=GainErrorsConfig)
 
 

@@ -17,7 +17,7 @@ _APART = 0.025  # of the focal plane's width, by which detectors that share a ho
 
 
 def audit_pictures(record: Mapping[str, Any]) -> list[Picture]:
-    """None, unless the run was audited."""
+    """The two pictures of the audit, or an empty list if the run was not audited."""
     if not (audit := record.get("audit")):
         return []
     panels = {
@@ -28,7 +28,7 @@ def audit_pictures(record: Mapping[str, Any]) -> list[Picture]:
 
 
 def _focal_plane(axes: Axes, rows: Sequence[Sequence[Any]], causes: Sequence[str]) -> None:
-    """The `rows` come with the worst first."""
+    """Draw each detector's largest deviation at its position. The worst of `rows` is first."""
     table = np.array([row[1:] for row in rows], float)
     places, largest = table[:, 1] - 1j * table[:, 0], table[:, 2:].max(axis=1)
     width = max(np.ptp(places.real), np.ptp(places.imag)) or 1.0

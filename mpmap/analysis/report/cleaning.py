@@ -12,7 +12,7 @@ from mpmap.analysis.report.pictures import Picture, panel
 
 
 def worst_streams(record: Mapping[str, Any]) -> Iterator[tuple[str, list[Picture]]]:
-    """A caption for each, and its pictures before and after."""
+    """For each stream that cleaning changed most: a caption, and pictures before and after."""
     for stream in (record.get("cleaning") or {}).get("streams", ()):
         if "before" in stream:
             name = f"Detector {stream['detector']} of {stream['observation']}"

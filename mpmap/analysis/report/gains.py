@@ -17,7 +17,7 @@ _MOST_POINTS, _MOST_NAMES = 3000, 16
 
 
 def gain_pictures(folder: Path, record: Mapping[str, Any]) -> list[Picture]:
-    """None, unless the run has measured some gains."""
+    """The gains by detector and by chunk, or an empty list if the run measured none."""
     if not record.get("gains"):
         return []
     rows = [row for row in read_gains(folder / NAME) if row.error is not None]

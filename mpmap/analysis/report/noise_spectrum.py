@@ -18,7 +18,7 @@ _ARCMINUTES = 60 * 180 / math.pi
 
 
 def noise_spectrum_section(folder: Path, unit: str) -> dict[str, Any] | None:
-    """None if the run measured none."""
+    """The section's pictures and table, or None if the run did not measure the map's noise."""
     if not (folder / NOISE_SPECTRUM).exists():
         return None
     found = read_noise_spectrum(folder / NOISE_SPECTRUM)

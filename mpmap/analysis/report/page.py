@@ -33,7 +33,7 @@ class NullTest:
 
     @property
     def scatter(self) -> float:
-        """Of a ratio, if the noise is white."""
+        """The standard deviation that each of the `ratios` has if the noise is white."""
         return math.sqrt(2 / self.pixels)
 
 

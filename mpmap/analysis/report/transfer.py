@@ -15,7 +15,7 @@ LABELS = {"I": "I", "P": "Q and U"}
 
 
 def transfer_section(folder: Path) -> dict[str, Any] | None:
-    """None if the run measured none."""
+    """The section's pictures and table, or None if the run measured no transfer function."""
     if not (folder / TRANSFER).exists():
         return None
     found = read_transfer(folder / TRANSFER)

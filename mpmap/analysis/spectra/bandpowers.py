@@ -84,13 +84,13 @@ class Spectra:
     setup: str = ""
     """A digest of the estimator's windows, beam and kind. Empty where it is not known."""
     unit: str = ""
-    """Of the maps. Empty where it is not known."""
+    """The unit of the maps. Empty where it is not known."""
     odd: Array | None = None
     """(2, bins): TB and EB, if the estimator was asked for them."""
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Of the `rows`."""
+        """The name of each of the `rows`."""
         return NAMES if self.odd is None else NAMES + ODD_NAMES
 
     @property

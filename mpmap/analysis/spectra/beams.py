@@ -12,8 +12,8 @@ from mpmap.sim.cmb import gaussian_beam
 
 # A prime, so that evenly spaced pixel numbers do not fall in step with the nested grid.
 _SAMPLED_PIXELS = 3079
-_NODES = 6
-_SEPARATIONS = 2048
+_NODES = 6  # quadrature points along each side of a pixel
+_SEPARATIONS = 2048  # bins of separation in one pixel's width
 
 
 def beam_response(beam: npt.ArrayLike, lmax: int, sky_lmax: int) -> Array:

@@ -21,7 +21,7 @@ from mpmap.pixels.healpix.numbering import checked_pixels
 
 Pure = Literal["none", "B", "EB"]
 Multipoles = list[tuple[Array, ...]]
-"""Of one map: its pseudo T, E and B under each window."""
+"""One map's pseudo a_lm of T, E and B, under each window."""
 
 _PURITIES = {"none": Purity(False, False), "B": Purity(False, True), "EB": Purity(True, True)}
 _WORST_CONDITION = 1e8

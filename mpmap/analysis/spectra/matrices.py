@@ -22,7 +22,10 @@ _REACH = 2  # bins on either side that a filter is taken to couple
 def response_of(
     estimator: SpectrumEstimator, paths: Sequence[str], frame: str | None, skies: int
 ) -> FilterResponse:
-    """That of one matrix, or of the cross-spectra of two. A path may be the folder of a run."""
+    """The response of spectra to one observation matrix, or of cross-spectra to two.
+
+    A path names the matrix's file, or the folder of the run that wrote it.
+    """
     files = [Path(path, MATRIX) if Path(path).is_dir() else Path(path) for path in paths]
     filters = [_filter(file, estimator.nside, frame) for file in files]
 
@@ -36,7 +39,10 @@ def response_of(
 
 
 def _filter(path: Path, nside: int, frame: str | None) -> Callable[[Array], tuple[Array, Array]]:
-    """A file that does not describe its sky is taken to be TOAST's: IQU, NESTED and COSMO."""
+    """The matrix as a function from a whole sky (3, 12 nside^2) to its filtered (pixels, maps).
+
+    A file that does not describe its sky is taken to be TOAST's: IQU, NESTED and COSMO.
+    """
     try:
         with np.load(path) as file:
             sky = dict(json.loads(str(file["sky"]))) if "sky" in file else {}

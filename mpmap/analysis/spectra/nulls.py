@@ -1,7 +1,8 @@
 """Null tests: how a division of the data compares with random divisions of the same data.
 
-If nothing but noise differs between its two sides, a null map is one more draw like the flips, and
-its rank among them is uniform. That needs no model of the noise, of the filter or of the sky.
+A flip is a noise map: a coadd of the parts with random signs. If nothing but noise differs between
+its two sides, a null map is one more draw like the flips, and its rank among them is uniform. That
+needs no model of the noise, of the filter or of the sky.
 """
 
 from collections.abc import Iterable, Mapping

@@ -24,13 +24,13 @@ from mpmap.pixels.healpix.numbering import nested_to_ring
 from mpmap.sim.cmb import ring_geometry
 
 Observe = Callable[[Array], Sequence[tuple[npt.ArrayLike, npt.ArrayLike]]]
-_FIELDS = ((0, 0), (1, 1), (2, 2), *MIXED)  # of each row of the spectra
+_FIELDS = ((0, 0), (1, 1), (2, 2), *MIXED)  # the two fields of each spectrum: T 0, E 1, B 2
 _LEAST_KEPT = 0.01  # of a bin's power: dividing by less would amplify the error of R beyond use
 
 
 @dataclass(frozen=True, eq=False)
 class FilterResponse:
-    """R, in the window, bins and purity of one estimator."""
+    """The matrix R from a sky's bandpowers to those of the filtered sky, for one estimator."""
 
     matrix: Array
     """(spectra, bins, spectra, bins), with the spectra in the order of `Spectra.rows`."""
@@ -49,7 +49,7 @@ class FilterResponse:
         pairs: Sequence[tuple[int, int]] | None = None,
         seed: int = 0,
     ) -> "FilterResponse":
-        """From `skies` x (2 `reach` + 1) x len(`fields`) calls of `observe`.
+        """Measure R, by `skies` x (2 `reach` + 1) x len(`fields`) calls of `observe`.
 
         `observe` takes a whole sky (3, 12 nside^2), NESTED and COSMO, and returns the filtered
         (pixels, maps) of one map or of each bundle. The spectra are those of the `pairs` of these,
@@ -64,7 +64,8 @@ class FilterResponse:
         amplitudes, stride = _amplitudes(estimator, shapes), min(2 * reach + 1, len(bins))
         home = np.searchsorted(bins.edges[1:-1], np.arange(estimator.sky_lmax + 1), side="right")
         matrix = np.eye(count * len(bins)).reshape(count, len(bins), count, len(bins))
-        # Bins that are `stride` apart are lit together, and each answers for those nearest to it.
+        # A test sky has power in every `stride`-th bin. What the filter leaves in any bin is put
+        # down to the nearest bin that had power.
         for first in range(stride):
             lit, outputs = np.arange(first, len(bins), stride), np.arange(len(bins))
             nearest = lit[np.abs(outputs[:, None] - lit).argmin(axis=1)]

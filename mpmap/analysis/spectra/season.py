@@ -27,7 +27,7 @@ NULLS_VERSION = 1
 
 
 class StoredSplits(Mapping[str, MapResult]):
-    """Those of a folder, each read when it is asked for."""
+    """The split maps in a folder by name, each read when it is asked for."""
 
     def __init__(self, folder: Path) -> None:
         self._folder, self._names = folder, list(record_of(folder).get("splits", ()))
@@ -50,9 +50,9 @@ class Band:
     whole: MapResult
     splits: StoredSplits
     bundles: Sequence[tuple[Array, Array]]
-    """The pixels and maps of each, or of the whole map alone if it has none."""
+    """The pixels and maps (3, n) of each bundle, or of the whole map if there are no bundles."""
     observations: Sequence[set[str]]
-    """In each bundle, as far as they are known."""
+    """The observations in each bundle, as far as they are known."""
 
     @classmethod
     def read(cls, folder: Path) -> "Band":
@@ -71,12 +71,12 @@ class Band:
         return self.folder.resolve().name.removeprefix("band=")
 
     def stored(self, pixels: Array) -> StoredMap:
-        """Its description, as that of a file with these pixels."""
+        """A StoredMap with the band's grid and unit and these `pixels`, but without values."""
         grid, unit = Healpix(self.whole.nside or 1, self.whole.coord), self.whole.unit
         return StoredMap(pixels, np.empty((0, len(pixels))), grid, unit, "COSMO", (), ())
 
     def tested_pixels(self) -> Array:
-        """Those of all null maps and flips."""
+        """The pixels that have a value in the whole map and in every null map and sign flip."""
         names = [name for name in self.splits if name.endswith("-null") or name.startswith("flip-")]
         pixels = self.whole.pixels
         for name in names:
@@ -85,7 +85,7 @@ class Band:
 
 
 def read_bands(folders: Sequence[str]) -> list[Band]:
-    """A folder of separate bands stands for each of them."""
+    """A Band for each folder, or for each band within a folder of separate bands."""
     for folder in (folder for folder in folders if Path(folder, index.NAME).exists()):
         raise InputError(f"{folder} holds a season's parts; add them with mpmap coadd first")
     bands = [Band.read(one) for folder in folders for one in band_folders(Path(folder)).values()]
@@ -102,7 +102,7 @@ def read_bands(folders: Sequence[str]) -> list[Band]:
 
 
 def observed_by_all(bands: Sequence[Band]) -> Array:
-    """The pixels of every bundle."""
+    """The pixels that have a value in every bundle of every band."""
     pixels = functools.reduce(np.intersect1d, [one[0] for band in bands for one in band.bundles])
     if not len(pixels):
         raise InputError("no pixel has a value in every bundle; make fewer bundles")
