@@ -64,7 +64,7 @@ class ScanConfig:
 
     @property
     def samples(self) -> int:
-        """Of one detector in one observation."""
+        """The number of samples of one detector in one observation."""
         return self.pass_samples * (self.passes if self.join else 1)
 
 
@@ -211,11 +211,11 @@ class SimulationConfig:
 
     @property
     def count(self) -> int:
-        """Of observations."""
+        """The number of observations."""
         return 1 if self.scan.join else self.scan.passes
 
     def _conflicts(self) -> list[tuple[object, str]]:
-        """Settings that would otherwise be ignored."""
+        """Pairs of a condition under which settings do not fit together, and its message."""
         sky, wide = self.sky, max(asdict(self.beam_errors).values()) > _MOST_BEAM_ERROR
         return [
             (

@@ -18,7 +18,7 @@ class Errors(NamedTuple):
     """The true values for one detector in one observation."""
 
     gain: float
-    """The data are this times what they would be."""
+    """The factor on all that the detector records."""
     angle: float
     """Radians to add to psi."""
     efficiency: float
@@ -30,7 +30,7 @@ class Errors(NamedTuple):
     beam: float
     """It multiplies the beam's width."""
     bandpass: float
-    """The share of the foreground that the detector sees too much."""
+    """The detector sees the foreground multiplied by 1 + bandpass."""
 
     def applied(self, boresight: Boresight, offset: Array) -> QuaternionPointing:
         """Where the detector at the nominal `offset` really looks, and what it responds to."""
@@ -41,7 +41,7 @@ class Errors(NamedTuple):
 
 
 def draw_errors(config: SimulationConfig, realisation: int, observation: str, name: str) -> Errors:
-    """Those of the named detector in the named observation."""
+    """Draw the errors of the detector `name` in the named observation."""
 
     def draw(quantity: str, rms: ErrorsConfig) -> float:
         parts = (rms.detector, [name]), (rms.observation, [name, observation])

@@ -27,13 +27,13 @@ _BLOCK = 2**16  # samples projected at a time, so that the temporaries stay in t
 
 @dataclass(frozen=True)
 class Detector:
-    """One in one observation."""
+    """One detector in one observation."""
 
     name: str
     offset: Array
     errors: Errors
     signal: Array
-    """(N), to which everything is added."""
+    """(N) in K: its samples, to which each signal is added in place."""
     band: str | None = None
 
 
@@ -48,7 +48,7 @@ class Motion:
 
 
 class Observer:
-    """The skies of a simulation, on the `grid` and in its frame. The last of each is kept."""
+    """Adds a simulation's signals to detectors, in the frame of `grid`. It caches the last sky."""
 
     def __init__(self, config: SimulationConfig, grid: Healpix) -> None:
         self._config, self._grid = config, grid
@@ -61,7 +61,7 @@ class Observer:
         return signals.draw_foreground(config.foreground, config.sky.fwhm, key)
 
     def add_sky(self, detectors: Sequence[Detector], motion: Motion, realisation: int) -> None:
-        """The CMB, or the sky's file."""
+        """Add the CMB, or the sky of the settings' file."""
         config = self._config
         if config.sky.smooth:
             self._add_smooth(self._smooth(config.seed, realisation), detectors, motion)
@@ -81,7 +81,7 @@ class Observer:
                 raise InputError(f"the scan crosses pixels that {config.sky.file} lacks")
 
     def add_foreground(self, detectors: Sequence[Detector], motion: Motion, number: int) -> None:
-        """Of realisation `number`. Unless the sky is smooth, it is constant within each pixel."""
+        """Add realisation `number`'s foreground, constant in each pixel unless `sky.smooth`."""
         sky, grid = self.foreground(number), self._grid
 
         def snapped(field: Harmonics, directions: Array) -> Array:
@@ -94,14 +94,14 @@ class Observer:
             one.signal[:] += factor * (1 + one.errors.bandpass) * alone.signal
 
     def add_dipole(self, detectors: Sequence[Detector], motion: Motion, velocity: Array) -> None:
-        """`velocity` is (N, 3) in km/s."""
+        """Add the CMB dipole, for the observer's orbital `velocity` (N, 3) in km/s."""
         kind, frame = self._config.dipole.kind, self._grid.frame
         assert kind != "none" and frame is not None
         for _, span, (samples, pointing, _) in _exposures(detectors, motion):
             samples += dipole(pointing.directions(None), velocity[span].T, frame, kind)
 
     def add_source(self, detectors: Sequence[Detector], motion: Motion, path: Array) -> None:
-        """`path` is unit vectors (3, N). A wider beam lowers the peak, and keeps the flux."""
+        """Add a point source at the unit vectors `path` (3, N). Every beam sees the same flux."""
         peak, fwhm = self._config.source.peak, self._config.sky.fwhm
         for one, span, (samples, pointing, _) in _exposures(detectors, motion):
             directions, beam = pointing.directions(None), one.errors.beam
@@ -110,7 +110,7 @@ class Observer:
     def add_pickup(
         self, detectors: Sequence[Detector], motion: Motion, realisation: int, observation: str
     ) -> None:
-        """The signals that repeat with the half-wave plate and with the scan."""
+        """Add the signals that are synchronous with the half-wave plate and with the scan."""
         config = self._config
         plate, scan = ((config.seed, name, realisation) for name in ("hwp signal", "scan signal"))
         for one in detectors:

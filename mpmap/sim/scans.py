@@ -74,7 +74,7 @@ class Scan(ABC):
         return earth_velocity(EPOCH + times, self.frame)
 
     def _phase(self, number: int, reach: float) -> Array:
-        """Of a sinusoidal sweep of `reach` degrees on the sky to either side."""
+        """(n) radians: the phase of a sweep of `reach` degrees on the sky to either side."""
         # A phase of its own keeps each pair of passes off the lines that earlier pairs drew.
         return self.config.speed / reach * self.times() + math.tau * _GOLDEN * (number // 2)
 
@@ -166,7 +166,7 @@ class Satellite(Scan):
         return Track(multiply(multiply(orbit, axis), telescope), turns / config.spin_period)
 
     def velocity(self, times: Array) -> Array:
-        """On a circle about the Sun, once in the scan's year."""
+        """(3, n) in km/s: the velocity on a circular orbit whose period is the scan's year."""
         longitude = math.tau * times / self.config.year
         return _ORBITAL_SPEED * np.array([-np.sin(longitude), np.cos(longitude), 0 * times])
 

@@ -44,7 +44,7 @@ class Screen:
     def observe(
         self, mount: Array, offsets: Array, random: np.random.Generator
     ) -> Iterator[tuple[int, Array]]:
-        """A row of `offsets` (D, 4), and what one layer adds to its n samples; for all of both.
+        """Yield, for each layer and each row of `offsets` (D, 4), the row and its samples (n).
 
         `mount` (n, 4) is the attitude through one pass, on axes to the south, east and zenith.
         """
@@ -56,7 +56,7 @@ class Screen:
 
 
 class _Layer:
-    """Of the height and the wind that `air` names."""
+    """One layer of turbulence, with the height and the wind that `air` names."""
 
     def __init__(self, config: SimulationConfig, air: AtmosphereConfig) -> None:
         self._air, self._rate = air, config.scan.sample_rate
@@ -80,7 +80,7 @@ class _Layer:
         self._shape = tuple(fft.good_size(math.ceil(side) + 4, True) for side in sides)
 
     def observe(self, mount: Array, offsets: Array, random: np.random.Generator) -> Iterator[Array]:
-        """(n) for each detector of `offsets` in turn."""
+        """Draw the layer, and yield the samples (n) of each detector of `offsets` in turn."""
         from scipy.ndimage import map_coordinates
 
         layer = self._draw(random)
@@ -89,7 +89,7 @@ class _Layer:
             yield map_coordinates(layer, cells, np.float64, mode="grid-wrap", prefilter=False)
 
     def power(self, mount: Array) -> float:
-        """Of the boresight's samples at the knee, before the beam."""
+        """The PSD x sample rate that the boresight sees at the knee, without the beam."""
         air, speed = self._air, np.hypot(*np.diff(self._footprint(mount))) * self._rate
         # At the speed v, a line across the layer has this spectral density in time.
         density = speed ** (5 / 3) * (air.f_knee**2 + (speed / air.outer_scale) ** 2) ** (-4 / 3)

@@ -29,7 +29,7 @@ def draw_foreground(config: ForegroundConfig, fwhm: float, key: Key) -> Harmonic
 
 
 def with_beam(sky: Harmonics, fwhm: float, factor: float) -> Harmonics:
-    """`sky`, which holds a Gaussian beam of `fwhm` arcminutes, in one `factor` times as wide."""
+    """`sky` with its Gaussian beam of `fwhm` arcminutes replaced by one `factor` times as wide."""
     if factor == 1:
         return sky
     old, new = (gaussian_beam(width, sky.lmax) for width in (fwhm, factor * fwhm))
@@ -46,7 +46,10 @@ def point_source(directions: Array, source: Array, fwhm: float) -> Array:
 def hwp_signal(
     config: HwpSignalConfig, angle: Array, times: Array, detector: Key, stream: Key
 ) -> Array:
-    """Each harmonic has a phase that the `detector` keeps, and drifts anew in each `stream`."""
+    """(n) in K: a sum of harmonics of the half-wave plate's `angle` (n), at `times` in seconds.
+
+    The key `detector` seeds each harmonic's phase, and `stream` the drift of its amplitude.
+    """
     total = np.zeros(len(angle))
     for harmonic, amplitude in enumerate(config.amplitudes, 1):
         if amplitude:

@@ -55,7 +55,7 @@ class Simulation:
         grid = sky_grid(config.sky)
         self.nside = grid.nside
         self.coord = grid.frame or self._scan.frame
-        """Of the pointing and the sky. A file's own frame is kept, so that it is not resampled."""
+        """The frame of the pointing and the sky. A sky file keeps its own, to avoid resampling."""
         # Blocks of detectors, asked for one after another, share these.
         self._track = functools.lru_cache(maxsize=1)(self._make_track)
         self._observer = Observer(config, Healpix(self.nside, self.coord))
@@ -282,7 +282,7 @@ class Simulation:
     def _observe(
         self, signal: Array, index: int, rows: list[int], realisation: int, sky: bool, pickup: bool
     ) -> None:
-        """Add all that is not random to `signal` (len(rows), N)."""
+        """Add the sky, and the synchronous signals if `pickup`, to `signal` (len(rows), N)."""
         config, observer = self.config, self._observer
         names, errors = [self.detectors[r] for r in rows], self.errors(index, rows, realisation)
         bands = map(self._band_of.get, names)

@@ -38,9 +38,9 @@ class Written:
 
     files: int
     samples: int
-    """Over all detectors and observations."""
+    """The number of samples, over all detectors and observations."""
     pixels: int
-    """In sky.fits."""
+    """The number of pixels in sky.fits."""
 
 
 def write_simulation(
@@ -87,6 +87,7 @@ def _write_all(
 def _size(simulation: Simulation, files: int) -> int:
     """An upper estimate of the bytes in tod/. Every file repeats the telescope's pointing."""
     streams = simulation.count * len(simulation.detectors)
+    # Bytes a sample: 32 for the boresight, 8 for each of two angles, and 24 for any velocity.
     shared = 48 if simulation.config.dipole.kind == "none" else 72
     return simulation.samples * (9 * streams + shared * files)
 
