@@ -32,12 +32,13 @@ def symmetric(triangles: Array, size: int) -> Array:
 
 
 def triangles_of(matrices: Array) -> Array:
+    """The upper triangles (n, elements) of matrices (n, size, size)."""
     rows, columns = np.triu_indices(matrices.shape[-1])
     return matrices[:, rows, columns]
 
 
 def sorted_union(one: Array, other: Array) -> Array:
-    """Of ascending arrays. `np.union1d` hashes, which is ten times slower."""
+    """The union of two ascending arrays. `np.union1d` hashes, which is ten times slower."""
     both = np.concatenate([one, other])
     both.sort(kind="stable")
     return both[np.append(True, both[1:] != both[:-1])[: len(both)]]

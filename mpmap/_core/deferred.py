@@ -11,7 +11,7 @@ Index = slice | Array
 
 
 class Deferred:
-    """Stands for float64 (rows, pixels), of which `make` gives any pixels. It iterates by row."""
+    """A lazy float64 array (rows, pixels), whose columns `make` computes. It iterates by row."""
 
     def __init__(self, rows: int, pixels: int, make: Callable[[Index], Array]) -> None:
         self.shape, self._make = (rows, pixels), make
@@ -24,7 +24,7 @@ class Deferred:
         return self._make(slice(None))
 
     def at(self, index: Index) -> Array:
-        """Rows that are asked for in turn with one `index` are made once."""
+        """All rows at the pixels `index`. The last result is kept, as each row asks in turn."""
         if self._latest is None or self._latest[0] is not index:
             self._latest = index, self._make(index)
         return self._latest[1]

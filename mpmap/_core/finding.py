@@ -9,16 +9,16 @@ class Finding(NamedTuple):
     cause: str
     """One of gain, efficiency, angle, lag, pointing, dipole, hwp, scan and unexplained."""
     detectors: tuple[str, ...]
-    """The worst first. Empty if it concerns all of them."""
+    """The detectors concerned, the worst first. Empty if it concerns all of them."""
     observations: tuple[str, ...]
-    """Likewise. If both are given, they pair up, and name streams."""
+    """The observations, likewise. If both are given, they pair up, and name streams."""
     size: float
-    """Of the worst, in the unit that docs/audit.md gives for the cause."""
+    """The value for the worst of them, in the unit that docs/audit.md gives for the cause."""
     error: float | None
-    """None for the causes hwp, scan and unexplained."""
+    """The standard error of `size`; None for the causes hwp, scan and unexplained."""
     effect: float
     """Roughly the rms that it can add to the map, over that of the map's noise."""
     remedy: str
-    """The option that mends it, as a flag."""
+    """The option that corrects it, as a flag."""
     text: str
     """The whole finding in words, as the warning has it."""

@@ -26,7 +26,7 @@ class NamedMap(NamedTuple):
 
 
 def named_maps(given: Iterable[Any]) -> list[NamedMap]:
-    """From dictionaries by name, and from texts such as "dust=dust.fits"."""
+    """The maps of `fit_maps`, from dictionaries by name or texts such as "dust=dust.fits"."""
     found = []
     for item in given:
         if isinstance(item, Mapping):

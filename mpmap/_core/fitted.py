@@ -16,7 +16,7 @@ class Fitted(NamedTuple):
     start: float
     """In seconds: the start of the first chunk that it applies to."""
     stop: float
-    """The end of the last."""
+    """In seconds: the end of the last chunk that it applies to."""
     index: int  # type: ignore[assignment]  # it hides tuple.index
     """The number of the template's column."""
     value: float

@@ -17,7 +17,7 @@ class Gain(NamedTuple):
     gain: float
     """0 leaves the detector out."""
     observation: str | None = None
-    """None for all that have no row of their own."""
+    """None makes this the gain in every observation that has no row of its own."""
     start: float | None = None
     """In seconds, like `stop`. None sets no limit."""
     stop: float | None = None
@@ -51,7 +51,7 @@ def plain_gains(given: Any) -> str | tuple[Gain, ...]:
 
 
 def checked_gain(cells: Mapping[str, Any]) -> Gain:
-    """From values or text by column. None and "" are absent."""
+    """A Gain from values or text by column. None and "" count as absent."""
     for key in cells:
         if key not in Gain._fields:
             raise InputError(f"unknown column '{key}'; {suggestion(str(key), Gain._fields)}")

@@ -13,23 +13,24 @@ INVERTIBLE = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Remainder:
-    """A solved pixel's sums M = P'WP and P'Wd follow from its map and covariance. These do not.
+    """What a coadd needs of a result, and cannot recover from its maps.
 
-    Whatever the result's ordering and convention, `pixels` have the grid's own numbers and U has
-    the COSMO sign.
+    A solved pixel's sums M = P'WP and P'Wd follow from its map and covariance, so only those of the
+    other pixels are kept. Whatever the result's ordering and convention, `pixels` have the grid's
+    own numbers and U has the COSMO sign.
     """
 
     method: str
     rcond: float
     """The threshold at which pixels were cut."""
     means: Array | None = None
-    """What was taken from each Stokes parameter; None if the data do not tell those levels."""
+    """The mean subtracted from each Stokes parameter; None if the data do not determine it."""
     pixels: Array = field(default_factory=lambda: np.empty(0, np.int64))
-    """(n), in any order: those that were cut, or are nearly singular."""
+    """(n), in any order: the pixels that were cut, or are nearly singular."""
     sums: Array = field(default_factory=lambda: np.empty((0, 0)))
     """(n, columns): the upper triangle of M, and then P'Wd with the `means` still in it."""
     origin: int = 0
-    """A checksum of the observations' names and times, which tells equal maps of others apart."""
+    """A checksum of the observations' names and times, to tell equal maps of other data apart."""
     members: tuple[str, ...] = ()
     """Of a coadd: the digests of the maps that it holds."""
 

@@ -9,7 +9,7 @@ from mpmap.errors import InputError
 
 
 def plain_target(given: Any, option: str) -> str:
-    """From a name, a path, or longitude and latitude with or without a frame's letter."""
+    """A target as text, from a name, a path, or longitude, latitude and any frame's letter."""
     if isinstance(given, str | os.PathLike):
         return os.fspath(given).strip()
     parts = list(given) if isinstance(given, Iterable) else []
@@ -21,7 +21,7 @@ def plain_target(given: Any, option: str) -> str:
 
 
 def plain_zones(given: Iterable[Any]) -> tuple[str, ...]:
-    """Each as "TARGET=DEGREES", from such texts, pairs of the two, or dictionaries."""
+    """Zones to avoid as "TARGET=DEGREES", from such texts, pairs of the two, or dictionaries."""
     zones = []
     for item in given:
         if isinstance(item, str):

@@ -134,7 +134,7 @@ def _execute_each(
     from mpmap.pipeline.limits import limited
     from mpmap.pipeline.season.each import map_each
 
-    # Each finished part is safe, so a signal need not wait for anything.
+    # Each finished part is already on disk, so a signal need not wait for anything to be saved.
     with _enforced(stopping, lambda: False), limited(request.options, comm):
         season = map_each(request, chosen.parts, chosen.output, stopping, progress, comm)
     progress.say(f"{len(season.rows) - season.failed:,} parts are in {season.folder}")

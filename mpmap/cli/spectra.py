@@ -194,7 +194,7 @@ def _test_nulls(
         write_nulls(path, tests)
         print(f"wrote the probabilities of the null tests to {path}")
     else:
-        path.unlink(missing_ok=True)  # it would pass for that of these maps
+        path.unlink(missing_ok=True)  # an earlier run's table would pass for this run's
 
 
 def _check_counts(settings: SpectraSettings, count: int) -> None:
@@ -228,7 +228,7 @@ def _estimator(
     odd: bool,
     warn: Callable[[str], None],
 ) -> tuple[SpectrumEstimator, Callable[[Spectra], Spectra]]:
-    """That of the one or two inputs at these `places`, and what undoes their filter."""
+    """The estimator for the inputs numbered `places`, and a function that undoes their filter."""
     from mpmap.analysis.spectra import SpectrumEstimator
     from mpmap.analysis.spectra.files import read_beam
     from mpmap.analysis.spectra.matrices import response_of

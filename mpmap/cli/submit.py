@@ -69,7 +69,7 @@ def _check_words(words: Sequence[str]) -> None:
 
 
 def _log_option(folder: str) -> list[str]:
-    """SLURM puts the folder before the log's name, and then reads the whole as a pattern."""
+    """The --output that a folder with % or a backslash needs, as SLURM reads it as a pattern."""
     if "\\" in folder:
         # A backslash turns every replacement off, that of the job's number too.
         return ["--output=" + folder.replace("\\", "\\\\") + "/mpmap.log"]

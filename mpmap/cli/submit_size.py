@@ -29,7 +29,7 @@ def sized(request: Request, plan: Plan, threads: int, gigabytes: float | None) -
         large, long = _MORE_MEMORY * cost.memory > room, _MORE_TIME * cost.seconds > allowed
         if not (large or long):
             break
-        # Python and the map take their memory and time on any number of ranks.
+        # More ranks may not help: Python and the map cost each rank the same however many run.
         more = plan.cost(2 * cost.ranks)
         smaller = more.memory < _LEAST_GAIN * cost.memory
         if not ((large and smaller) or (long and more.seconds < _LEAST_GAIN * cost.seconds)):

@@ -27,19 +27,21 @@ T = TypeVar("T")
 
 # Shares of the room, which is the limit less what the process held when the run began.
 ARRAYS = 0.7
-"""For the arrays in memory."""
-_FILLED = 0.78  # for those and the window; the rest is for what is read before the next look
+"""The share that the arrays in memory may fill."""
+# The share that those arrays and the window may fill together. The rest is for what is read from
+# the file before the thread next checks.
+_FILLED = 0.78
 _RESERVE = 60e6  # bytes kept out of the room, for libraries that are loaded later
-_SPARE = 0.1  # that a large array leaves to the smaller ones, which come and go far more often
+_SPARE = 0.1  # the share that a large array leaves to small ones, which come and go far more often
 _NEARLY = 0.95  # of a limit at which the system ends the process
-_LOOK_SECONDS, _IDLE_SECONDS = 0.002, 0.5  # between the thread's looks, in a run and after it
+_LOOK_SECONDS, _IDLE_SECONDS = 0.002, 0.5  # between the thread's checks, in a run and after it
 _AHEAD = 2  # items that are prefetched
 
 _is_streamed = ContextVar("is_streamed", default=False)
 
 
 class Usage(NamedTuple):
-    """Of this process, in bytes."""
+    """The memory of this process, in bytes."""
 
     resident: int
     private: int
@@ -49,7 +51,7 @@ class Usage(NamedTuple):
 
 
 def usage() -> Usage:
-    """Zeros where the system does not tell."""
+    """The present usage, or zeros on a system without /proc."""
     try:
         number = os.open("/proc/self/statm", os.O_RDONLY)
     except OSError:
@@ -62,15 +64,15 @@ def usage() -> Usage:
 
 @dataclass(frozen=True)
 class Limit:
-    """On a rank's memory."""
+    """A limit on a rank's memory, of `size` bytes."""
 
     size: float
     origin: str
-    """Who has set it, as a message names them."""
+    """Where the limit comes from, in words for a message."""
     scratch: str | None
     """The folder for what does not fit, if there is one."""
     is_given: bool = False
-    """Whether the user has. Any other is this rank's share, and its neighbours may need less."""
+    """Whether the user set it. If not, it is this rank's share, and other ranks may need less."""
 
     def __str__(self) -> str:
         return f"{self.size / 1e9:.3g} GB ({self.origin})"

@@ -52,7 +52,7 @@ class ScratchFile:
         self.first, self.end = self._mapped(min(span, 1 << 43))
         self._flags = mmap.mmap(-1, (self.end - self.first) // GRANULE + 1, mmap.MAP_PRIVATE)
         self.freed = _address_of(self._flags)
-        """Of a byte for each granule, which is set when the block that starts there is freed."""
+        """The address of one byte for each granule, set when a block that starts there is freed."""
         self.size = 0
         self._blocks: dict[int, int] = {}  # the size of each, by its start in the file
         self._holes: list[tuple[int, int]] = []  # their starts and ends, ascending
@@ -86,7 +86,7 @@ class ScratchFile:
         ctypes.pythonapi.Py_IncRef(ctypes.py_object(self._handler))  # another file may restore it
 
     def take(self, size: int, zeroed: bool) -> int:
-        """The address of a new block."""
+        """Reserve a block of `size` bytes, and return its address."""
         self.collect()
         size = -(-size // GRANULE) * GRANULE
         fitting = (i for i, (start, end) in enumerate(self._holes) if end - start >= size)
