@@ -54,9 +54,6 @@ class Basis:
         rows = Rows(baselines.first * np.uint32(self.width), np.ascontiguousarray(values))
         return Columns(rows, count * self.width)
 
-    def fingerprint(self) -> str:
-        return repr(self)
-
 
 @functools.lru_cache(maxsize=4)
 def _functions(kind: str, order: int, length: int) -> Array:

@@ -36,9 +36,6 @@ class Block(Protocol):
     def columns(self, tod: TOD) -> Columns:
         """They must be finite, even at flagged samples. Bad input is an InputError."""
 
-    def fingerprint(self) -> str:
-        """A text that is the same on every rank, and differs for a block with other columns."""
-
 
 def owner(scope: Sharing, stream: Stream) -> tuple[str | None, str | None]:
     """The observation and the detector that own a stream's amplitudes; None stands for all."""

@@ -26,8 +26,6 @@ class GroupMean:
         ordered = sorted(table)
         starts = dict(zip(ordered, boundaries(table[key] for key in ordered), strict=False))
         numbers = joined((starts[key] + np.arange(table[key]) for key in keys), np.int64)
-        self.total = sum(table.values())
-        """The number of distinct values on all ranks."""
         # A rank holds only its own groups' sums, as it holds only the pixels that it sees.
         self._space = PixelSpace(np.unique(numbers), comm)
         self._slots = np.searchsorted(self._space.pixels, numbers)

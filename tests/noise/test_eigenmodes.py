@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from mpmap.noise.fit import eigenmodes
+from mpmap.parallel.team import Team
 
 DETECTORS, COUNT, MODES = 12, 1200, 7
 
@@ -15,7 +16,8 @@ def worst_leak(seed):
     # Spectra that cross, so that modes of equal mean power are far apart at most frequencies.
     power = 1e3 * 10 ** (2 * np.sin(k / 40 + 0.9 * np.arange(MODES)[:, None])) * (k < COUNT / 3)
     data = vectors @ (np.sqrt(power) * random.normal(size=power.shape))
-    rows = eigenmodes.fit_eigenmodes(data + random.normal(size=data.shape), k / COUNT, 2.0)
+    data += random.normal(size=data.shape)
+    rows = eigenmodes.fit_eigenmodes(data, k / COUNT, 2.0, Team(DETECTORS))
     couplings = np.array([row.couplings for row in rows])
     overlaps = (vectors.T @ couplings) ** 2 / (couplings**2).sum(axis=0)
     return 1 - overlaps.max(axis=1).min()

@@ -15,7 +15,7 @@ def own_noise_ratio(detectors, modes, random):
     power = (np.array([1.0, 0.3, 0.2])[:modes, None] / FREQUENCY) ** 1.8
     x = np.sqrt(own) * random.normal(size=own.shape)
     x += couplings @ (np.sqrt(power) * random.normal(size=power.shape))
-    found = FactorModel(x, BANDS, None)
+    found = FactorModel(x, BANDS, None, Team(detectors))
     assert len(found.power) == modes
     middle = (BANDS.frequency > 0.04) & (BANDS.frequency < 0.3)
     shared = (found.couplings * found.power[:, middle].mean(axis=1)) @ found.couplings.T

@@ -28,10 +28,6 @@ class Measured(NamedTuple):
     gains: Array
     variances: Array
 
-    @classmethod
-    def nothing(cls, streams: int) -> "Measured":
-        return cls(np.ones(streams), np.full(streams, np.inf))
-
     @property
     def known(self) -> Array:
         return self.variances < np.inf

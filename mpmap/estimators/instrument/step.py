@@ -71,9 +71,6 @@ class _Derivatives:
             self._made[s] = Columns(Rows(first, values), free.size)
         return self._made[s]
 
-    def fingerprint(self) -> str:
-        return self.name
-
 
 class _Constrained(Destriper):
     """With the amplitudes kept orthogonal to the orthonormal vectors `held`."""

@@ -31,10 +31,10 @@ _UNSHARED = 1e-6  # the white level of a mode's table, which must have one
 
 
 def fit_eigenmodes(
-    coefficients: Array, frequency: Array, rate: float, team: Team | None = None
+    coefficients: Array, frequency: Array, rate: float, team: Team
 ) -> list[DetectorNoise]:
     """Each detector's row, from cosine `coefficients` (detectors, n) at ascending frequencies."""
-    sigmas, team = _white_levels(coefficients), team or Team(len(coefficients))
+    sigmas = _white_levels(coefficients)
     x = coefficients / sigmas[:, None]
     vectors = _patterns(x, frequency, team)[team.rows]
     seen, places = team.sum(vectors.T @ x), _places(x.shape[1])

@@ -29,11 +29,8 @@ class FactorModel:
     The rows of all arrays are this rank's detectors. Making it is collective over the `team`.
     """
 
-    def __init__(
-        self, coefficients: Array, bands: Bands, modes: int | None, team: Team | None = None
-    ) -> None:
-        self._team = team or Team(len(coefficients))
-        self._x, self._bands = coefficients, bands
+    def __init__(self, coefficients: Array, bands: Bands, modes: int | None, team: Team) -> None:
+        self._x, self._bands, self._team = coefficients, bands, team
         self._band_of = np.repeat(np.arange(len(bands.frequency)), bands.thinned_counts)
         self.total = np.maximum(bands.thinned_mean(coefficients**2), 1e-300)
         self.own = self.total
