@@ -255,6 +255,7 @@ SCAN = PROBLEM.scans[0]
         ({"sample_rate": 0}, {}, "sample_rate"),
         ({"detectors": 3}, {}, "a list of names"),
         ({"noise": iter([])}, {}, "or a list of them"),
+        ({"noise": np.array(1.0)}, {}, "or a list of them"),
     ],
 )
 def test_bad_input_names_its_cause(changes, options, message):

@@ -249,7 +249,11 @@ def scaled_rows(rows: Sequence[DetectorNoise], factor: float) -> tuple[DetectorN
 def _spectra(given: object, count: int, what: str) -> list[Spectrum]:
     if isinstance(given, Spectrum):
         return [given] * count
-    if not isinstance(given, Collection) or not all(isinstance(item, Spectrum) for item in given):
+    if (
+        not isinstance(given, Collection)
+        or getattr(given, "ndim", 1) == 0  # such an array cannot be iterated
+        or not all(isinstance(item, Spectrum) for item in given)
+    ):
         raise InputError(
             "noise must be a OneOverF, a TabulatedSpectrum or another object with sigma and "
             "excess(frequency), or a list of them"
