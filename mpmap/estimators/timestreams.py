@@ -182,10 +182,15 @@ def _subtract_mean(samples: Array, gaps: Array) -> float:
     samples[gaps] = 0.0
     mean = float(samples.sum()) / max(len(samples) - len(gaps), 1)
     samples -= mean
+    bridge_gaps(samples, gaps)
+    return mean
+
+
+def bridge_gaps(samples: Array, gaps: Array) -> None:
+    """Draw straight lines across the ascending positions `gaps`, unless there is nothing else."""
     if 0 < len(gaps) < len(samples):
         breaks = np.flatnonzero(np.diff(gaps) > 1)
         ends = gaps[np.append(0, breaks + 1)] - 1, gaps[np.append(breaks, -1)] + 1
         edges = np.column_stack(ends).ravel()
         edges = edges[(edges >= 0) & (edges < len(samples))]
         samples[gaps] = np.interp(gaps, edges, samples[edges])
-    return mean

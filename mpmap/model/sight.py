@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from mpmap.model.sky_derivatives import SkyDerivatives
 from mpmap.pointing import quaternions
 from mpmap.pointing.axes import position_angles, south_and_east, turned
 from mpmap.pointing.representations import x_axis
-from mpmap.tod.dipole import dipole_signal
+from mpmap.tod.dipole import Kind, dipole_signal
 from mpmap.tod.streams import SampleBlock, Stream
 
 
@@ -25,7 +24,7 @@ class SolvedSky:
     pixels: Array
     solved: Array
     maps: Array
-    dipole: Literal["orbital", "total"] | None = None
+    dipole: Kind | None = None
     """The dipole that was subtracted from the data, and so belongs to the sky that they saw."""
     derivatives: SkyDerivatives | None = None
 
@@ -75,13 +74,13 @@ class Sight:
     @cached_property
     def axis(self) -> Array:
         """(3, n): the detector's x axis, in the map's frame."""
-        samples, frames = self.block.samples, (self.stream.source.header.frame, self._frame)
+        samples = self.block.samples
+        frames = self.stream.source.header.frame, self.sky.spec.grid.frame
         is_rotated = all(frames) and frames[0] != frames[1]
         if samples.psi is not None or (axis := x_axis(samples.pointing)) is None:
             own = samples.pointing.directions(None) if is_rotated else self.directions
-            axis = turned(south_and_east(own), position_angles(samples.pointing, samples.psi, own))[
-                0
-            ]
+            angles = position_angles(samples.pointing, samples.psi, own)
+            axis = turned(south_and_east(own), angles)[0]
         return quaternions.frame_matrix(*frames) @ axis if is_rotated else axis
 
     @cached_property
@@ -123,10 +122,6 @@ class Sight:
         found = np.zeros_like(values)
         found[..., 1:-1] = (values[..., 2:] - values[..., :-2]) / 2
         return np.where(self._is_inside, found, 0.0)
-
-    @property
-    def _frame(self) -> str | None:
-        return self.sky.spec.grid.frame
 
     @cached_property
     def _is_inside(self) -> Array:

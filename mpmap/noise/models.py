@@ -18,6 +18,7 @@ from mpmap._core.arrays import Array
 from mpmap.errors import InputError
 
 FEW_MODES = 4  # more are an atmosphere's, and have a fit and a preconditioner of their own
+TABLE_FLOOR = 1e-9  # the least correlated power of a TabulatedSpectrum, over its white variance
 
 
 @runtime_checkable
@@ -145,7 +146,7 @@ class TabulatedSpectrum:
     def _logarithms(self) -> tuple[Array, Array, float]:
         variance, nodes = self.sigma**2, np.log(self.frequency)
         # The floor keeps the logarithm finite where the table is at or below the white level.
-        table = np.log(np.maximum(self.psd * self.sample_rate - variance, 1e-9 * variance))
+        table = np.log(np.maximum(self.psd * self.sample_rate - variance, TABLE_FLOOR * variance))
         decade = min(nodes[0] + math.log(10), nodes[-1])
         slope = min((np.interp(decade, nodes, table) - table[0]) / (decade - nodes[0]), 0.0)
         return nodes, table, slope

@@ -16,14 +16,13 @@ import numpy as np
 
 from mpmap._core.arrays import Array
 from mpmap.errors import InputError
-from mpmap.noise.models import CorrelatedNoise, OneOverF, Spectrum, TabulatedSpectrum
+from mpmap.noise.models import TABLE_FLOOR, CorrelatedNoise, OneOverF, Spectrum, TabulatedSpectrum
 
 _TOLERANCE = 1e-6  # relative error of the table's correlated PSD, wherever the model was evaluated
 _POINTS_A_DECADE = 1000  # enough to follow a knee to about that tolerance
 _LOWEST = 1e-3  # cycles in the whole observation; below that, the table continues as a power law
 _MOST_EVEN_POINTS = 2**18  # limits the cost for long observations
 _ALIASES = np.geomspace(0.5, 1e4, 400)[1:]  # in sample rates: as far as `offsets.py` sums them
-_NEGLIGIBLE = 1e-9  # of the white variance: the floor of a TabulatedSpectrum's correlated PSD
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +74,7 @@ class Tabulator:
         if is_mode:
             # A mode's white level is never used, but a high one would raise the table's floor.
             sigma = max(min(sigma, math.sqrt(np.median(excess[excess > 0]))), 1e-90)
-        rows = _needed_rows(np.log(frequency), np.log(np.maximum(excess, _NEGLIGIBLE * sigma**2)))
+        rows = _needed_rows(np.log(frequency), np.log(np.maximum(excess, TABLE_FLOOR * sigma**2)))
         psd = (sigma**2 + excess[rows]) / self._rate
         return UserSpectrum(frequency[rows], psd, self._rate, sigma)
 

@@ -6,6 +6,11 @@ from mpmap._core.arrays import Array, joined, symmetric
 from mpmap.binning.data import BinnedData
 
 
+def stokes_signs(stokes: str, polconv: str) -> Array:
+    """The factor of each Stokes parameter in the output: -1 for U in the IAU convention, else 1."""
+    return np.array([-1.0 if c == "U" and polconv == "IAU" else 1.0 for c in stokes])
+
+
 class MatrixRows:
     """Row c n + p is component c of `pixels[p]`, as in a result's maps. Making it is collective.
 
@@ -26,7 +31,7 @@ class MatrixRows:
         self.numbers = self.places[:, None] + len(self.pixels) * np.arange(len(sky.stokes))
         """(held, stokes): the rows of each."""
 
-        signs = np.array([-1.0 if c == "U" and polconv == "IAU" else 1.0 for c in sky.stokes])
+        signs = stokes_signs(sky.stokes, polconv)
         units = (np.tile(unit, (len(space.pixels), 1)) for unit in np.eye(sky.width))
         inverse_m = [sums.covariance.apply(unit) for unit in units]
         means = np.stack([sums.covariance.pixel_means(column) for column in inverse_m], axis=2)

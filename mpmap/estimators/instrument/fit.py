@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from mpmap.model.instrument import Parameter, columns_of
 from mpmap.model.sight import Sight, SolvedSky
 from mpmap.noise.models import DetectorNoise, OneOverF
 from mpmap.pixels.protocol import Pixelisation
+from mpmap.tod.dipole import Kind
 from mpmap.tod.preprocess.dipole import without_dipole
 from mpmap.tod.scan import scan_of
 from mpmap.tod.streams import Stream
@@ -43,8 +44,6 @@ _VAGUEST_LAG = 0.02  # likewise of the mean lag, in crossings of a pixel
 _PLAIN_KNEE = 0.002  # of the sample rate
 _GALAXY = 0.3  # the share of the data that it may fill
 
-Dipole = Literal["orbital", "total"] | None
-
 
 class Fit(NamedTuple):
     instrument: Instrument
@@ -61,7 +60,11 @@ class InstrumentFit:
     """From the first `instrument`, and the `noise` of the data with the sky left in. Collective."""
 
     def __init__(
-        self, problem: Problem, instrument: Instrument, noise: CommonMode, dipole: Dipole = None
+        self,
+        problem: Problem,
+        instrument: Instrument,
+        noise: CommonMode,
+        dipole: Kind | None = None,
     ) -> None:
         self._problem, self._instrument, self._dipole = problem, instrument, dipole
         self._slots, self._comm = instrument.slots, problem.context.comm
@@ -164,9 +167,8 @@ class InstrumentFit:
         models = self.noise.noise_models() if self._plain is None else self._plain
         pairs = zip(self._corrected(), models, strict=True)
         streams = [replace(stream, noise=model) for stream, model in pairs]
-        slowest = self._comm.combine(
-            min((s.chunk.sample_rate for s in streams), default=np.inf), min
-        )
+        rates = (stream.chunk.sample_rate for stream in streams)
+        slowest = self._comm.combine(min(rates, default=np.inf), min)
         offsets = replace(offsets, seconds=max(offsets.seconds, _FEWEST_A_BASELINE / slowest))
         blocks = replace(problem.blocks, offsets=offsets, basis=None)
         problem = replace(problem, streams=streams, blocks=blocks, solver=solver)
@@ -186,8 +188,8 @@ class InstrumentFit:
         """Move the instrument, and return the steps. Those that are subtracted are solved whole."""
         instrument, found = self._instrument, step.steps(solved)
         steps = found - instrument.values * instrument.that_acts("subtracted")
-        units = np.where(instrument.that_acts("multiplying"), instrument.values, 1.0)
-        self._instrument = replace(instrument, values=instrument.values + units * steps)
+        values = instrument.values + instrument.step_units * steps
+        self._instrument = replace(instrument, values=values)
         return steps
 
     def _sky_of(self, step: Step, solved: Solved) -> SolvedSky:
@@ -275,8 +277,7 @@ class InstrumentFit:
     def _is_last(self, step: Step, steps: Array) -> bool:
         """Whether a step is so small that what it leaves is within the errors."""
         exact = np.array([one.is_exact for one in self._instrument.by_column])
-        units = np.where(self._instrument.that_acts("multiplying"), self._instrument.values, 1.0)
-        left = steps * np.where(exact, steps * units, _INEXACT)
+        left = steps * np.where(exact, steps * self._instrument.step_units, _INEXACT)
         known = (step.variances < np.inf).astype(np.float64)
         missed, count = (self._slots.total(x).sum() for x in (left**2 / step.variances, known))
         return bool(missed <= count)
@@ -284,9 +285,8 @@ class InstrumentFit:
     def _finish(
         self, step: Step, residuals: list[Residual], sky: SolvedSky | None, draws: int
     ) -> Fit:
-        instrument, slots = self._instrument, self._slots
+        instrument, slots, units = self._instrument, self._slots, self._instrument.step_units
         noises = (resampling.redrawn(step.data.streams, residuals, n + 1) for n in range(draws))
-        units = np.where(instrument.that_acts("multiplying"), instrument.values, 1.0)
         changes = [units * step.steps(step.solve(noise)) for noise in noises]
         conditional = np.where(units != 0, units, 1.0) ** 2 * step.variances
         variances = resampling.variances_from(changes, conditional, slots)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import fft
 
 from mpmap._core.arrays import Array
+from mpmap.estimators.timestreams import bridge_gaps
 
 EDGES = np.array([1, *(2 ** np.arange(4, 33))])
 """In cosine coefficients. The mean is left out, and the first band has enough for a variance."""
@@ -26,11 +27,8 @@ def frequencies(samples: int, rate: float) -> Array:
 
 def bridged(values: Array, good: Array) -> Array:
     """A copy of `values` (N) with straight lines across the gaps; zeros if nothing is `good`."""
-    filled, gaps = np.where(good, values, 0.0), np.flatnonzero(~good)
-    if 0 < len(gaps) < len(good):
-        ends = np.clip(np.union1d(gaps - 1, gaps + 1), 0, len(good) - 1)
-        ends = ends[good[ends]]
-        filled[gaps] = np.interp(gaps, ends, filled[ends])
+    filled = np.where(good, values, 0.0)
+    bridge_gaps(filled, np.flatnonzero(~good))
     return filled
 
 

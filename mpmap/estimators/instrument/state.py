@@ -43,8 +43,13 @@ class Instrument:
     def by_column(self) -> list[Parameter]:
         return [one for one in self.parameters for _ in range(one.width)]
 
+    @property
+    def step_units(self) -> Array:
+        """(pieces, columns): how far a step of 1 moves each value. A gain's step is relative."""
+        return np.where(self.that_acts("multiplying"), self.values, 1.0)
+
     def that_acts(self, how: str) -> Array:
-        """(columns) of bool."""
+        """Whether the parameter of each column `acts` in this way."""
         return np.array([one.acts == how for one in self.by_column])
 
     def pointed(self, streams: Sequence[Stream]) -> list[Stream]:

@@ -15,6 +15,7 @@ import numpy as np
 
 from mpmap._core.arrays import Array, joined
 from mpmap.binning.products import Rows
+from mpmap.estimators.covariance.rows import stokes_signs
 from mpmap.estimators.filterbin import FilterBin
 from mpmap.estimators.obsmat.matrix import WeightedMatrix
 from mpmap.estimators.obsmat.pattern import BlockSum, Pattern
@@ -55,7 +56,7 @@ class MatrixBuilder:
         self.pixels = np.sort(everywhere(sums.hits > 0))
         self.solved = np.isin(self.pixels, everywhere(sums.solved))
         self._places = np.searchsorted(self.pixels, numbers)
-        self._signs = np.array([-1.0 if c + polconv == "UIAU" else 1.0 for c in data.sky.stokes])
+        self._signs = stokes_signs(data.sky.stokes, polconv)
         self.shared_values = 2 * len(self.pixels) * len(self._signs) * len(self._shared.amplitudes)
         """How many numbers the shared templates take, while the matrix is summed."""
         self.streams = np.empty(0, np.int64)

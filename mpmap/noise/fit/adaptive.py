@@ -16,13 +16,13 @@ def adaptive_power(squares: Array) -> tuple[Array, Array]:
     A mean widens for as long as its confidence interval meets those of all narrower ones
     (Goldenshluger and Nemirovski's rule), and to a quarter of its position at most.
     """
-    totals = np.concatenate([np.cumsum(squares[::-1])[::-1], [0.0]])  # the small ones first
+    totals = tail_sums(squares)
     at = np.r_[0 : len(squares) - 1 : 2, len(squares) - 1]
     low, high = np.zeros(len(at)), np.full(len(at), np.inf)
     open_, reach, reaches = np.ones(len(at), bool), _NARROWEST, np.full(len(at), _NARROWEST)
-    best = latest = _mean(totals, at, reach)[0]
+    best = latest = running_mean(totals, at, reach)[0]
     while open_.any():
-        mean, count = _mean(totals, at, reach)
+        mean, count = running_mean(totals, at, reach)
         margin = np.exp(_CONFIDENCE * np.sqrt(2 / count))
         low, high = np.maximum(low, mean / margin), np.minimum(high, mean * margin)
         open_ &= low <= high
@@ -36,9 +36,17 @@ def adaptive_power(squares: Array) -> tuple[Array, Array]:
     return at[kept], np.maximum(best[kept], 1e-300)
 
 
-def _mean(totals: Array, at: Array, reach: int) -> tuple[Array, Array]:
-    first, stop = np.maximum(at - reach, 0), np.minimum(at + reach + 1, len(totals) - 1)
-    return (totals[first] - totals[stop]) / (stop - first), stop - first
+def tail_sums(squares: Array) -> Array:
+    """(..., n + 1): the sums from each index to the end, which add the small values first."""
+    totals = np.zeros((*squares.shape[:-1], squares.shape[-1] + 1))
+    np.cumsum(squares[..., ::-1], axis=-1, out=totals[..., -2::-1])
+    return totals
+
+
+def running_mean(totals: Array, at: Array, reach: Array | int) -> tuple[Array, Array]:
+    """From `tail_sums`: the mean within `reach` of each index `at`, and how many values it has."""
+    first, stop = np.maximum(at - reach, 0), np.minimum(at + reach + 1, totals.shape[-1] - 1)
+    return (totals[..., first] - totals[..., stop]) / (stop - first), stop - first
 
 
 def has_lines(squares: Array, bands: Bands, power: Array) -> bool:

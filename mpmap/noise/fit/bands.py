@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpmap._core.arrays import Array
+from mpmap._core.arrays import Array, boundaries
 from mpmap.noise.models import OneOverF, Spectrum, TabulatedSpectrum
 
 _RATIO, _NARROWEST = 1.25, 4
@@ -63,7 +63,7 @@ def make_bands(samples: int, rate: float) -> Bands:
         for low, high in itertools.pairwise(edges)
     ]
     typical = np.array([np.mean(k**-_TYPICAL_SLOPE) ** (-1 / _TYPICAL_SLOPE) for k in pieces])
-    ends = np.cumsum([0, *map(len, pieces)])
+    ends = boundaries(map(len, pieces))
     faster = np.geomspace(_FINE, max(samples - 1, _FINE), _FINE).astype(np.int64)
     fine = np.union1d(np.arange(1, min(samples, _FINE)), faster[faster < samples])
     return Bands(

@@ -14,6 +14,7 @@ import numpy as np
 
 from mpmap._core.arrays import Array
 from mpmap._core.seeds import generator
+from mpmap.noise.fit.adaptive import running_mean, tail_sums
 from mpmap.noise.fit.bands import own_table
 from mpmap.noise.models import DetectorNoise, TabulatedSpectrum
 from mpmap.parallel.team import Team
@@ -143,12 +144,9 @@ def _refined(vectors: Array, x: Array, weights: Array, team: Team) -> Array:
 
 def _spectra(squares: Array) -> Array:
     """The running mean of `squares` (..., n), at `_places`."""
-    count = squares.shape[-1]
-    places, totals = _places(count), np.zeros((*squares.shape[:-1], count + 1))
+    places = _places(squares.shape[-1])
     reach = np.maximum(_REACH, (_SHARE * places).astype(int))
-    first, stop = np.maximum(places - reach, 0), np.minimum(places + reach + 1, count)
-    np.cumsum(squares[..., ::-1], axis=-1, out=totals[..., -2::-1])  # the small ones first
-    return np.maximum((totals[..., first] - totals[..., stop]) / (stop - first), 1e-300)
+    return np.maximum(running_mean(tail_sums(squares), places, reach)[0], 1e-300)
 
 
 @functools.lru_cache(maxsize=8)
