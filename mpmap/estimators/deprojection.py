@@ -23,37 +23,37 @@ from mpmap.pixels.protocol import Pixelisation
 from mpmap.tod.streams import NoiseTimestream, SampleBlock, chunk_rows, read_blocks
 
 _PATCH = 0.6  # the cosine of the largest radius that one tangent plane describes well
-_DISTINCT = 1e-9  # of the largest, the least variance of a polynomial that the pixels tell apart
-_SWAMPED = 25.0  # times the variance of the rest of the map
-_UNSURE = 100.0  # times the white variance of one pixel
+_DISTINCT = 1e-9  # a polynomial is dropped if its variance is below this share of the largest
+_SWAMPED = 25.0  # the polynomials dominate above this many times the rest of the map's variance
+_UNSURE = 100.0  # they are poorly constrained above this many times a pixel's white variance
 _TRACK_RATE = 4.0  # Hz: no telescope crosses its whole patch more often than once a second
 
 
 @dataclass(frozen=True)
 class Polynomials:
-    """Of orders 1 and 2, orthonormal under a map's white weights. All but `at` is collective.
+    """The polynomials of orders 1 and 2 across a patch, orthonormal under a map's white weights.
 
-    If the map has layers, each has its own five.
+    If the map has layers, each has its own five. All methods but `at` are collective.
     """
 
     plane: Array
     """(2, 3): from a direction to x and y."""
     means: Array
-    """(layers, 5)."""
+    """(layers, 5): the weighted means of the monomials x, y, x^2, x y and y^2."""
     mixing: Array
     """(polynomials, layers x 5): from the monomials less their `means`."""
     shares: Array
-    """(pixels): of the white weight, and 0 where another rank counts the pixel."""
+    """(pixels): each pixel's share of the white weight, and 0 where another rank counts it."""
     centres: Array
     layers: Array
-    """Of the pixels."""
+    """(pixels): the layer of each pixel."""
     comm: Communicator
 
     @classmethod
     def across(
         cls, sums: PixelSums, grid: Pixelisation, comm: Communicator
     ) -> "Polynomials | None":
-        """None unless the solved pixels are a patch."""
+        """The polynomials across the solved pixels, or None if those are too wide for a patch."""
         shares, centres = sums.weights * sums.space.owned, grid.centres(sums.space.pixels)
         shares /= comm.total(shares.sum())
         frame = np.linalg.svd((middle := comm.sum(centres @ shares))[None])[2]
@@ -75,7 +75,7 @@ class Polynomials:
         return self.mixing @ _by_layer(_monomials(self.plane, directions), self.means, layers)
 
     def amplitudes(self, intensity: Array) -> Array:
-        """The rms of each, in the weighted fit to a map of I."""
+        """The amplitude of each polynomial in the weighted fit to a map of I."""
         return self.comm.sum(self.at(self.centres, self.layers) @ (self.shares * intensity))
 
     def dominate(self, intensity: Array) -> bool:

@@ -46,7 +46,7 @@ class Problem:
     solver: Solver
     context: Context
     gap_seed: int | None = None
-    """Of the noise realisation with which a filter fills gaps. None fills in its expectation."""
+    """The seed of the noise with which a filter fills gaps. None fills in the expected noise."""
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ class Estimator(ABC):
         return "I" * ("I" in self.binned_data.sky.stokes)
 
     def unconstrained_streams(self) -> list[Stream]:
-        """This rank's streams of which no sample told anything, not even the level."""
+        """This rank's streams with no sample in the fit, so that even their level is unknown."""
         return []
 
     def test_for(self, blocks: Sequence[Block]) -> tuple[Fitted, ...]:

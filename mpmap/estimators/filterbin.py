@@ -72,10 +72,9 @@ class FilterBin(Estimator):
             found = {}
             for fit in fits.read(members[index]):
                 given = shared.amplitudes[shared.positions(fits.streams[fit.block.stream])]
-                found[fit.block.stream] = samples = fit.regression.fit(fit.signal(signals), given)[
-                    0
-                ]
+                samples, _ = fit.regression.fit(fit.signal(signals), given)
                 samples[fit.unfiltered] = np.nan
+                found[fit.block.stream] = samples
             return found
 
         return lambda b: of_chunk(fits.streams[b.stream].chunk.index)[b.stream][b.span]
@@ -103,17 +102,10 @@ class FilterPass:
                 flags = fit.block.flags.copy() if signals is None else ~fit.usable
                 flags[fit.unfiltered] = True
                 _add(raw, fit, signal, flags, streams[s].weight)
-                _add(
-                    filtered,
-                    fit,
-                    np.subtract(signal, removed, out=removed),
-                    flags,
-                    streams[s].weight,
-                )
-                self.is_unused[s], self.unfiltered[s] = (
-                    not fit.regression.used.any(),
-                    len(fit.unfiltered),
-                )
+                cleaned = np.subtract(signal, removed, out=removed)
+                _add(filtered, fit, cleaned, flags, streams[s].weight)
+                self.is_unused[s] = not fit.regression.used.any()
+                self.unfiltered[s] = len(fit.unfiltered)
                 if problem.blocks.fitted:
                     rows.extend(self._records(problem, fits, fit, amplitudes))
                 if part.start == 0:
@@ -148,7 +140,7 @@ class FilterPass:
 
 
 def _add(target: Accumulator, fit: StreamFit, signal: Array, flags: Array, weight: float) -> None:
-    """A block at a time, since the accumulator makes room for a new pixel at every sample."""
+    """Bin a block at a time, since the accumulator makes room for a new pixel at every sample."""
     for start in range(0, len(signal), BLOCK):
         span = slice(start, start + BLOCK)
         pointing = fit.pixels[span], fit.responses[span]

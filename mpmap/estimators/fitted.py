@@ -42,7 +42,7 @@ def variances(
     without_sky: Callable[[], System],
     max_iterations: int,
 ) -> Array:
-    """Of all amplitudes, of which only the fitted blocks' have meaning. Collective.
+    """The variance of every amplitude, which has meaning only in the fitted blocks. Collective.
 
     A block that the sky can mimic draws a warning, and one that it can replace an InputError.
     """
@@ -132,7 +132,7 @@ def _judge(model: LinearModel, shares: Array, inflation: float) -> None:
 def records(
     model: LinearModel, amplitudes: Array, variances: Array, blocks: Sequence[Block] | None = None
 ) -> tuple[Fitted, ...]:
-    """Those of all ranks, for some fitted `blocks` or all of them. Collective."""
+    """The values and errors from all ranks, for some fitted `blocks` or all. Collective."""
     if not (blocks := model.blocks.fitted if blocks is None else blocks):
         return ()
     rows: list[tuple[Fitted, int | None]] = []

@@ -20,7 +20,7 @@ _AMPLE = 0.1  # of the white weight: if free offsets leave this much, no prior c
 
 
 def undetermined_means(data: BinnedData, baselines: Baselines) -> str:
-    """Of a map whose noise is solved for. Without a prior, Q and U keep theirs. Collective."""
+    """The Stokes parameters whose mean is noise: I, and with a prior maybe Q and U. Collective."""
     stokes, with_prior = data.sky.stokes, baselines.offsets.prior != "none"
     with data.context.progress.stage("set-up"):
         is_noise = with_prior and "Q" in stokes and _mean_polarisation_is_noise(data, baselines)

@@ -27,18 +27,18 @@ from mpmap.solvers.krylov import Iteration, System, flexible_pcg, minres, pcg
 from mpmap.tod.streams import NoiseTimestream, Stream, names_of
 
 _INNER = Goal(tolerance=3e-2, max_iterations=500, bound=0.0)  # never checked: it only preconditions
-_MOST_UNFINISHED = 10  # inner solves
+_MOST_UNFINISHED = 10  # inner solves that may reach their iteration limit, before the outer stops
 _DAMPING = 1e-5  # of the inner system, whose null space would magnify rounding errors without bound
-_STEEP_DAMPING = 1e-10  # since steep noise leaves smooth skies less weight than that
+_STEEP_DAMPING = 1e-10  # under steep noise, smooth skies have less weight than `_DAMPING`
 # For constant and for linear offsets: the most correlated noise, in units of the white, that may be
 # too fast for them; and the fewest samples that are worth a baseline.
 _MOST_MISSED, _FEWEST_SAMPLES = (0.1, 1.0), (20, 4)
 _MANY_GAPS = 0.05  # of the samples: with fewer, values in gaps do not slow the solver
-_LINE = 5.0  # times the white level
+_LINE = 5.0  # correlated power above this many times the white level counts as a line
 _PROBES = 1 << 13  # frequencies at which a line is looked for
 _MOST_KNOTS = 1e7  # each takes about 500 bytes
-_ONE_SAMPLE = 1e-9  # seconds, which are rounded up
-_SINGLE_FROM = 1e-6  # the tolerance, well below which single precision leaves its errors
+_ONE_SAMPLE = 1e-9  # a baseline in seconds, which is rounded up to one sample
+_SINGLE_FROM = 1e-6  # the tightest tolerance for which single precision is enough
 
 
 def _useful_baseline(streams: Sequence[Stream], offsets: Offsets, context: Context) -> float:
@@ -139,7 +139,10 @@ class Likelihood(Estimator):
         return System(self._apply, precondition, self._dot, self._context.comm.sum), flexible_pcg
 
     def _bound(self) -> float:
-        """On |P' N^-1 P|, since N^-1 is at most W. MINRES drifts further than it would say."""
+        """A bound on |P' N^-1 P|, since N^-1 is at most W.
+
+        MINRES gets none, since its rounding errors grow beyond what the bound would predict.
+        """
         weights = (stream.weight for stream in self.binned_data.streams)
         bound = self._context.comm.combine(
             max([self.binned_data.pixel_sums.largest, *weights]), max

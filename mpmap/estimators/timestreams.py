@@ -48,7 +48,7 @@ def _padded(chunk: Chunk, offsets: Offsets) -> tuple[int, int]:
 
 
 class Timestreams:
-    """With pointing in `single` or double precision. Making it reads the data, collectively."""
+    """P and E, with P in `single` or double precision. Making it reads the data, collectively."""
 
     def __init__(
         self, binned_data: BinnedData, layout: Segments, baselines: Baselines, single: bool = False
@@ -62,7 +62,7 @@ class Timestreams:
             first, stop = layout.bounds[s : s + 2]
             parts += [first + gaps, np.arange(first + stream.chunk.samples, stop)]
         self.gaps = joined(parts, np.int64)
-        """Ascending, and counted through all the streams. The padding is among them."""
+        """The gaps' ascending positions, counted through all the streams and their padding."""
         self._gap_bounds = np.searchsorted(self.gaps, layout.bounds)
         rows = [baselines.rows(s, self.gaps_of(s)) for s in range(len(layout.models))]
         values = joined(part.values.ravel() for part in rows).reshape(-1, 1 + baselines.linear)
@@ -75,7 +75,7 @@ class Timestreams:
         return slice(*(start + self._gap_bounds[stream : stream + 2]))
 
     def gaps_of(self, stream: int) -> Array:
-        """Counted from its start."""
+        """The positions of a stream's gaps, counted from its start."""
         return self.gaps[self.gap_span(stream)] - self.layout.bounds[stream]
 
     def gaps_to_offsets(self, values: Array) -> Array:
@@ -124,7 +124,7 @@ class MeanSubtracted:
     def __init__(self, timestreams: Timestreams, signals: Sequence[Array] | None) -> None:
         self._timestreams, self._signals = timestreams, signals
         self.means = [0.0] * len(timestreams.layout.models)
-        """Of the streams that have been asked for."""
+        """Each stream's mean, which is set when `rows` returns that stream."""
         self._held: dict[int, tuple[range, Array]] = {}
         self._failures: list[InputError] = []
 
@@ -138,7 +138,7 @@ class MeanSubtracted:
                 raise self._failures[0]
 
     def rows(self, streams: range, thread: int = 0) -> Array:
-        """(streams, length), for some of one chunk. Only while `reading`, and each only once."""
+        """Some streams of one chunk, (streams, length). Ask for each once, inside `reading`."""
         held = self._held[thread][0] if thread in self._held else range(0)
         if streams[0] not in held or streams[-1] not in held:
             self._held.pop(thread, None)

@@ -15,7 +15,7 @@ from mpmap.tod.view import TOD
 Scope = Literal["stream", "observation", "detector", "run"]
 """Who shares an amplitude: nobody, one observation's streams, one detector's, or all of them."""
 Sharing = Scope | Callable[[Stream], tuple[str, str]]
-"""Or those streams for which a function gives the same key."""
+"""A scope, or a function of a stream: streams with the same key then share their amplitudes."""
 
 
 class Columns(NamedTuple):
@@ -34,7 +34,7 @@ class Block(Protocol):
     def scope(self) -> Sharing: ...
 
     def columns(self, tod: TOD) -> Columns:
-        """They must be finite, even at flagged samples. Bad input is an InputError."""
+        """The stream's columns, finite even at flagged samples. Bad input is an InputError."""
 
 
 def owner(scope: Sharing, stream: Stream) -> tuple[str | None, str | None]:

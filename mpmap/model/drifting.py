@@ -10,7 +10,7 @@ from mpmap.model.block import Block
 
 @dataclass(frozen=True)
 class Drifting:
-    """Each stream's amplitudes of `block` are `stride` series, interleaved.
+    """Each stream's amplitudes of `block` are `stride` time series, interleaved.
 
     Its columns must oscillate too fast for offsets to mimic them. Their normal matrix is then
     banded even after the offsets are eliminated, so its cost grows only as their number.

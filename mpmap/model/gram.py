@@ -23,7 +23,7 @@ from mpmap._core.simd import add_scaled, lane, load, pack
 from mpmap.binning.products import Rows
 
 DEPENDENT = 1e-10
-"""Of a column's squared norm. If the other columns leave less of it, it is left out."""
+"""A column is dropped if projecting out the others leaves less than this of its squared norm."""
 _LONGEST_RUN = 256  # samples, whose columns stay in the cache while all their pairs are summed
 
 

@@ -16,7 +16,7 @@ from mpmap.tod.sweeps import sweep_directions
 from mpmap.tod.view import TOD
 
 _NARROWEST = 1e-9  # radians, which stand for the range of a telescope that does not move
-_REACH = 4  # cubic splines are not zero at a sample
+_REACH = 4  # the number of cubic B-splines that are not zero at any one sample
 
 
 def smooth_ground(degrees: float, by_direction: bool) -> BuiltIn:

@@ -20,23 +20,23 @@ from mpmap.pointing.sky_map import SkyMap
 class Parameter:
     name: str
     columns: Callable[[Sight], Array]
-    """(n), or (2, n) if it has a `spin`: the signal's change for a unit step."""
+    """The derivative of the signal by the parameter: (n), or (2, n) if it has a `spin`."""
     acts: Literal["multiplying", "adding", "subtracted"]
     """A step x turns a value v into v (1 + x) or v + x, and a stage then corrects the pointing. Or
     else the columns times the values are subtracted from the samples."""
     spin: int = 0
     """A pair of values turns on the sky this many times as fast as the detector does."""
     first_index: int = 0
-    """Of its values in the records, if several parameters share a name."""
+    """The index of its first value in the results, where several parameters share a name."""
     is_exact: bool = True
     """Whether the columns are the true derivatives, so that a step's error is of second order."""
     needs_derivatives: bool = False
     mean_is_sky: bool = True
-    """Whether the same step in all streams always looks like another sky. If not, it may."""
+    """Whether the same step in all streams is degenerate with the sky, whatever the scan."""
     vaguest: float = math.inf
     """A value with a larger error counts as not measured."""
     faintest: float = 4.0
-    """The least power of its columns, over that which a map of noise would give them."""
+    """It is fitted only if its columns have this many times the power that a noise map gives."""
 
     @property
     def width(self) -> int:
@@ -48,8 +48,8 @@ class Parameter:
 
 
 _VAGUEST = 0.2  # beyond this, a step is too often far from linear
-# For columns that come from I. A fainter map may be one chunk's frozen atmosphere, which draws of
-# the noise do not hold. Gain errors of 10% would add less to it than a fifth of the noise's power.
+# `faintest` for columns made from I. A fainter map may be one chunk's frozen atmosphere, which the
+# noise draws lack. Gain errors of 10% would add less than a fifth of the noise's power to it.
 _FAINTEST_I = 20.0
 GAIN = Parameter(
     "gain", lambda seen: seen.whole, "multiplying", vaguest=_VAGUEST, faintest=_FAINTEST_I
@@ -100,7 +100,7 @@ BEAM_SHAPE = Parameter(
 
 
 def amplitude_of(name: str, given: SkyMap) -> Parameter:
-    """How much more of a map of I a detector sees than the others, as through another band."""
+    """The amplitude of a `given` map of I in one detector beyond the others: a bandpass leak."""
 
     def column(seen: Sight) -> Array:
         return seen.response * given.at(seen.block.samples.pointing)
@@ -109,7 +109,7 @@ def amplitude_of(name: str, given: SkyMap) -> Parameter:
 
 
 def columns_of(parameters: Sequence[Parameter], seen: Sight) -> Array:
-    """(columns, n), with zeros in the gaps."""
+    """The derivatives (columns, n) of the signal by all `parameters`, with zeros in the gaps."""
     with np.errstate(invalid="ignore", over="ignore"):  # flagged samples may hold anything
         columns = np.vstack([parameter.columns(seen) for parameter in parameters])
     return np.where(seen.located.good, columns, 0.0)

@@ -17,7 +17,7 @@ from mpmap.tod.view import TOD, contents
 
 NAME = "poly"
 _PROBES = 1024  # samples across a stream, of which some surely have a pointing
-_BLIND = 0.1  # of its response to Q or U: what unequal gains may leave of a pair's response to I
+_BLIND = 0.1  # the response to I, over that to Q or U, that unequal gains may leave in a pair
 
 
 def polynomials(order: int, order_qu: int | None = None) -> BuiltIn:
@@ -37,7 +37,7 @@ def polynomials(order: int, order_qu: int | None = None) -> BuiltIn:
 
 
 def _legendre(starts: Array, stops: Array, samples: int, order: int) -> Columns:
-    """Those of ascending stretches. A sample between two has the values at the end of the first."""
+    """Polynomials in each stretch. A sample between two stretches repeats the end of the first."""
     ends = np.concatenate([[0], starts[1:], [samples]])
     first = np.repeat(np.arange(len(starts), dtype=np.uint32) * np.uint32(order + 1), np.diff(ends))
     values = np.empty((samples, order + 1))
@@ -46,7 +46,7 @@ def _legendre(starts: Array, stops: Array, samples: int, order: int) -> Columns:
 
 
 def sees_no_i(samples: Samples) -> bool:
-    """Whether they are of a demodulated Q or U, or of the difference of a pair."""
+    """Whether the samples are blind to I, as a demodulated Q or U or a pair's difference is."""
     weights = samples.pointing.project(Healpix(1))[1]
     sizes = np.abs(np.nan_to_num(weights[:: len(weights) // _PROBES + 1]))
     return bool(sizes[:, 0].max() < _BLIND * sizes[:, 1:].max())

@@ -68,7 +68,7 @@ def make_prior(
 
 
 def basis_priors(model: LinearModel) -> list[BasisPrior]:
-    """For each stream, or none if there is no higher-order basis or no prior."""
+    """Each stream's prior on its higher-order basis; empty if there is no basis or no prior."""
     baselines, basis = model.baselines, model.blocks.basis
     if basis is None or basis.offsets.prior == "none":
         return []

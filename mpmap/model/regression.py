@@ -57,7 +57,7 @@ class Cholesky:
 
 
 class Regression:
-    """Set up for the `used` samples, all of weight 1, it fits any signal."""
+    """One stream's factorised normal equations, for the `used` samples with a weight of 1 each."""
 
     def __init__(
         self, polynomials: Columns, own: Sequence[Columns], shared: Sequence[Columns], used: Array
@@ -92,7 +92,7 @@ class Regression:
         )
 
     def eliminate(self, sums: Array) -> tuple[Array, Array]:
-        """From B'x, less its part along the polynomials: the whitened own sums, and the shared."""
+        """Split B'x, with the polynomials projected out, into whitened own sums and shared sums."""
         own = self._cholesky.whiten(sums[: self._own])
         return own, sums[self._own :] - self._coupling.T @ own
 
@@ -119,7 +119,10 @@ class Regression:
         return samples, amplitudes
 
     def own_variances(self, weight: float, shared_root: Array) -> Array:
-        """For white noise of this `weight`, and the `Cholesky.root` of the shared amplitudes."""
+        """The variances of the own amplitudes under white noise of inverse variance `weight`.
+
+        `shared_root` is the `Cholesky.root` of the shared amplitudes, whose errors add to them.
+        """
         alone = (self._cholesky.root() ** 2).sum(axis=1) / weight
         added = (self._cholesky.amplitudes(self._coupling @ shared_root) ** 2).sum(axis=1)
         return np.where(alone > 0, alone + added, np.inf)

@@ -15,7 +15,7 @@ from mpmap.parallel.communicator import Communicator
 from mpmap.tod.streams import Stream
 
 MOST_COUPLED = 5000
-"""Shared amplitudes that the streams tie to each other. Every rank factorises their matrix."""
+"""The limit on shared amplitudes that are coupled, since every rank factorises their matrix."""
 
 _Key = tuple[str, str, str]
 """A block's name, and the observation and detector that own its amplitudes."""
@@ -45,7 +45,7 @@ class SharedFit:
                 self._solve(terms)
 
     def positions(self, stream: Stream) -> Array:
-        """Those of a stream's shared amplitudes, in its regression's order."""
+        """Where a stream's shared amplitudes lie in `amplitudes`, in its regression's order."""
         return joined((self._places[key] for key in self._keys(stream)), int)
 
     def root(self, stream: Stream) -> Array:

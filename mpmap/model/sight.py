@@ -34,7 +34,7 @@ class SolvedSky:
 
 
 class Sight:
-    """For a block of n samples. Each array is (n) or (k, n), and means nothing in the gaps."""
+    """A solved sky, scanned along n samples. Arrays are (n) or (k, n), invalid in gaps."""
 
     def __init__(self, sky: SolvedSky, stream: Stream, block: SampleBlock) -> None:
         self.sky, self.stream, self.block = sky, stream, block
@@ -44,7 +44,7 @@ class Sight:
 
     @cached_property
     def response(self) -> Array:
-        """The weight of I."""
+        """Each sample's Stokes weight of I, which is 0 if the map has no I."""
         has_intensity = "I" in self.sky.spec.stokes
         return self.located.responses[:, 0] if has_intensity else np.zeros(len(self.located.good))
 
@@ -60,7 +60,7 @@ class Sight:
 
     @property
     def whole(self) -> Array:
-        """All that a gain multiplies."""
+        """The signal that a gain multiplies: P m, plus any dipole that was subtracted."""
         if self.sky.dipole is None:
             return self.scanned
         dipole = dipole_signal(self.stream, self.block, self.sky.dipole)
@@ -68,7 +68,7 @@ class Sight:
 
     @cached_property
     def directions(self) -> Array:
-        """(3, n), in the map's frame."""
+        """(3, n): the unit vectors of the line of sight, in the map's frame."""
         return self.block.samples.pointing.directions(self.sky.spec.grid.frame)
 
     @cached_property
@@ -85,11 +85,11 @@ class Sight:
 
     @cached_property
     def orientation(self) -> Array:
-        """exp(i psi) of that axis."""
+        """exp(i psi), where psi is the angle of the detector's x axis from south towards east."""
         return self.on_the_sky(self.axis)
 
     def on_the_sky(self, vectors: Array) -> Array:
-        """South + i east, of `vectors` (3, n) that are tangent to the sky at the samples."""
+        """The components of tangent `vectors` (3, n) as complex numbers, south + i east."""
         x, y, _ = self.directions
         return (1j * (x * vectors[1] - y * vectors[0]) - vectors[2]) / np.sqrt(
             x * x + y * y + 1e-300
@@ -107,18 +107,21 @@ class Sight:
         return found
 
     def change_of_intensity(self) -> Array:
-        """Of the part of P m that I gives, from one sample to the next."""
+        """The change per sample of the part of P m that I gives."""
         return self.central_difference(self.scanned - self.polarised.real)
 
     def change_of_polarisation(self) -> Array:
-        """Likewise of the rest. A plate may be too fast for a difference, so its phase is used."""
+        """The change per sample of the part of P m that Q and U give.
+
+        A half-wave plate may turn too fast for a finite difference, so its phase is used.
+        """
         weights, steps = self._polarised_weights, np.zeros(len(self.response))
         steps[1:] = np.angle(weights[1:] * weights[:-1].conj())
         moving = (weights.conj() * self.central_difference(self._polarisation)).real
         return np.where(self._is_inside, steps * self.polarised.imag + moving, 0.0)
 
     def central_difference(self, values: Array) -> Array:
-        """Along the last axis; zero at and beside a gap."""
+        """The change of `values` per sample along their last axis; zero at and beside a gap."""
         found = np.zeros_like(values)
         found[..., 1:-1] = (values[..., 2:] - values[..., :-2]) / 2
         return np.where(self._is_inside, found, 0.0)

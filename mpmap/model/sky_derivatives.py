@@ -10,22 +10,23 @@ from mpmap.pixels.protocol import Pixelisation
 from mpmap.pointing.axes import south_and_east, stepped
 
 _AT_A_TIME = 2048  # pixels
-# Of a neighbourhood's weight. It holds at zero the terms that the edge of a map hardly measures,
-# whose noise would otherwise outweigh the derivatives of all other pixels.
+# The ridge is a share of a neighbourhood's weight. It holds at zero the terms that the edge of a
+# map hardly measures, whose noise would otherwise outweigh the derivatives of all other pixels.
 _RIDGE = 3e-3
 _KEPT = 3  # the highest degree that is evaluated; higher ones only keep it from being biased
 
 
 def _powers(degree: int) -> list[tuple[int, int]]:
-    """Of the two coordinates in each term, by rising degree."""
+    """The exponents (i, j) of each term u^i v^j of a polynomial, by rising degree."""
     return [(total - j, j) for total in range(degree + 1) for j in range(total + 1)]
 
 
 class SkyDerivatives:
-    """From `values` of I with `weights` in ascending `pixels`, each measured at its `places`.
+    """Local polynomial fits to `points`: ascending pixels, their values of I, and their weights.
 
-    `places` gives the unit vectors (3, n) of some rows. `beside` gives the pixels at colatitudes
-    and longitudes near some others. A pixel is fitted when it is first asked for.
+    `places(rows)` gives the unit vectors (3, n) at which those rows were measured.
+    `beside(pixels, theta, phi)` gives the pixels at these angles, each of which is near one of
+    `pixels`. A pixel is fitted when it is first asked for.
     """
 
     def __init__(
@@ -47,7 +48,7 @@ class SkyDerivatives:
         self._steps = steps[np.hypot(*steps.T) <= reach[-1] + 0.2 * (degree > 1)]
 
     def gradient(self, rows: Array) -> Array:
-        """(3, n): the vector, for each radian, at the places of `rows`."""
+        """(3, n): the gradient of I as a vector, per radian, at the places of `rows`."""
         starts = np.flatnonzero(np.diff(rows, prepend=rows[:1] + 1))  # a scan dwells in each pixel
         frame, slopes = south_and_east(self._places(rows[starts])), self._coefficients(rows[starts])
         found = (slopes[1] * frame[0] + slopes[2] * frame[1]) / self.grid.resolution

@@ -24,7 +24,7 @@ from mpmap.tod.view import TOD, read_streams
 
 
 class StreamFit(NamedTuple):
-    """One whole stream."""
+    """One whole stream's samples and pointing, and its regression on the templates."""
 
     block: SampleBlock
     pixels: Array
@@ -36,7 +36,7 @@ class StreamFit(NamedTuple):
     """The numbers of the masked samples at which the fit cannot be trusted."""
 
     def signal(self, signals: Sequence[Array] | None) -> Array:
-        """The stream's own, or its entry in `signals`."""
+        """The stream's own signal, or its entry in `signals` if those are given."""
         if signals is None:
             return doubles(self.block.samples.signal)
         signal = doubles(signals[self.block.stream][: len(self.usable)])
@@ -60,7 +60,7 @@ class StreamFits:
         self.shared = [block for block in further if block.scope != "stream"]
 
     def read(self, chosen: Iterable[int] | None = None) -> Iterator[StreamFit]:
-        """Those at the positions `chosen`, or all. Not collective."""
+        """The fits of the streams at the positions `chosen`, or of all. Not collective."""
         regression, grid = None, self._sky.grid
         for block in read_streams(self.streams, chosen):
             stream = self.streams[block.stream]
@@ -83,7 +83,7 @@ class StreamFits:
             yield StreamFit(block, *pointing, regression, usable, unfiltered)
 
     def _columns(self, tod: TOD) -> list[Columns]:
-        """In the regression's order."""
+        """The columns in the regression's order: the polynomials or a level, own, then shared."""
         blocks, found = self._blocks.further, self._blocks.columns(tod, [self._polynomials])
         sweeps = self._polynomials
         first = self._level(len(tod)) if sweeps is None else found[blocks.index(sweeps)]

@@ -15,7 +15,7 @@ from mpmap.model.block import Columns, Scope
 from mpmap.tod.view import TOD
 
 MOST_COLUMNS = 1000
-"""That are solved for together. Their matrix is dense, and each costs a pass to set up."""
+"""The limit on a template's columns in a stream. Their matrix is dense, and each costs a pass."""
 
 
 @dataclass(frozen=True)
@@ -142,7 +142,7 @@ def _dense(matrix: Array) -> Rows:
 def _banded(matrix: Any) -> Rows:
     """The narrowest band that holds all the entries of each sample."""
     matrix, (size, samples) = sparse.csc_array(matrix, copy=True), matrix.shape
-    if (np.diff(matrix.indptr) == 1).all():  # as bins have
+    if (np.diff(matrix.indptr) == 1).all():  # one entry for each sample, as for a set of bins
         return Rows(matrix.indices.astype(np.uint32), matrix.data.astype(np.float64)[:, None])
     matrix.sum_duplicates()
     sample = np.repeat(np.arange(samples), counts := np.diff(matrix.indptr))

@@ -26,7 +26,7 @@ class BasisPrior:
         length, m = functions.shape
         self._count, self._period = count, count if periodic else 2 * count
         self._parity = (-1.0) ** np.arange(m)
-        # Sample-rate frequency alias x period + k lands on the baselines' frequency k.
+        # The samples' Fourier bins k + j period, for all j, alias to the baselines' bin k.
         total, half = self._period * length, self._period // 2 + 1
         frequency = np.abs(np.fft.fftfreq(total, 1 / rate))
         excess = np.concatenate([[0.0], noise.excess(frequency[1:])]).reshape(length, -1)[:, :half]
@@ -36,12 +36,12 @@ class BasisPrior:
         covariance = (response * excess.T[:, None]) @ response.conj().swapaxes(1, 2) / length
         covariance += FLAT_FLOOR * noise.sigma**2 * (fit @ fit.T)
         self.precision = np.linalg.inv(covariance)
-        """(frequencies, m, m)."""
+        """(frequencies, m, m): the amplitudes' inverse covariance at each frequency."""
         self.precision[0] = 0.0  # the mean level is free, and so tells nothing of the rest
         self.precision[0, 1:, 1:] = np.linalg.inv(covariance[0, 1:, 1:])
 
     def apply(self, amplitudes: Array) -> Array:
-        """Of `amplitudes` (count, m)."""
+        """Ca^-1 times `amplitudes` (count, m)."""
         if self._period > self._count:
             amplitudes = np.concatenate([amplitudes, amplitudes[::-1] * self._parity])
         spectrum = np.einsum("fjk,fk->fj", self.precision, fft.r2c(amplitudes, (0,)))

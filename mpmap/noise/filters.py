@@ -33,9 +33,9 @@ _BATCH = 1 << 14  # elements transformed at a time, so that the buffers stay in 
 T = TypeVar("T")
 _Transforms = Callable[[int, int], FourierTransform]
 Given = Callable[[range, int], Array]
-"""For some streams of a chunk and a thread's number, their elements (streams, length)."""
+"""Takes some streams of a chunk and a thread's number, and returns the input (streams, length)."""
 Wanted = Callable[[range, int], AbstractContextManager[Array]]
-"""Likewise where to write the result, which is there on leaving. It may be what was given."""
+"""Likewise a context whose array holds the result on leaving. That may be the input's array."""
 
 
 class InverseNoise(ABC):
@@ -45,7 +45,7 @@ class InverseNoise(ABC):
 
     @abstractmethod
     def pipe(self, given: Given, wanted: Wanted) -> None:
-        """R^-1 of a vector that need never be whole. Collective if detectors share noise."""
+        """Apply R^-1 a few streams at a time. Collective if detectors share noise."""
 
     def apply(self, x: Array, out: Array) -> None:
         """out = R^-1 x. The two may be the same array. Collective if detectors share noise."""
@@ -56,9 +56,9 @@ class InverseNoise(ABC):
 def inverse_noise(
     layout: Segments, groups: ChunkGroups | None, threads: Threads, single: bool = False
 ) -> InverseNoise:
-    """Without `groups` the detectors are taken as independent, each with all that it sees.
+    """R^-1. Without `groups` the detectors are independent, and modes count as their own noise.
 
-    Only then can the precision be `single`, since modes are cancelled between detectors.
+    Only then can the precision be `single`: cancelling modes between detectors needs double.
     """
     if groups is None:
         return IndependentFilter(layout, threads, single=single)
@@ -75,7 +75,7 @@ class _Batch:
 def _batches(
     layout: Segments, chunks: Sequence[int], transforms: Sequence[_Transforms], threads: Threads
 ) -> list[list[_Batch]]:
-    """Those of some `chunks`, for each thread."""
+    """For each thread, the batches of streams of these `chunks` that it transforms."""
     wholes = [layout.chunks[chunk] for chunk in chunks]
     firsts = boundaries(map(len, wholes)).tolist()
     shares = threads.divide([layout.length(s) for whole in wholes for s in whole])
@@ -91,7 +91,7 @@ def _batches(
 
 
 def _transforms(layout: Segments, threads: Threads, single: bool = False) -> list[_Transforms]:
-    """For each thread, which needs buffers of its own."""
+    """A cache of transforms for each thread, since each needs buffers of its own."""
     make = functools.partial(FourierTransform, periodic=layout.periodic, single=single)
     return [functools.cache(make) for _ in range(threads.count)]
 
@@ -99,9 +99,10 @@ def _transforms(layout: Segments, threads: Threads, single: bool = False) -> lis
 def _gains(
     layout: Segments, power: float, own: bool, ascending: bool, keep: Callable[[Array], T]
 ) -> Callable[[range], T]:
-    """For some streams of a chunk, (rows or 1, slots): a `power` of their `own` or whole noise.
+    """A function from some streams of a chunk to their filter's gains, (streams or 1, slots).
 
-    They are in the form that `keep` gives them, and equal ones are the same object.
+    The gains are the noise spectrum to this `power`, without the shared modes if `own`. They are
+    stored as `keep` returns them, and equal ones are the same object.
     """
 
     @functools.cache

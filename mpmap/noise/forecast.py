@@ -24,7 +24,7 @@ def frequency_edges(rate: float, seconds: float) -> Array:
 
 
 def rough_share(size: float, slopes: bool) -> float:
-    """Of the power of a wave of this wavenumber x pixel size, which the pixels cannot follow."""
+    """The share of a wave's power that pixels miss. `size` is its wavenumber x the pixel size."""
     return size**4 / _WITH_SLOPES if slopes else size**2 / 12
 
 
@@ -38,7 +38,7 @@ class Weights:
 
 @dataclass(frozen=True)
 class Forecast:
-    """For one chunk. Spectra are means between `edges`, in units of the white noise."""
+    """One chunk's forecast. Spectra are means between `edges` in Hz, over the white noise."""
 
     edges: Array
     own: Array
@@ -52,14 +52,14 @@ class Forecast:
     """The least wavenumber that matters."""
 
     def weights(self, offsets: AtBaselines | None, correlated: bool) -> Weights:
-        """Of a destriper, or without `offsets` of the likelihood."""
+        """The weights that a destriper gives, or maximum likelihood if `offsets` is None."""
         excess = self.own + np.vstack([np.zeros_like(self.own), self.modes])
         assumed = excess if correlated else self.own + self.modes.sum(axis=0) / self.detectors
         response, variance = self._filtered(offsets, excess, np.broadcast_to(assumed, excess.shape))
         return Weights(self._over_detectors(response), self._over_detectors(variance))
 
     def variances(self, weights: Weights) -> Array:
-        """Of the map, and of its smaller scales alone, relative to those of white noise."""
+        """The map's variance on all scales and on the smaller alone, over that of white noise."""
         waves = np.geomspace(self.longest, 4 * math.pi / self.resolution, _WAVES)
         shares = self._shares(waves)
         each = (shares @ weights.variance) / (shares @ weights.response) ** 2
@@ -101,12 +101,12 @@ class Forecast:
         return np.sqrt(self.edges[:-1] * self.edges[1:])
 
     def _over_detectors(self, values: Array) -> Array:
-        """From those without any mode, and with each."""
+        """The mean over detectors, from `values` (1 + k, bands): without modes, then with each."""
         changed = values[0] + (values[1:] - values[0]).sum(axis=0) / self.detectors
         return np.maximum(changed, values.min(axis=0))
 
     def _shares(self, waves: Array) -> Array:
-        """(waves, bands). What lies beyond either end counts for the band at that end."""
+        """(waves, bands): each wave's share of power in each band. End bands take all beyond."""
         highest = waves[:, None] * self.speed / (2 * math.pi)
         below = 2 / math.pi * np.arcsin(np.minimum(self.edges[1:-1] / highest, 1.0))
         return np.diff(below, prepend=0.0, append=1.0)

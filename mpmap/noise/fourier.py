@@ -98,9 +98,9 @@ def _unpack(slots: Reals, scale: float, coefficients: OutDoubles) -> None:
 
 
 class FourierTransform:
-    """Between `rows` arrays of `length` elements and their slots, in buffers of its own.
+    """Transforms `rows` arrays of `length` elements to their slots and back, in its own buffers.
 
-    If these are in `single` precision, so must gains be. The arrays are always in double.
+    If the buffers are in `single` precision, gains must be too. The arrays are always in double.
     """
 
     def __init__(self, rows: int, length: int, periodic: bool, single: bool = False) -> None:

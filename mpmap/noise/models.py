@@ -17,7 +17,7 @@ import numpy.typing as npt
 from mpmap._core.arrays import Array
 from mpmap.errors import InputError
 
-FEW_MODES = 4  # more are an atmosphere's, and have a fit and a preconditioner of their own
+FEW_MODES = 4  # more shared modes mean an atmosphere, which has its own fit and preconditioner
 TABLE_FLOOR = 1e-9  # the least correlated power of a TabulatedSpectrum, over its white variance
 
 

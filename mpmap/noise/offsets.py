@@ -56,7 +56,7 @@ def floored(spectrum: Array, cycles: Array, white: float) -> Array:
 
 
 def knot_spectrum(excess: Excess, cycles: Array, length: int, rate: float) -> Array:
-    """Likewise for the straight lines between knots `length` apart that best fit the noise.
+    """The eigenvalues of Ca for linear offsets: knots `length` samples apart, fitted to the noise.
 
     A triangle's response H falls so fast that only the nearest aliases count. The eigenvalues are
     the sum of S H^2 over the square of the sum of H^2, divided by `length`.

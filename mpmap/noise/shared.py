@@ -17,21 +17,21 @@ from mpmap.noise.sampling import Segments
 from mpmap.parallel.chunks import ChunkGroups
 
 _NEGLIGIBLE = 1e-10  # of the white noise: a mode below this is left out
-_ORTHOGONAL = 1e-11
+_ORTHOGONAL = 1e-11  # V' D^-1 V counts as diagonal if its off-diagonal is below this share
 
 
 @dataclass
 class _Band:
     slots: slice
     couplings: Array
-    """(detectors, k), of the modes that matter."""
+    """(detectors, k): V, for the modes that matter in this band."""
     power: Array
-    """(k, slots)."""
+    """(k, slots): P, the power of those modes."""
     core: Array = field(init=False)
     """(P^-1 + V' D^-1 V)^-1 as (slots, k, k), or as (k, slots) if it is diagonal."""
 
     def overlap(self, gains: Array) -> Array:
-        """(2, slots): a mixture of the off-diagonal of V' D^-1 V, and of its diagonal."""
+        """(2, slots): weighted sums of the off-diagonal and of the diagonal of V' D^-1 V."""
         mixed = self.couplings * np.cos(np.arange(len(self.power)))
         squares = (mixed**2).sum(axis=1)
         return np.array([mixed.sum(axis=1) ** 2 - squares, squares]) @ gains[:, self.slots]
@@ -44,7 +44,7 @@ class _Band:
         return np.tensordot(gains, v[:, :, None] * v[:, None], (0, 0))
 
     def invert(self, inner: Array) -> None:
-        """In a form that lets a mode have no power."""
+        """Set `core` from V' D^-1 V, without dividing by P, since a mode may have no power."""
         if inner.ndim == 2:
             self.core = self.power / (1 + self.power * inner)
         else:
@@ -70,7 +70,7 @@ class SharedModes:
     def of_chunks(
         cls, layout: Segments, gains: Mapping[int, Array], groups: ChunkGroups
     ) -> dict[int, "SharedModes"]:
-        """Given each chunk's D^-1, as (detectors or 1, slots). Collective."""
+        """One for each chunk, whose D^-1 (detectors or 1, slots) is in `gains`. Collective."""
         couplings = {c: layout.couplings(c) for c in layout.chunks}
         strengths = {c: layout.weights(c) @ v**2 for c, v in couplings.items()}
         groups.sum(strengths)
@@ -114,7 +114,7 @@ class SharedModes:
 
 
 def _bands(layout: Segments, chunk: int, couplings: Array, strengths: Array) -> list[_Band]:
-    """The same on all ranks of the chunk, since `strengths` are summed over them."""
+    """A chunk's bands. All its ranks find the same, since `strengths` are summed over them."""
     first = layout.chunks[chunk].start
     cycles, slots = slot_frequencies(layout.length(first), layout.periodic, ascending=True)
     reaches, sampling = {}, layout.samplings[first]

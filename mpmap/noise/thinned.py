@@ -29,7 +29,7 @@ class Thinned:
         self._places, self._values = np.flatnonzero(missed).astype(np.uint32), flat[missed]
 
     def restore(self) -> Array:
-        """In single precision."""
+        """All the gains again, in single precision."""
         values = self._lines()
         values[self._places] = self._values
         return values.reshape(self._shape)

@@ -14,14 +14,14 @@ from mpmap.estimators.covariance.rows import MatrixRows
 from mpmap.estimators.covariance.stream_inverse import BATCH, StreamInverse, missing_weight
 from mpmap.estimators.destripe import Destriper
 
-MOST_FLAGGED = 4096  # offsets of a stream; the time goes as the cube
-_UNDETERMINED = 1e-12  # of the white weight of a template or a slope
+MOST_FLAGGED = 4096  # offsets of a stream that flags may touch; the time goes as the cube
+_UNDETERMINED = 1e-12  # a template or slope with less of its white weight left is undetermined
 _ROWS = 512
 _TILE = 128  # rows of a block that stay in the first cache
 
 
 def applies(destriper: Destriper) -> bool:
-    """Collective."""
+    """Whether the streams are independent, with few enough flags for this method. Collective."""
     data, baselines = destriper.binned_data, destriper.baselines
     blocks = destriper.model.blocks
     shared = any(block.scope != "stream" for block in blocks.templates)

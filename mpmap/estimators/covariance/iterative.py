@@ -16,7 +16,7 @@ from mpmap.model.linear_model import LinearModel
 from mpmap.solvers import driver
 from mpmap.solvers.krylov import pcg
 
-_LOOSEST = 1e-10  # since the modes of interest have a small part of the white weight
+_LOOSEST = 1e-10  # the tolerance, since the modes of interest have little of the white weight
 
 
 class _Coupling:

@@ -8,7 +8,7 @@ from mpmap._core.arrays import Array
 from mpmap.estimators.covariance.rows import MatrixRows
 from mpmap.parallel.communicator import Communicator
 
-_NO_WEIGHT = 1e-9  # of the white weight
+_NO_WEIGHT = 1e-9  # a mode with less of the white weight is already marginalised
 _ROWS = 256  # at a time, so that no second matrix is made
 
 

@@ -20,7 +20,7 @@ _ROUNDING = 1e-13
 
 
 def missing_weight(data: BinnedData, baselines: Baselines, s: int) -> tuple[Array, sparse.sparray]:
-    """E and D of stream s."""
+    """For stream s, the offsets E that flags touch, and the weight D that flags take from them."""
     span, n = baselines.layout.span(s), baselines.layout.length(s)
     white = baselines.streams[s].weight * baselines.lengths[s]
     missing = sparse.diags_array(white - data.baseline_weights[span])

@@ -15,7 +15,7 @@ from mpmap.parallel.chunks import ChunkGroups
 from mpmap.parallel.communicator import Communicator
 from mpmap.tod.streams import Stream, chunk_rows
 
-_LARGEST_ERROR = 0.1  # of a gain: a vaguer measurement counts as none
+_LARGEST_ERROR = 0.1  # a gain with a larger error counts as not measured
 # The chi-squared for each gain that errors alone may give. It is above 1, since turbulence moves
 # all the gains of a chunk in only a few patterns.
 _CHANCE = 2.0

@@ -20,7 +20,7 @@ from mpmap.estimators.instrument.step import Residual
 from mpmap.noise.models import DetectorNoise, TabulatedSpectrum
 
 _ROUNDS = 3  # each divides the error of the couplings by about the number of detectors
-_FAINT = 0.1  # of the mean size: a quieter stream may be blind, and has little say in the mode
+_FAINT = 0.1  # a stream below this share of the mean rms may be blind, and gets little weight
 _SLOW = 0.5  # Hz; a faster shared signal may be a line, such as the HWP's, which is no flat field
 # A line leaks a white floor into the slow bands. An atmosphere is red, so a band counts only if
 # its shared power is this many times that of the band at `_SLOW`.
@@ -28,7 +28,7 @@ _ABOVE_LEAK = 4.0
 # Turbulence that the detectors do not share still follows the common mode, with a correlation of
 # about this size in each octave. More samples do not average that away.
 _ALIGNMENT = 0.4
-_LEAST_OF_TYPICAL = 0.5  # the least noise that a slope is taken to have
+_LEAST_OF_TYPICAL = 0.5  # of the chunk's typical noise: the least that a slope's weight assumes
 _WHITE_ABOVE = 1.0  # Hz; the bands above this give the white level
 _QUIETEST = 1e-14  # of a stream's loudest band: a floor on the power of data without noise
 _LEAST_EXCESS = 1e-3  # of the white level: a floor on correlated power, which the prior inverts
@@ -62,7 +62,7 @@ class CommonMode:
         del self._filled, self._coefficients
 
     def mean_log_power(self) -> float:
-        """Of the streams, with every octave counting alike. Collective."""
+        """The mean logarithm of the power, over all streams and octaves alike. Collective."""
         logs = np.log((self._total / self._freedom)[self._total > 0])
         total, count = self._chunks.comm.sum(np.array([logs.sum(), len(logs)]))
         return float(total / max(count, 1))

@@ -15,13 +15,14 @@ from mpmap.parallel.communicator import Communicator
 from mpmap.pixels.protocol import Pixelisation
 
 _DEGREE = 4  # a lower one smooths the curvature of a beam that spans a few pixels
-_MOST_HALVINGS, _FEWEST_HITS = 2, 8  # in a fine pixel, so that few of them are empty
+_MOST_HALVINGS = 2  # of the pixel size
+_FEWEST_HITS = 8  # in a fine pixel on average, so that few of them are empty
 
 _Sums = tuple[Array, Array]
 
 
 def finer_grids(grid: Pixelisation, hits_a_pixel: float) -> list[Pixelisation]:
-    """Those that the data can fill, from the finest down to `grid` itself."""
+    """The grids that the data can fill, from the finest down to `grid` itself."""
     grids = [grid]
     while len(grids) <= _MOST_HALVINGS and hits_a_pixel >= _FEWEST_HITS * 4 ** len(grids):
         grids.append(grids[-1].refined())
@@ -31,7 +32,7 @@ def finer_grids(grid: Pixelisation, hits_a_pixel: float) -> list[Pixelisation]:
 def derivatives_of(
     streams: Iterable[tuple[Sight, Array]], grid: Pixelisation, comm: Communicator
 ) -> SkyDerivatives:
-    """From each stream's signal of I. Every rank gets the whole fine map. Collective."""
+    """Bin each stream's signal of I on the fine `grid`, whole on every rank. Collective."""
     pixels, sums = np.empty(0, np.int64), np.empty((0, 5))
     with comm.together():
         for seen, signal in streams:

@@ -37,27 +37,27 @@ _BRIGHT = np.log(2)  # by which a rough map must lower the mean log power, to be
 _LAST_ROUGH = 0.03  # the rms of a rough step, which leaves errors of about its square
 _SETTLED = 0.1  # a larger fall of the noise's mean log power calls for a step under the new model
 _INEXACT = 0.2  # the share of a step that is left over, if its column is only an approximation
-_MOST_SHARE = 0.8  # of its pixels' weight: a stream that has more is compared with itself
+_MOST_SHARE = 0.8  # a stream with more of its pixels' weight would be fitted against itself
 _MOST_INFLATION = 10.0  # of a mean's variance by the unknown sky, beyond which it is held
 _VAGUEST_SCALE = 0.01  # the error of an absolute gain, beyond which the mean gain is held
 _VAGUEST_LAG = 0.02  # likewise of the mean lag, in crossings of a pixel
-_PLAIN_KNEE = 0.002  # of the sample rate
-_GALAXY = 0.3  # the share of the data that it may fill
+_PLAIN_KNEE = 0.002  # the knee of the nearly white models, over the sample rate
+_GALAXY = 0.3  # the largest share of the data that may be masked as bright
 
 
 class Fit(NamedTuple):
     instrument: Instrument
     variances: Array
-    """(pieces, columns); infinite where nothing was measured, and the value is nominal."""
+    """(pieces, columns); infinite where nothing was measured, so that the value is nominal."""
     held: list[Parameter]
-    """Those whose mean the data do not tell."""
+    """The parameters whose mean is degenerate with the sky, and was held fixed."""
     sky: SolvedSky | None
-    """From which the last columns were made."""
+    """The sky from which the last step's columns were made."""
     settled: bool = True
 
 
 class InstrumentFit:
-    """From the first `instrument`, and the `noise` of the data with the sky left in. Collective."""
+    """Starts from `instrument`, and the `noise` of the data with the sky left in. Collective."""
 
     def __init__(
         self,
@@ -76,15 +76,15 @@ class InstrumentFit:
         self._plain: list[DetectorNoise] | None = None
         self._fine: Pixelisation | None = None
         self._orientations = np.ones((len(instrument.values), 3), complex)
-        """The mean of exp(i spin psi) in each slot, by spin."""
+        """(pieces, 3): the sum of exp(i spin psi) over each piece's samples, for spins 1 and 2."""
         self._is_gain = np.array([one.name == "gain" for one in instrument.by_column])
         self._free = np.broadcast_to(self._is_gain, instrument.values.shape)
         self._held = [one for one in instrument.parameters if one.name == "gain"]
         self.noise = noise
-        """That of the latest residuals."""
+        """The noise of the latest residuals."""
 
     def run(self, draws: int, try_plain: bool = False) -> Fit:
-        """The errors come from so many `draws` of the noise. See `_try_plain` for the rest."""
+        """Fit, with errors from so many `draws` of the noise. For `try_plain`, see `_try_plain`."""
         is_bright = self._take_rough_steps()
         if try_plain and is_bright:
             self._try_plain()
@@ -102,7 +102,7 @@ class InstrumentFit:
             if number:
                 self._sky = self._sky_of(step, solved)
             else:
-                self._look(step, solved, residuals)
+                self._choose_free(step, solved, residuals)
                 if not self._slots.any(self._free).any():
                     break
                 is_whole = used is not None and not self._slots.any(self._free != before).any()
@@ -175,7 +175,7 @@ class InstrumentFit:
         return Step(problem, instrument, self._free, self._sky)
 
     def _corrected(self) -> list[Stream]:
-        """A gain scales the pointing. Dividing the data by it would fail for a blind detector."""
+        """The corrected streams. A gain scales P: dividing the data fails for a blind detector."""
         streams = self._instrument.pointed(self._problem.streams)
         return without_dipole(streams, self._dipole) if self._dipole else streams
 
@@ -185,7 +185,7 @@ class InstrumentFit:
         return step.solve()
 
     def _advance(self, step: Step, solved: Solved) -> Array:
-        """Move the instrument, and return the steps. Those that are subtracted are solved whole."""
+        """Move the instrument and return the steps. A "subtracted" value is solved for anew."""
         instrument, found = self._instrument, step.steps(solved)
         steps = found - instrument.values * instrument.that_acts("subtracted")
         values = instrument.values + instrument.step_units * steps
@@ -199,8 +199,8 @@ class InstrumentFit:
         fine = derivatives_of(step.intensities(solved), self._fine, self._comm)
         return replace(sky, derivatives=fine)
 
-    def _look(self, step: Step, solved: Solved, residuals: list[Residual]) -> None:
-        """Find which values the sky is bright enough to tell, by mapping redrawn noise as well."""
+    def _choose_free(self, step: Step, solved: Solved, residuals: list[Residual]) -> None:
+        """Free the values whose columns stand well above those from a map of redrawn noise."""
         streams, instrument, sums = step.data.streams, self._instrument, step.data.pixel_sums
         null = step.solve(resampling.redrawn(streams, residuals, 0))
         derived = np.array([one.needs_derivatives for one in instrument.by_column])
@@ -255,7 +255,10 @@ class InstrumentFit:
         return found
 
     def _means_to_hold(self, step: Step) -> list[Parameter]:
-        """Only a dipole tells the mean gain, and only a turning focal plane its mean pointing."""
+        """The parameters whose mean the data do not measure.
+
+        Only a dipole gives the mean gain, and only a turning focal plane the mean pointing.
+        """
 
         def is_told(parameter: Parameter) -> bool:
             is_absolute = parameter.name == "gain" and self._dipole is not None

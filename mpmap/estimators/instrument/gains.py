@@ -24,7 +24,7 @@ _RESPONSIVE = 0.5  # a blind detector's gain must be significantly below this
 
 
 class FittedGains(NamedTuple):
-    """For each stream."""
+    """Arrays with one element for each stream."""
 
     gains: Array
     """0 where the detector does not respond, and 1 where nothing could be measured."""

@@ -28,7 +28,7 @@ class Alive(NamedTuple):
 
 
 def alive_streams(problem: Problem) -> Alive:
-    """Collective."""
+    """The streams that vary, and have enough usable samples for a spectrum. Collective."""
     streams, context = problem.streams, problem.context
     sky = MapSpec(problem.sky.grid, "I", _RCOND, problem.sky.mask)
     alive, data, intensity = [], [], []
@@ -45,7 +45,7 @@ def alive_streams(problem: Problem) -> Alive:
 
 
 def on_fullest_sky(problem: Problem, fit: Callable[[Problem], T]) -> T:
-    """Whatever is bright must be in the model, so it has Q, U and slopes if the data allow."""
+    """Run `fit` with Q, U and slopes if the data allow: all that is bright must be modelled."""
     headers, comm = [stream.source.header for stream in problem.streams], problem.context.comm
     slopes = not comm.total(any(header.nside is not None for header in headers))
 

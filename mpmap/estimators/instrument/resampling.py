@@ -38,7 +38,7 @@ def redrawn(streams: Sequence[Stream], residuals: Sequence[Residual], draw: int)
 
 
 def variances_from(draws: Sequence[Array], conditional: Array, slots: Slots) -> Array:
-    """(pieces, columns), from the steps of a few `draws`. Collective.
+    """The variances (pieces, columns), from the steps that a few noise `draws` give. Collective.
 
     Few draws would give a noisy variance for each value. So each column's are taken to be a
     multiple of the `conditional` ones, plus the variance of the mean that all slots share.

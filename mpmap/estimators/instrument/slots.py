@@ -38,7 +38,7 @@ class Slots:
         self.copies = self._mean.members[:, None]
 
     def key(self, stream: Stream) -> tuple[str, str]:
-        """It is the same for streams that share their values."""
+        """The stream's interval and detector. Streams with the same key share their values."""
         chunk, every = stream.chunk, self.every
         if every in ("run", "observation"):
             return chunk.observation * (every == "observation"), stream.detector

@@ -65,7 +65,7 @@ class Instrument:
         return list(streams)
 
     def subtracted(self, streams: Sequence[Stream], sky: SolvedSky) -> list[Stream]:
-        """Likewise without the columns of the `sky` that stand for beams and other maps."""
+        """`streams`, less the leakage of this `sky` through beams, and less any given maps."""
         parameters = [one for one in self.parameters if one.acts == "subtracted"]
         values = self.values[:, self.that_acts("subtracted")]
 

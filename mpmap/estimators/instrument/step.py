@@ -27,7 +27,7 @@ from mpmap.tod.streams import SampleBlock, names_of
 from mpmap.tod.view import TOD, contents, read_streams
 
 _PROBE = driver.Goal(1e-4, 300, bound=0.0)  # a variance needs no more
-_INDEPENDENT = 1e-6  # of a constraint's size: less than this is left of one that repeats others
+_INDEPENDENT = 1e-6  # a constraint is dropped if the others leave less than this share of its norm
 
 
 class Residual(NamedTuple):
@@ -43,7 +43,7 @@ class Solved(NamedTuple):
     amplitudes: Array
     maps: Array
     signals: Sequence[Array] | None
-    """None for the streams' own."""
+    """The signals that were solved for; None stands for the streams' own."""
 
 
 class _Derivatives:
@@ -73,7 +73,7 @@ class _Derivatives:
 
 
 class _Constrained(Destriper):
-    """With the amplitudes kept orthogonal to the orthonormal vectors `held`."""
+    """A destriper that keeps the amplitudes orthogonal to the orthonormal vectors `held`."""
 
     held: Sequence[Array] = ()
 
@@ -120,7 +120,7 @@ class Step:
         self._destriper = destriper = _Constrained(replace(problem, blocks=blocks))
         self.data, self._model = destriper.binned_data, (model := destriper.model)
         self.variances = np.full(free.shape, np.inf)
-        """Of the steps if the map were known; infinite where there is no signal."""
+        """The variances of the steps if the map were known; infinite where there is no signal."""
         self._at = None
         if block is not None:
             positions = (model.positions(s, [block]) for s in range(len(problem.streams)))
@@ -143,7 +143,7 @@ class Step:
         self._destriper.held = held
 
     def variances_of(self, weights: Array) -> tuple[float, float]:
-        """Of a weighted sum of the steps: as it is, and if the map were known."""
+        """The variance of a weighted sum of the steps: with the map unknown, and with it known."""
         vector, known = self._embedded(weights), np.zeros(self._model.size)
         self._inverse.solve(vector, known)
         solved, convergence = driver.solve(self._destriper.system, pcg, vector, _PROBE)
@@ -151,7 +151,7 @@ class Step:
         return marginal if convergence.converged else np.inf, conditional
 
     def solve(self, signals: Sequence[Array] | None = None) -> Solved:
-        """For the streams' own signals, or for others."""
+        """Solve for the streams' own signals, or for other `signals`."""
         amplitudes, maps, _, convergence = self._destriper.solve_amplitudes("instrument", signals)
         self.converged &= convergence.converged or signals is not None
         return Solved(amplitudes, maps, signals)
@@ -162,7 +162,7 @@ class Step:
         return np.where(self.variances < np.inf, self._units * solved.amplitudes[self._at], 0.0)
 
     def residuals(self, solved: Solved) -> list[Residual]:
-        """Of each stream's own signal. It reads the data."""
+        """What the solution leaves of each stream's own signal. It reads the data."""
         data, model, found = self.data, self._model, []
         templates = model.timestream_of(solved.amplitudes, model.blocks.templates)
         with data.context.comm.together():

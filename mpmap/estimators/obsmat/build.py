@@ -28,9 +28,9 @@ class _Track(NamedTuple):
 
     fit: StreamFit
     binned: Array
-    """(n) of bool."""
+    """(n): whether each sample enters the map."""
     pixels: Array
-    """The stream's, ascending."""
+    """The matrix's pixels that the stream sees, ascending."""
     places: Array
     """(n): each sample's position in those."""
     visits: Array
@@ -38,11 +38,11 @@ class _Track(NamedTuple):
     visit_of: Array
     """(n): each sample's entry in `visits`."""
     sweeps: list[slice]
-    """Of `visits`."""
+    """Each sweep's part of `visits`."""
 
 
 class MatrixBuilder:
-    """`mark`, and then `compute`. Each reads the data once, and everything is collective."""
+    """Call `mark`, and then `compute`. Each reads the data once, and everything is collective."""
 
     def __init__(self, estimator: FilterBin, nested: bool, polconv: str) -> None:
         self._fits, self._shared = estimator.fits, estimator.own.shared
@@ -60,7 +60,7 @@ class MatrixBuilder:
         self.shared_values = 2 * len(self.pixels) * len(self._signs) * len(self._shared.amplitudes)
         """How many numbers the shared templates take, while the matrix is summed."""
         self.streams = np.empty(0, np.int64)
-        """Once they are marked: a checksum of the name, time and pointing of each, of all ranks."""
+        """After `mark`: a checksum of the name, time and pointing of each stream of all ranks."""
 
     def mark(self) -> int:
         """Find which pairs of pixels the filter ties together, and return their number."""

@@ -15,7 +15,7 @@ from mpmap.binning.covariance import PixelCovariance
 
 @dataclass(frozen=True, eq=False)
 class WeightedMatrix:
-    """For k Stokes parameters, in the ordering and the sign of U that the map has."""
+    """M and N for k Stokes parameters, with the map's pixel ordering and sign of U."""
 
     pixels: Array
     """(n), ascending: all that were observed, whether they were solved or cut."""
@@ -66,7 +66,7 @@ class WeightedMatrix:
         return cls(pixels, weights, blocks)
 
     def _on(self, pixels: Array) -> "WeightedMatrix":
-        """On more pixels."""
+        """The same matrix on `pixels`, which include its own."""
         places, old, k = np.searchsorted(pixels, self.pixels), self.response, self.weights.shape[1]
         weights, counts = np.zeros((len(pixels), k, k)), np.zeros(len(pixels) + 1, np.int64)
         weights[places], counts[places + 1] = self.weights, np.diff(old.indptr)

@@ -7,11 +7,11 @@ from mpmap.noise.fit.bands import Bands
 
 _NARROWEST = 4  # coefficients on either side
 _CONFIDENCE = 1.2  # standard errors within which a wider mean must agree with the narrower ones
-_LINES = {8: 9.0, 64: 3.0}  # a mean of so many coefficients, so far above its surroundings
+_LINES = {8: 9.0, 64: 3.0}  # width in coefficients: the power, over its band's, that is a line
 
 
 def adaptive_power(squares: Array) -> tuple[Array, Array]:
-    """Some positions among the `squares`, and their mean around each.
+    """A smoothed spectrum: some indices of the squared coefficients, and the mean around each.
 
     A mean widens for as long as its confidence interval meets those of all narrower ones
     (Goldenshluger and Nemirovski's rule), and to a quarter of its position at most.

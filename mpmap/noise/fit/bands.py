@@ -12,14 +12,14 @@ import numpy as np
 from mpmap._core.arrays import Array, boundaries
 from mpmap.noise.models import OneOverF, Spectrum, TabulatedSpectrum
 
-_RATIO, _NARROWEST = 1.25, 4
+_RATIO, _NARROWEST = 1.25, 4  # of a band's edges; and its least width, in coefficients
 _THINNED = 96  # coefficients of each band that are kept for finding shared modes
-_FINE = 1 << 14
-_SLOPES = (0.3, 4.0)
+_FINE = 1 << 14  # `Bands.fine` has all coefficients below this, and at most as many above
+_SLOPES = (0.3, 4.0)  # the range of a fitted alpha
 _TYPICAL_SLOPE = 1.5
 _TOLERANCE = 0.05  # a fit may be this far off in any band, however well the band is measured
 _LEAST_EXCESS = 0.01  # of the white level, in a table
-SMOOTHING = 16  # a table leans on the fit as much as on this many coefficients
+SMOOTHING = 16  # in a smoothed band, the fit has the weight of this many coefficients
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Bands:
     """The indices of some coefficients of each band, evenly spread."""
     thinned_edges: Array
     fine: Array
-    """Likewise, but many more: all the slowest, for resolving the modes' spectra."""
+    """The indices of many more, with all the slowest, for resolving the modes' spectra."""
 
     @property
     def counts(self) -> Array:
@@ -115,7 +115,7 @@ class PowerLaws:
         return (counts * power + SMOOTHING * self.power) / (counts + SMOOTHING)
 
     def spectra(self, power: Array, counts: Array, rate: float) -> list[Spectrum]:
-        """Each fit, or a smoothed table where the fit is bad."""
+        """For each row of `power`, its fitted OneOverF, or a smoothed table if that fits badly."""
         ratio, bands = power / self.power, power.shape[1]
         deviance = (_effective(counts) * (ratio - 1 - np.log(ratio))).sum(axis=1)
         frequency = self._pivot * np.exp(self._log_frequency)
@@ -148,4 +148,5 @@ def own_table(frequency: Array, power: Array, white: float, rate: float) -> Tabu
 
 
 def _effective(counts: Array) -> Array:
+    """The bands' `counts`, lowered so that no band's relative error is below `_TOLERANCE`."""
     return 1 / (1 / counts + _TOLERANCE**2 / 2)

@@ -27,14 +27,14 @@ _GROUP = 16  # coefficients that count as one frequency while the patterns are r
 _LOW, _HIGH = 0.05, 1.5  # Hz: where a ground-based scan sees most of its sky
 _FEWEST_LEFT = 8  # directions; the mean spectrum of fewer would be as rough as any mode's
 _STEPS, _STEP, _DAMPING = 8, 0.7, 0.05  # further steps would fit the patterns to chance
-_WEAKEST = 1e-3  # of the own noise: a mode's least power
+_WEAKEST = 1e-3  # a mode's least power, over the detectors' own noise
 _UNSHARED = 1e-6  # the white level of a mode's table, which must have one
 
 
 def fit_eigenmodes(
     coefficients: Array, frequency: Array, rate: float, team: Team
 ) -> list[DetectorNoise]:
-    """Each detector's row, from cosine `coefficients` (detectors, n) at ascending frequencies."""
+    """Each detector's model, from cosine `coefficients` (detectors, n) at ascending frequencies."""
     sigmas = _white_levels(coefficients)
     x = coefficients / sigmas[:, None]
     vectors = _patterns(x, frequency, team)[team.rows]
@@ -59,7 +59,7 @@ def fit_eigenmodes(
 
 
 def _squares(x: Array, team: Team) -> Array:
-    """(n): the sum over all detectors."""
+    """(n): the sum of x^2 over the detectors of all ranks."""
     return team.sum(np.einsum("dn,dn->n", x, x))
 
 
@@ -73,7 +73,7 @@ def _white_levels(coefficients: Array) -> Array:
 
 
 def _patterns(x: Array, frequency: Array, team: Team) -> Array:
-    """(detectors, k), orthonormal, from coefficients in units of the white noise."""
+    """The modes' orthonormal couplings (detectors, k), from coefficients over the white rms."""
     used = min(max(int(np.searchsorted(frequency, 2 * _HIGH)), _GROUP * MOST_MODES), x.shape[1])
     group = min(_GROUP, used)
     used -= used % group
@@ -90,7 +90,7 @@ def _patterns(x: Array, frequency: Array, team: Team) -> Array:
 
 
 def _eigenvectors(x: Array, count: float, team: Team) -> Array:
-    """(detectors, k): those that `count` independent samples would not lift so far by chance."""
+    """(detectors, k): the eigenvectors of x x' above what `count` samples of noise would give."""
     detectors = team.detectors
     if detectors > 2 * MOST_MODES:  # subspace iteration keeps the cost linear in detectors
         basis = generator("modes").standard_normal((detectors, MOST_MODES + 16))
@@ -115,7 +115,7 @@ def _eigenvectors(x: Array, count: float, team: Team) -> Array:
 
 
 def _refined(vectors: Array, x: Array, weights: Array, team: Team) -> Array:
-    """Turned towards the most likely ones, given that each has a spectrum of its own.
+    """Turn the `vectors` towards the most likely ones, given that each has its own spectrum.
 
     Eigenvectors weigh all frequencies alike. But a mode's direction is best seen where it stands
     furthest above the others, and a small error there would let much of it into them. Each step
@@ -151,7 +151,7 @@ def _spectra(squares: Array) -> Array:
 
 @functools.lru_cache(maxsize=8)
 def _places(count: int) -> Array:
-    """Among so many coefficients: three within each reach."""
+    """The indices, among `count` coefficients, at which spectra are kept: three in each reach."""
     places = [0]
     while places[-1] < count - 1:
         places.append(min(places[-1] + int(max(_REACH, _SHARE * places[-1]) / 3), count - 1))

@@ -21,14 +21,14 @@ _CORRELATED_BANDS, _MOST_SHOWN = 24, 3000
 
 @dataclass(frozen=True)
 class Measurement:
-    """Of one stream."""
+    """What has been measured of one stream's noise."""
 
     power: Array
-    """In each band."""
+    """The variance per sample in each band."""
     thinned: Array
-    """Some of its cosine coefficients."""
+    """Its cosine coefficients at `Bands.thinned`."""
     fine: Array
-    """Many more, in single precision and in units of `scale`, if modes are wanted."""
+    """Those at `Bands.fine`, in single precision and in units of `scale`, if modes are wanted."""
     scale: float
     detail: tuple[Array, Array] | None
     """If it has lines: frequencies that resolve them, and the power there."""
@@ -43,7 +43,7 @@ class Diagnostics(NamedTuple):
     power: Array
     """(detectors, bands), as a variance per sample."""
     correlation: Array
-    """Where the power is above white, between at most MOST_CORRELATED detectors, evenly spread."""
+    """The correlation matrix of at most MOST_CORRELATED detectors, in the bands above white."""
 
 
 def measured_length(samples: int) -> int:
@@ -64,7 +64,7 @@ def measure(
     floor: float,
     for_modes: bool,
 ) -> Measurement:
-    """Of a stream's cosine `coefficients`, with no power below `floor`.
+    """Measure a stream from its cosine `coefficients`. A resolved spectrum is held above `floor`.
 
     `powers` are those in the bands, before and after any stop band was filled.
     """
@@ -96,7 +96,7 @@ def fit_chunk(
 
 
 def for_diagnostics(measured: Sequence[Measurement], team: Team) -> list[Measurement]:
-    """Without the coefficients that `diagnostics` does not read, which are nearly all."""
+    """`measured` without the coefficients that `diagnostics` does not read: nearly all."""
     stride, nothing = -(-team.detectors // MOST_CORRELATED), np.empty(0)
     return [
         replace(one, fine=nothing, thinned=nothing if row % stride else one.thinned)
@@ -105,7 +105,7 @@ def for_diagnostics(measured: Sequence[Measurement], team: Team) -> list[Measure
 
 
 def diagnostics(samples: int, rate: float, measured: Sequence[Measurement]) -> Diagnostics:
-    """From what `for_diagnostics` has left of all detectors."""
+    """A chunk's diagnostics, from what `for_diagnostics` has kept of all its detectors."""
     bands = bands_of(samples, rate)
     chosen = np.array([one.thinned for one in measured if len(one.thinned)])
     return Diagnostics(*_shown(bands, measured), _correlation(chosen, bands))

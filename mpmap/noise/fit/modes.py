@@ -15,16 +15,16 @@ from mpmap.noise.fit.bands import Bands, PowerLaws
 from mpmap.noise.models import FEW_MODES
 from mpmap.parallel.team import Team
 
-_BANDS_TESTED = (6, 12)
+_BANDS_TESTED = (6, 12)  # the widths, in bands, of the ranges that are searched for a mode
 _SIGNIFICANCE = 4.0  # in Tracy-Widom units: about one false mode in 10,000 tests
 _LEAST_EIGENVALUE = 1.5
 _KRYLOV_STEPS = 24  # which find a significant eigenvalue to far better than a Tracy-Widom unit
-_EXHAUSTED = 1e-10  # of a vector's length: no more is left if the earlier ones span its space
+_EXHAUSTED = 1e-10  # a Krylov vector is dropped if orthogonalising leaves this share of its length
 _STEPS_FOR_A_MODE, _FINAL_STEPS = 12, 40
 
 
 class FactorModel:
-    """Of `coefficients` (detectors, thinned), with `modes` modes or as many as they call for.
+    """The fit to `coefficients` (detectors, thinned) of `modes` modes, or of all significant ones.
 
     The rows of all arrays are this rank's detectors. Making it is collective over the `team`.
     """

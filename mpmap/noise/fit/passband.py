@@ -8,11 +8,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 from mpmap._core.arrays import Array
 from mpmap.noise.fit.bands import Bands
 
-_PLATEAU, _FLAT, _FEWEST = 4, 1.25, 24  # bands; their ratio beyond chance; their coefficients
+_PLATEAU = 4  # consecutive bands of nearly equal power, which give a white level
+_FLAT = 1.25  # the ratio by which their powers may differ, beyond chance
+_FEWEST = 24  # coefficients that each of those bands must have
 _DEEP = 30.0  # how far below the white level a high-pass filter takes some band
 _STOPPED, _FLOOR = 3.0, 100.0  # ratios of the white level to a stop band's, and to a flat one's
-# Of the Nyquist frequency. An atmosphere has plateaus below that, which are no white level.
+# Below this share of the Nyquist frequency, a plateau may be an atmosphere's and no white level.
 _LOWEST_CUTOFF = 1 / 16
+_MEDIAN_SQUARE = 0.4549  # of a Gaussian variable with a variance of 1
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,7 @@ class PassBand:
 
     @classmethod
     def of(cls, bands: Bands, power: Array) -> "PassBand":
-        """From the `power` in each band."""
+        """Find the pass band from a stream's `power` in each of the `bands`."""
         whole, usable = cls(1, int(bands.edges[-1])), np.flatnonzero(bands.counts >= _FEWEST)
         if len(usable) < _PLATEAU:
             return whole
@@ -57,10 +60,9 @@ class PassBand:
     def refill(self, coefficients: Array, random: np.random.Generator) -> None:
         """Put noise in the stop bands: white above the pass band, and a random walk below it."""
         if self.stop < len(coefficients):
-            level = np.sqrt(np.median(coefficients[self.stop // 2 : self.stop] ** 2) / 0.4549)
-            coefficients[self.stop :] = level * random.standard_normal(
-                len(coefficients) - self.stop
-            )
+            passed, stopped = coefficients[self.stop // 2 : self.stop], coefficients[self.stop :]
+            level = np.sqrt(np.median(passed**2) / _MEDIAN_SQUARE)
+            stopped[:] = level * random.standard_normal(len(stopped))
         if self.first > 1:
             level = np.sqrt(np.mean(coefficients[self.first : 2 * self.first] ** 2))
             rise = self.first / np.arange(1, self.first)
