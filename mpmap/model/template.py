@@ -112,6 +112,8 @@ def _why_it_failed(error: Exception, tod: TOD) -> str:
 
 def _checked(given: Any, samples: int) -> Any:
     """What the function has returned, as a dense or sparse array (columns, samples)."""
+    if isinstance(given, np.ma.MaskedArray) and given.dtype.kind in "biu":
+        given = given.astype(np.float64)  # which can hold NaN where it is masked
     try:
         matrix = given if sparse.issparse(given) else np.ma.filled(given, np.nan)
     except (TypeError, ValueError):

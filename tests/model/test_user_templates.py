@@ -193,6 +193,7 @@ def failing(kind):
         return {
             "shape": lambda: columns.T,
             "nan": lambda: np.where(tod.time > 5, np.nan, columns),
+            "masked": lambda: np.ma.array([tod.time > 2] * 2, mask=[tod.time > 5] * 2),
             "raises": lambda: tod.aux["absent"],
             "none": lambda: None,
             "fewer": lambda: columns[:1],
@@ -207,6 +208,7 @@ FAULTS = {
     "shape": r"'bad', for detector d2: its function returned the shape \((137|84), 2\)",
     "nan": r"'bad', for detector d2: it is NaN or infinite at \d+ unflagged samples",
     "raises": "'bad', for detector d2: its function raised KeyError: 'absent'; aux holds nothing",
+    "masked": r"'bad', for detector d2: it is NaN or infinite at \d+ unflagged samples",
     "none": "must return real numbers, not None",
     "fewer": "'bad' has . columns for detector d. of ., but . for another stream",
     "many": "it has 1,001 columns, and the limit is 1,000",
