@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Sized
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -255,6 +255,8 @@ class MapMaker:
 
     def _by_stream(self, signals: Sequence[npt.ArrayLike]) -> list[Array]:
         dataset = self._mapper.dataset
+        if not isinstance(signals, Sized):
+            raise InputError("signals must be a list, with an array for each observation")
         if len(signals) != dataset.given:
             raise InputError(f"there are {len(signals)} signals for {dataset.given} observations")
         given = {id(s): further_signal(s.header, signals[i]) for i, s in dataset.sources.items()}

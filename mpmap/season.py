@@ -1,11 +1,14 @@
 """Adding maps from Python."""
 
+import sys
 import warnings
 from dataclasses import KW_ONLY, MISSING, dataclass
 from typing import Any
 
+import numpy as np
+
 from mpmap._core.settings import build, part_of, setting, takes
-from mpmap.errors import InputError, MapWarning
+from mpmap.errors import MapWarning
 from mpmap.parallel.launch import wrap
 from mpmap.parallel.progress import Progress
 from mpmap.parallel.threads import serial_libraries
@@ -54,8 +57,8 @@ def coadd(parts: Any, *, comm: Any = None, **options: Any) -> MapResult:
     with ranks.guard(), serial_libraries():
         with ranks.together():
             chosen = part_of(CoaddOptions, build(_CoaddArguments, {"parts": parts, **options}))
-        if ranks.total(repr(chosen) != ranks.broadcast(repr(chosen))):
-            raise InputError("every rank must pass the same options")
+        with np.printoptions(threshold=sys.maxsize):  # an array of weights is compared whole
+            ranks.require_same(repr(chosen), "options")
         result = adding.coadd(parts, chosen, Progress(ranks, loud=False), ranks)
     for text in result.warnings if ranks.rank == 0 else ():
         warnings.warn(text, MapWarning, stacklevel=2)

@@ -152,7 +152,7 @@ def _convert(value: Any, hint: Any, name: str) -> Any:
         return _number(value, hint, name)
     if hint is str and isinstance(value, os.PathLike):
         return os.fspath(value)
-    if hint is bool and hasattr(value, "item"):
+    if hint is bool and getattr(value, "size", None) == 1:
         value = value.item()
     if not isinstance(value, hint):
         expected = "true or false" if hint is bool else "text"

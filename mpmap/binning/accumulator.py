@@ -249,7 +249,7 @@ class Accumulator:
 
     @property
     def pixels(self) -> Array:
-        """Those that were hit, ascending."""
+        """The pixels that were hit, ascending."""
         pixels = np.empty(self._counts[_PIXELS], np.int64)
         _list(np.sort(self._seen[: self._counts[_SUBMAPS]]), self._submaps, self._rows, pixels)
         return pixels

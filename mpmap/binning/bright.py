@@ -23,7 +23,7 @@ def bright_pixels(
     neighbours: Callable[[Array], Array],
     comm: Communicator,
 ) -> Array:
-    """Of all ranks' `pixels`, ascending, those whose samples differ far more than is usual.
+    """The `pixels` of all ranks, ascending, whose samples differ far more than is usual.
 
     `scatter` is each pixel's chi-square of consecutive samples about their mean, which no drift
     affects, with `freedom` degrees of freedom. Sources may fill a `share` of the data before they

@@ -186,7 +186,7 @@ class OpenPage:
             # The fused pass stores four numbers at a time, so it writes a little past the end.
             weights, totals = np.empty(width * size + 3), np.empty((size, 2 + linear))
         self.counts = np.zeros(2, np.int64)
-        """Of the cells and of the runs."""
+        """The number of cells, and of runs."""
         self.arrays = (pixels, weights, totals, columns, ends, self.counts)
 
     def has_room(self, samples: int) -> bool:

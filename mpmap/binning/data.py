@@ -61,7 +61,7 @@ class MapSpec:
     space: PixelSpace | None = None
     """The pixels to hold, if they are known to include all that will be hit."""
     order: int = 0
-    """Of the polynomial that I follows within a pixel: 1 has slopes, and 2 curvature too."""
+    """The degree of I within a pixel: 0 is flat, 1 has slopes, and 2 curvature too."""
     curvature_prior: float = 0.0
     """The weight that holds the curvatures at zero, over that which a pixel's samples give them."""
     mixing: Callable[[Stream], Array] | None = None
@@ -69,7 +69,7 @@ class MapSpec:
     find_bright: bool = False
     """Whether to look for bright sources, and to leave them out as a mask would."""
     bright_share: float = 0.1
-    """Of the data, which sources may fill. A larger one also finds fainter sources."""
+    """The share of the data that sources may fill. A larger one also finds fainter sources."""
     bright: Array | None = None
     """Their pixels, ascending, once some have been found."""
 
@@ -221,7 +221,7 @@ def bin_views(
 
 
 class BinnedData:
-    """The data's `coverage` and, if there are `baselines`, the matrices F'WF and G. Collective.
+    """The data's `pixel_sums` and, if there are `baselines`, the matrices F'WF and G. Collective.
 
     If bright sources are found, the data are read again without them, and `sky` lists them.
     """

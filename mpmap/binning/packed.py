@@ -150,7 +150,7 @@ class PackedPointing:
                 self._streams[s] = *whole, own.reshape(-1)
                 runs[s].clear()
         self.gaps = [joined(some, np.int64) for some in gaps]
-        """Of each stream, counted from its start."""
+        """The samples in the gaps of each stream, counted from its start."""
 
     def unbin(self, stream: int, maps: Array, samples: Array) -> None:
         """samples = P maps, except in the gaps, which may be left as they are."""

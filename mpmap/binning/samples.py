@@ -29,7 +29,7 @@ class Located(NamedTuple):
     """A sample is `good` if it is unflagged, finite and in a solved pixel. Any other is a gap."""
 
     rows: Array
-    """(n, uint32): of the map."""
+    """(n, uint32): the row of each sample's pixel in the map."""
     responses: Array
     """(n, components). In gaps these, like the signal, may be anything."""
     signal: Array
@@ -45,7 +45,7 @@ class Located(NamedTuple):
         held: Array,
         solved: Array,
     ) -> "Located":
-        """In a map of the ascending pixels `held`, some of which are `solved`."""
+        """Look samples up in a map of the ascending pixels `held`, some of which are `solved`."""
         rows, good = np.zeros(len(pixels), np.uint32), np.zeros(len(pixels), bool)
         if len(held):
             _locate(pixels, responses, signal, flags, held, solved, rows, good)

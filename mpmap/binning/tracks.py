@@ -14,13 +14,13 @@ from mpmap.tod.streams import read_blocks
 @dataclass(frozen=True)
 class Track:
     step: int
-    """It holds every such sample, from the first."""
+    """The track holds one sample in so many, starting with the first."""
     rows: Array
-    """Of the map, and -1 in gaps."""
+    """The row of each sample's pixel in the map, and -1 in gaps."""
     directions: Array
     """(3, n), on straight lines across the gaps."""
     layer: int = 0
-    """Of the sky that it sees."""
+    """The number of the band's sky that the stream sees."""
 
     def thinned(self, by: int) -> "Track":
         return Track(by * self.step, self.rows[::by], self.directions[:, ::by], self.layer)

@@ -21,12 +21,11 @@ class View:
     """Further samples to leave out."""
 
     def of(self, block: SampleBlock, stream: Stream, flags: Array) -> tuple[Array, Array]:
+        """The signal to bin and its flags, for one block of a stream."""
         signal = doubles(block.samples.signal)
         if self.signals is not None:
-            flags, signal = (
-                flags | ~np.isfinite(signal),
-                doubles(self.signals[block.stream][block.span]),
-            )
+            flags = flags | ~np.isfinite(signal)
+            signal = doubles(self.signals[block.stream][block.span])
         if self.span is not None:
             span, sample = self.span(stream), np.arange(block.span.start, block.span.stop)
             flags = flags | (sample < span.start) | (sample >= span.stop)

@@ -46,14 +46,16 @@ def _useful_baseline(streams: Sequence[Stream], offsets: Offsets, context: Conte
 
     What they miss costs iterations at the sample rate, which are dearer than the further offsets.
     """
-    seconds = offsets.seconds
+    shortest = offsets.seconds
     most, fewest = _MOST_MISSED[offsets.linear], _FEWEST_SAMPLES[offsets.linear]
     for model, rate in {(stream.model, stream.chunk.sample_rate) for stream in streams}:
+        seconds = offsets.seconds
         while seconds * rate >= 2 * fewest and (
             model.excess(np.array([0.5 / seconds]))[0] > most * model.sigma**2
         ):
             seconds /= 2
-    return context.comm.combine(seconds, min)
+        shortest = min(shortest, seconds)
+    return context.comm.combine(shortest, min)
 
 
 def _has_lines_in_gaps(timestreams: Timestreams, offsets: Offsets) -> bool:

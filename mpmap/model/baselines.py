@@ -17,7 +17,7 @@ from mpmap.tod.view import TOD
 
 PAD_ABOVE = 1024  # a shorter transform is quick at any length
 BYTES_AN_OFFSET = 150
-"""In the vectors of the solver and of its preconditioner."""
+"""The memory for each offset, in the vectors of the solver and of its preconditioner."""
 Prior = Literal["none", "detector", "correlated"]
 
 
@@ -44,11 +44,11 @@ class Offsets:
         return "stream"
 
     def length(self, rate: float, samples: int) -> int:
-        """Of a baseline, in a stream of so many `samples`. The last one may be shorter."""
+        """The samples in a baseline, for a stream of so many `samples`. The last has fewer."""
         return max(round(min(self.seconds * rate, samples)), 1)
 
     def count(self, rate: float, samples: int) -> int:
-        """Of the offsets of such a stream."""
+        """The number of offsets of such a stream."""
         return -(-samples // self.length(rate, samples)) + self.linear
 
     def padded(self, length: int, above: int = PAD_ABOVE) -> int:
@@ -61,7 +61,7 @@ class Offsets:
         return fast_length(length) if wanted else length
 
     def rows(self, samples: Array, length: int, count: int) -> Rows:
-        """Those of F at some `samples` of a stream with `count` offsets, `length` apart."""
+        """The rows of F at some `samples` of a stream with `count` offsets, `length` apart."""
         baseline = np.minimum(samples // length, count - 1 - self.linear)
         if not self.linear:
             return Rows(baseline.astype(np.uint32), np.ones((len(samples), 1)))
@@ -71,9 +71,6 @@ class Offsets:
     def columns(self, tod: TOD) -> Columns:
         length, count = (f(tod.sample_rate, len(tod)) for f in (self.length, self.count))
         return Columns(self.rows(np.arange(len(tod)), length, count), self.padded(count))
-
-    def fingerprint(self) -> str:
-        return repr(self)
 
 
 class Baselines:
@@ -109,7 +106,7 @@ class Baselines:
 
     @property
     def white_weights(self) -> Array:
-        """Of an unflagged baseline of each stream."""
+        """The weight of an unflagged baseline of each stream."""
         return np.array([stream.weight for stream in self.streams]) * self.lengths
 
     def place(self, block: SampleBlock) -> tuple[int, int, int]:
@@ -119,7 +116,7 @@ class Baselines:
         return int(self.layout.bounds[block.stream]) + baseline, length - used, length
 
     def rows(self, stream: int, samples: Array) -> Rows:
-        """Those of F for some samples, which count from the start of the stream."""
+        """The rows of F for some samples, which count from the start of the stream."""
         rows = self.offsets.rows(samples, self.lengths[stream], self.counts[stream])
         return rows.shifted(self.layout.bounds[stream])
 

@@ -152,6 +152,11 @@ class Communicator:
         """The sum of a number over the ranks."""
         return float(self.sum(np.array([value], dtype=np.float64))[0])
 
+    def require_same(self, item: object, name: str) -> None:
+        """Refuse an argument, which a message calls by this `name`, unless all ranks' are equal."""
+        if self.total(item != self.broadcast(item)):
+            raise InputError(f"every rank must pass the same {name}")
+
     def dot(self, left: Array, right: Array) -> float:
         """The inner product of vectors of which each rank holds its own part."""
         return self.total(float(left @ right))

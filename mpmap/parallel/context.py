@@ -22,7 +22,7 @@ class Unknowns:
     streams: Sequence[tuple[int, str]]
     """The index of each stream's chunk, and its detector."""
     spans: Callable[[int], Sequence[slice]]
-    """Of a stream."""
+    """Where in the vector a stream's unknowns lie."""
     space: PixelSpace | None = None
     """If set, the vector starts with a map (pixels, components)."""
     components: Sequence[int] = (0, 1, 2)

@@ -19,17 +19,17 @@ Summary = dict[str, dict[str, float]]
 
 @dataclass
 class Cost:
-    """Of one stage on one rank. Time spent in a stage inside it counts for that stage alone."""
+    """What one stage costs one rank. Time in a stage inside it counts for that stage alone."""
 
     seconds: float = 0.0
     communication_seconds: float = 0.0
     """The part of `seconds` spent communicating, or waiting for other ranks."""
     processor_seconds: float = 0.0
-    """Of all threads, outside MPI."""
+    """The processor time of all threads, outside MPI."""
     messages: int = 0
     bytes_sent: int = 0
     peak_memory_bytes: int = 0
-    """Of the whole process, up to the end of the stage."""
+    """The peak of the whole process, up to the end of the stage."""
 
 
 _FIRST_PEAK = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
@@ -59,7 +59,7 @@ class Progress:
 
     def __init__(self, comm: Communicator, show: bool = False, loud: bool = True) -> None:
         self.warnings: list[str] = []
-        """Those of rank 0 count, so it must be given each one."""
+        """Only rank 0's list is reported, so that rank must be given every warning."""
         self._loud = loud
         self.costs: dict[str, Cost] = {}
         self._comm = comm

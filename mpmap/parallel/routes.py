@@ -45,7 +45,7 @@ def _copy(
 
 @dataclass(frozen=True)
 class _Rows:
-    """Those of one message."""
+    """The rows that one message carries, as pairs of a start and a length."""
 
     runs: Array
     count: int

@@ -102,6 +102,5 @@ def agreed(kind: type[Any], given: dict[str, Any], comm: Communicator) -> Any:
     if "templates" in shared:
         portable = part_of(MapOptions, checked).portable()
         shared |= {"templates": portable.templates, "fit_maps": portable.fit_maps}
-    if comm.total(shared != comm.broadcast(shared)):
-        raise InputError("every rank must pass the same options")
+    comm.require_same(shared, "options")
     return checked

@@ -66,7 +66,7 @@ def _of_blindness(one: Disagreement) -> Finding:
 
 
 def _names(places: Sequence[Place]) -> list[tuple[str, ...]]:
-    """Of the observations, and of the detectors."""
+    """The names of the observations, and those of the detectors."""
     both = zip(*places[:_MOST_LISTED], strict=True)
     return [tuple(name for name in names if name is not None) for names in both]
 
@@ -78,7 +78,7 @@ def of_repeats(
     options: MapOptions,
     has_azimuth: bool,
 ) -> Finding:
-    """`tests` are all of one cause."""
+    """The finding for `tests`, which are all of one cause."""
     powers: dict[str, float] = {}
     for each in tests.values():
         powers |= {name: powers.get(name, 0.0) + max(one.power, 0.0) for name, one in each.items()}
@@ -154,7 +154,7 @@ def _consequence(effect: float, bias: str) -> str:
 
 
 def _rounded(value: float) -> str:
-    """To two digits, with an exponent only if it is very large or small."""
+    """`value` to two digits, with an exponent only if it is very large or small."""
     return f"{float(f'{value:.2g}'):g}"
 
 

@@ -89,10 +89,8 @@ class MapForecast:
     """The same on every rank, with no `forecasts` if nothing moves. Making it is collective."""
 
     def __init__(self, streams: Sequence[Stream], grid: Pixelisation, comm: Communicator) -> None:
-        (scan, shares), self.resolution = (
-            _scan_by_weight(streams, grid.frame, comm),
-            grid.resolution,
-        )
+        scan, shares = _scan_by_weight(streams, grid.frame, comm)
+        self.resolution = grid.resolution
         longest = max(_LOWEST_MULTIPOLE, math.pi / max(scan.extent, 1e-9))
         self.longest = min(longest, 0.5 / self.resolution)
         """The least multipole that matters."""

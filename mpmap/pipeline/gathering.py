@@ -27,7 +27,8 @@ def gathered(share: MapResult, nest: bool, comm: Communicator) -> MapResult:
         whole = [numbers[order]]
         # Each rank fills its own places and leaves zeros, so that a sum needs no further copy.
         for column in map(np.asarray, columns):
-            whole.append(np.zeros((*column.shape[:-1], len(order)), column.dtype))
+            kind = comm.combine(column.dtype, np.promote_types)
+            whole.append(np.zeros((*column.shape[:-1], len(order)), kind))
             for row, values in zip(np.atleast_2d(whole[-1]), np.atleast_2d(column), strict=True):
                 row[mine] = values
             comm.sum(whole[-1])

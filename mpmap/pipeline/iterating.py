@@ -29,8 +29,7 @@ def iterate(
     with comm.guard():
         with comm.together():
             options = build(MapOptions, {**selection, **_AS_STORED})
-        if comm.total(options != comm.broadcast(options)):
-            raise InputError("every rank must pass the same options")
+        comm.require_same(options, "options")
         dataset = make(dataset_spec(options))
         if comm.size > 1:
             with comm.together():

@@ -72,6 +72,7 @@ class Job:
             and has_converged(self._earlier)
             and all(self._earlier["settings"].get(key, False) == wanted[key] for key in same)
             and self._earlier["settings"].get("save_matrix", False) >= self._output.save_matrix
+            and self._earlier["settings"].get("audit", True) >= options.audit
             and self._earlier.get("transfer_skies", 0) >= options.transfer * options.transfer_skies
             and self._earlier.get("noise_flips", 0) >= options.noise_flips
         )

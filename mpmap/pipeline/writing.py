@@ -34,16 +34,10 @@ from mpmap.tod.splits import splits_of
 OFFSETS, CLEANED, FLAGS, GAINS = "offsets.h5", "cleaned.h5", flags_file.NAME, gains_file.NAME
 FITTED, AUDIT = fitted_file.NAME, audit_file.NAME
 # A report of the earlier maps goes with them, since it would pass for one of the new.
-_OPTIONAL = OFFSETS, CLEANED, FLAGS, ESTIMATED, GAINS, TRANSFER, NOISE_SPECTRUM, COVARIANCE
 PATTERNS = (
     *products.PATTERNS,
-    record.NAME,
-    *_OPTIONAL,
-    FITTED,
-    AUDIT,
-    MATRIX,
-    record.REPORT,
-    COADD,
+    *(record.NAME, OFFSETS, CLEANED, FLAGS, ESTIMATED, GAINS, TRANSFER, NOISE_SPECTRUM),
+    *(COVARIANCE, FITTED, AUDIT, MATRIX, record.REPORT, COADD),
 )
 
 

@@ -157,7 +157,7 @@ class CoarseSky:
 
 
 def _inverse(matrix: Array | sparse.csr_array, ground: Array, mass: Array) -> Inverse:
-    """Of S with `ground` added to its diagonal, for pixels of this `mass`."""
+    """The inverse of S with `ground` added to its diagonal, for pixels of this `mass`."""
     diagonal = (matrix.diagonal() + ground) * (1 + _FLOOR)
     diagonal += diagonal <= 0
     if isinstance(matrix, np.ndarray):

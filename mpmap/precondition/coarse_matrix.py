@@ -37,7 +37,7 @@ class CoarsePointing:
     pixels: Array
     values: Array
     count: int
-    """Of coarse pixels."""
+    """The number of coarse pixels."""
     weights: Array
     """The diagonal of F'WF."""
 

@@ -66,11 +66,8 @@ class GapCovariance:
             own = np.array([smoothed(model.own, sampling) / model.sigma**2 for model in models])
             power = np.reshape([smoothed(m, sampling) for m in models[0].modes], (-1, own.shape[1]))
             if groups is None:
-                own, mixing, power = (
-                    own + seen[c] ** 2 @ power,
-                    np.empty((len(power), 0)),
-                    power[:0],
-                )
+                own += seen[c] ** 2 @ power
+                mixing, power = np.empty((len(power), 0)), power[:0]
             else:
                 mixing, power = _strongest(grams[c], power)
             weights, couplings = np.minimum(present[c][:, places], 1.0), seen[c] @ mixing
@@ -99,7 +96,7 @@ class GapCovariance:
         return out
 
     def _sum(self, arrays: dict[int, Array]) -> None:
-        """Over the ranks of each chunk, which all leave out the same chunks."""
+        """Sum over the ranks of each chunk, which all leave out the same chunks."""
         if self._groups is not None:
             self._groups.sum({c: arrays.get(c, np.empty(0)) for c in self._layout.chunks})
 
@@ -121,11 +118,9 @@ def _smoothed(spectrum: Spectrum, sampling: AtBaselines) -> Array:
 
 
 def _banded(present: Array, excess: Array, white: Array, threads: Threads) -> BandedInverse:
-    """For rows with this share of their `white` weight, and an `excess` in units of their noise."""
-    bounds, weights = (
-        present.shape[1] * np.arange(len(present) + 1),
-        (present * white[:, None]).ravel(),
-    )
+    """K^-1 for rows with this share of their `white` weight, and an `excess` over white noise."""
+    bounds = present.shape[1] * np.arange(len(present) + 1)
+    weights = (present * white[:, None]).ravel()
     known: dict[bytes, Array] = {}
     priors = []
     for row, gap in zip(excess, map(_longest_gap, present), strict=True):

@@ -78,7 +78,7 @@ class ChunkModes:
     streams: range
     couplings: Array
     prior: Array
-    """(k, table): that of each mode together with the own noise that it is measured with."""
+    """(k, table): the prior of each mode together with the detectors' own noise in it."""
     banded: BandedInverse
     transform: FourierTransform
     share: Array
@@ -202,7 +202,7 @@ class CorrelatedOffsetInverse:
 
 
 def _function(matrices: Array, function: Callable[[Array], Array]) -> Array:
-    """Of symmetric positive matrices, through their eigenvalues."""
+    """A function of symmetric positive matrices, through their eigenvalues."""
     values, vectors = np.linalg.eigh(matrices)
     values = np.maximum(values, 1e-15 * values.max(axis=1, keepdims=True, initial=0.0))
     return (vectors * function(values)[:, None]) @ vectors.swapaxes(1, 2)

@@ -111,20 +111,23 @@ class Scanned:
         Every `stride`th sample stands for the others. `names` are the tracks' detectors'.
         """
         table, layout = np.zeros((len(splines.nodes), splines.neighbours)), self._layout
-        lattice = splines.codes, splines.coordinates.ravel(), REACH
+        codes, places = splines.codes, splines.coordinates.ravel()
         for chunk, taps in self._short_filters(splines, names).items():
             for s in layout.chunks[chunk]:
                 scanned = splines.at(self._tracks[s].directions, self._tracks[s].layer)
                 shape = -1, 3 ** len(splines.axes)
                 entries = scanned.indices.astype(np.int64), scanned.data.reshape(shape)
                 scale = (_CAUTION * stride) ** 0.5 / layout.models[s].sigma
-                drawn = first_drawn(names[s], stride), stride
-                _add_squares(*entries, scale * taps, *drawn, *lattice, table)
+                first = first_drawn(names[s], stride)
+                _add_squares(*entries, scale * taps, first, stride, codes, places, REACH, table)
         return splines.from_neighbours(table)
 
     def _short_filters(self, splines: Splines, names: Sequence[str]) -> dict[int, Array]:
-        """For each chunk. Their power follows N^-1 over the white weights, as measured on white
-        noise; or under many modes on a random sky, of which they hide far more."""
+        """A filter for each chunk, whose power follows N^-1 over the white weights.
+
+        That is measured on white noise or, under many modes, on a random sky, of which the modes
+        hide far more.
+        """
         layout, sums = self._layout, {}
         probe, image, term = np.zeros((3, layout.size))
         sky = generator("probe").standard_normal(len(splines.nodes))
@@ -145,7 +148,7 @@ class Scanned:
 
 
 def first_drawn(detector: str, stride: int) -> int:
-    """If all began together, a large array would be drawn at only a few places of its scan."""
+    """A detector's first drawn sample. If all were alike, few places of the scan would be drawn."""
     return zlib.crc32(ascii(detector).encode()) % stride
 
 

@@ -50,7 +50,7 @@ class LevelBuilder:
         self._offsets = self._comm.total(baselines.layout.size)
         self._layers = layer_count(grid)
         self._pixels = self._comm.total(data.space.owned[self._solved].sum()) / self._layers
-        """Of one layer."""
+        """The number of solved pixels in one band's sky."""
 
     def levels(self) -> tuple[sparse.csr_array, PiecewiseInverse]:
         """Z and S^-1, of the coarse level and, if it pays, of the fine one beside it.
@@ -152,7 +152,7 @@ class LevelBuilder:
         return error.T @ error
 
     def _step(self, stream: int, spacing: float) -> int:
-        """The same for all streams of a chunk, on any rank."""
+        """The samples to which one thinned sample corresponds, the same throughout a chunk."""
         chunk = self._data.streams[stream].chunk
         samples = spacing / _SAMPLES_A_NODE * chunk.sample_rate / max(self._speed, 1e-300)
         return max(round(min(samples, chunk.samples / 16)), 1)
@@ -169,7 +169,7 @@ class LevelBuilder:
         return splines.in_layers(self._layers)
 
     def _coarse_splines(self) -> tuple[Splines, float]:
-        """The finest that pay for themselves, and their spacing."""
+        """The finest splines that the dense level can afford, and their spacing in radians."""
         side = max(math.sqrt(self._pixels / _MOST_NODES), _PIXELS_A_NODE)
         spacing, budget = self._data.sky.grid.resolution * side, _WORK[0] * self._offsets + _WORK[1]
         while True:
@@ -180,7 +180,7 @@ class LevelBuilder:
             spacing *= 1.1
 
     def _knee(self) -> float:
-        """In Hz: the fastest drift that exceeds its white noise."""
+        """The highest frequency, in Hz, at which any correlated noise exceeds its white noise."""
         fastest = 1e-9
         for model, rate in {(s.model, s.chunk.sample_rate) for s in self._data.streams}:
             frequencies = rate * np.geomspace(1e-5, 0.5, 64)
@@ -191,7 +191,7 @@ class LevelBuilder:
         return self._comm.combine(float(fastest), max)
 
     def _fine_splines(self, coarse: float) -> tuple[Splines | None, float]:
-        """Likewise, and by what ratio they are finer than the `coarse` spacing."""
+        """The finest that the fine level can afford, and the `coarse` spacing over theirs."""
         small, large = (each * self._offsets for each in _BANDED_WORK)
         budget = min(small, _MOST_ELEMENTS + large)
         # A square lattice has so many nodes along a side if it is in one piece, or in several.
@@ -216,7 +216,7 @@ def _cut(splines: Splines) -> list[Piece]:
 
 
 def _held(splines: Splines, diagonal: Array, mass: Array) -> sparse.csr_array:
-    """What makes a matrix with this `diagonal` safe to invert."""
+    """A small penalty on roughness, which makes a matrix with this `diagonal` safe to invert."""
     bends, floor = splines.bends(), 1e-6 * np.abs(diagonal) + _FLOOR * (mass + mass.mean())
     return _BENDING * np.abs(diagonal).mean() * (bends.T @ bends) + sparse.diags_array(floor)
 

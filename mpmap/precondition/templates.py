@@ -67,7 +67,7 @@ class TemplateInverse:
         return self._model.share(self._without_offsets(image))
 
     def diagonal(self) -> Array:
-        """That of S^+, with zeros in the places of the offsets and of a drifting block."""
+        """The diagonal of S^+, with zeros in the places of the offsets and of a drifting block."""
         found = np.zeros(self._model.size)
         for positions, inverses in self._blocks:
             found[positions] = np.einsum("bii->bi", inverses)
@@ -82,7 +82,7 @@ class TemplateInverse:
         return reduced
 
     def _add_templates(self, blocks: Sequence[Block]) -> None:
-        """Of one scope. Streams that share amplitudes get the mean of their matrices."""
+        """Add `blocks` of one scope. Streams that share amplitudes get their mean matrix."""
         model, scope = self._model, blocks[0].scope
         positions = [model.positions(s, blocks) for s in range(len(model.data.streams))]
         matrices = self._probe(positions)
@@ -137,7 +137,7 @@ class TemplateInverse:
 
 
 def _pseudo_inverse(matrices: Array, scales: Array) -> Array:
-    """Without the directions that are negligible beside the diagonals of `scales`."""
+    """The inverses, without directions that are negligible beside the diagonals of `scales`."""
     diagonal = np.einsum("bii->bi", scales)
     root = np.divide(1.0, np.sqrt(diagonal), out=np.zeros_like(diagonal), where=diagonal > 0)
     values, vectors = np.linalg.eigh(root[:, :, None] * matrices * root[:, None])

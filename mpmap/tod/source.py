@@ -168,7 +168,10 @@ def detector_names(given: Sequence[str] | None, count: int) -> tuple[str, ...]:
     if not np.iterable(given):
         raise InputError(f"detectors must be a list of names, not {given!r}")
     listed = [given] if isinstance(given, str) else given
-    names = tuple(name.decode() if isinstance(name, bytes) else str(name) for name in listed)
+    names = tuple(
+        name.decode(errors="backslashreplace") if isinstance(name, bytes) else str(name)
+        for name in listed
+    )
     if len(names) != count:
         raise InputError(f"there are {len(names)} detector names for {count} rows of signal")
     for name, times in Counter(names).items():

@@ -159,3 +159,10 @@ def test_resume_starts_afresh_continues_the_unconverged_and_leaves_the_finished(
     make(tmp_path, "--resume")
     assert resumed_from(tmp_path) == [3]
     assert "already holds" in make(tmp_path, "--resume")
+
+
+def test_a_finished_run_gains_an_audit_when_resumed(make, tmp_path):
+    make(tmp_path, "--no-audit")
+    assert not (tmp_path / "audit.csv").exists()
+    make(tmp_path, "--resume", "--audit")
+    assert (tmp_path / "audit.csv").exists()

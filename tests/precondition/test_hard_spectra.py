@@ -39,7 +39,7 @@ def test_it_converges(name, method, basis):
     data = rasters(change, n=3000, noise=table)
     options = {"method": method, "basis": basis, "baseline": 0.2, "prior": "detector"}
     result = mpmap.make_map(data, NSIDE, subpixel="none", clean=False, max_iterations=50, **options)
-    assert result.converged
+    assert result.converged and not result.audit
 
 
 @pytest.mark.parametrize("gap", [0, 150], ids=["padding", "a long gap"])

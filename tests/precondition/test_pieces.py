@@ -126,5 +126,6 @@ def splines_in_pieces_converge_as_fast_as_in_one(comm):
     np.testing.assert_allclose(divided.maps, whole.maps, atol=1e-3 * whole.maps.std())
 
 
+@pytest.mark.slow
 def test_splines_in_pieces_converge_as_fast_as_in_one():
     on_ranks(splines_in_pieces_converge_as_fast_as_in_one, 3)

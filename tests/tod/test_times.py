@@ -86,6 +86,14 @@ def test_long_gaps_and_a_clock_that_is_set_back_stay_jumps(tmp_path):
     assert np.count_nonzero(~contents(source, 300)[1]) == len(ticks)
 
 
+def test_a_first_detector_without_pointing_makes_no_repeat_of_a_clock_set_back(tmp_path):
+    ticks, phi = np.r_[0:500, 100:600], np.outer([np.nan, 1e-5], np.arange(1000))
+    data = mpmap.Observation(signal=np.ones_like(phi), theta=1 + 0 * phi, phi=phi, sample_rate=RATE)
+    mpmap.write_observation(tmp_path / "x.h5", data, times=START + ticks / RATE)
+    source = Bridged(open_sources(find_files([str(tmp_path)])[0], ReadOptions())[0])
+    assert source.header.samples == 1000
+
+
 def test_gaps_that_would_outweigh_the_data_are_not_bridged(tmp_path):
     ticks = np.delete((300 * np.arange(10)[:, None] + np.arange(50)).ravel(), 20)
     header = bridged(tmp_path, ticks).header

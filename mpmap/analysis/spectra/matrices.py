@@ -53,7 +53,7 @@ def _filter(path: Path, nside: int, frame: str | None) -> Callable[[Array], tupl
     except (KeyError, ValueError, TypeError, EOFError, zipfile.BadZipFile):
         raise InputError(f"{path}: it is damaged, or is no observation matrix") from None
     stokes, count = str(sky.get("stokes", "IQU")), 12 * nside**2
-    if matrix.shape != (len(stokes) * count,) * 2:
+    if matrix.shape != (len(stokes) * count,) * 2 or set(stokes) - set("IQU"):
         raise InputError(
             f"{path}: its shape {matrix.shape} is not that of {stokes} at nside {nside}"
         )

@@ -23,12 +23,12 @@ CAUSES = {
     "dipole": [4],
     "pointing": [5, 6],
 }
-"""The columns of each. Those of the gain and the lag hold only the part of I."""
+"""The columns of each cause. Those of the gain and the lag hold only the part of I."""
 WIDTH = 7
 OF_I = ~np.isin(np.arange(WIDTH), [*CAUSES["efficiency"], *CAUSES["angle"]])
 ON_THE_SKY, OWN_AXES = [0, 1, 2, 3, 4, 5, 6], [0, 1, 2, 3, 4, 7, 8]
-"""Of the rows of `coefficients_of`. An observation's pointing is off on the sky, to the south and
-the east, and a detector's along its own axes."""
+"""Two choices among the rows of `coefficients_of`. An observation's pointing is off on the sky, to
+the south and the east, and a detector's along its own axes."""
 ROWS = 9
 _MOST_SLOPE = 1.5  # differences between neighbours understate the slope of a fine sky
 _CROSS = np.array([[-1.0, 0], [0, -1], [0, 1], [1, 0]])  # steps to the pixels that give a gradient
@@ -36,7 +36,7 @@ _AT_A_TIME = 1 << 14  # pixels
 
 
 def sky_of(data: BinnedData, maps: Array, is_collective: bool = False) -> SolvedSky:
-    """With the gradient of I, from this rank's pixels and, if collective, from their neighbours."""
+    """The map with the gradient of I. If `is_collective`, other ranks' pixels enter that too."""
     sky, grid, pixels = SolvedSky.of(data, maps), data.sky.grid, data.space.pixels
     if "I" not in data.sky.stokes:
         return sky
@@ -52,7 +52,7 @@ def sky_of(data: BinnedData, maps: Array, is_collective: bool = False) -> Solved
 def _with_neighbours(
     data: BinnedData, pixels: Array, values: Array, weights: Array
 ) -> tuple[Array, Array, Array]:
-    """A gradient from only the pixels that a rank has seen would depend on the ranks."""
+    """Add the neighbouring pixels, without which a gradient would depend on the ranks."""
     grid, owned, beyond = data.sky.grid, data.space.owned, []
     for start in range(0, len(pixels), _AT_A_TIME):
         some = pixels[start : start + _AT_A_TIME]
@@ -110,12 +110,15 @@ def coefficients_of(seen: Sight, residual: Array, good: Array) -> tuple[Array, A
     found, bounds = wavelets.transform(values, good), wavelets.scales_of(len(good)).bounds
     # Within a pixel, the map of I has steps or noisy slopes that no stream has seen.
     finer = int(np.log2(max(samples_a_pixel(seen), 1.0)))
-    found[[1, 4], : wavelets.GROUP * bounds[min(finer, len(bounds) - 1)]] = 0.0
+    found[
+        1 + np.r_[CAUSES["gain"], CAUSES["lag"]],
+        : wavelets.GROUP * bounds[min(finer, len(bounds) - 1)],
+    ] = 0.0
     return found[0], found[1:]
 
 
 def _fill(seen: Sight, within: WithinPixels, rows: Array) -> None:
-    """Those of `rows` (ROWS, n) that the data can give."""
+    """Fill those of `rows` (ROWS, n) that the data can give."""
     rate = seen.stream.chunk.sample_rate
     rows[1], rows[2] = EFFICIENCY.columns(seen), ANGLE.columns(seen)
     rows[0] = seen.scanned - rows[1] + within.missed

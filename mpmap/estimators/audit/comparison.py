@@ -57,7 +57,7 @@ class Disagreement(NamedTuple):
     chi_squared: float
     """What the cause explains in all the samples of those places."""
     shares: Array
-    """Of the map's weight."""
+    """Each place's share of the map's weight."""
     harm: float
     """Roughly the variance that it can add to the map, over that of the map's noise."""
     is_pair: bool
@@ -67,7 +67,7 @@ class Disagreement(NamedTuple):
 
 
 class Parts(NamedTuple):
-    """The same on every rank."""
+    """The regression's sums for each kind of part of the data. Every rank holds the same."""
 
     observations: dict[Place, Sums]
     """Each against the others."""
@@ -77,9 +77,9 @@ class Parts(NamedTuple):
     everything: Sums
     stream_count: int
     starts: dict[str, float]
-    """Of the observations."""
+    """The time at which each observation starts."""
     positions: dict[str, tuple[int, float, float]]
-    """Of the detectors, in radians south and east of their mean, in the first of their chunks."""
+    """Each detector's first chunk, and its radians south and east of the detectors' mean there."""
 
 
 def parts_of(tested: Sequence[Tested], floors: Array, comm: Communicator) -> Parts | None:
@@ -122,13 +122,13 @@ def parts_of(tested: Sequence[Tested], floors: Array, comm: Communicator) -> Par
 
 
 def least_errors(resolution: float, speed: float) -> Array:
-    """Of each column, for pixels of this size, scanned at so many radians a second."""
+    """The least error of each column, for pixels of this size, scanned at `speed` radians/s."""
     shift, lag = _LEAST_SHIFT * resolution, _LEAST_LAG * resolution / max(speed, 1e-30)
     return np.array([*[_LEAST_ERROR] * 3, lag, _LEAST_DIPOLE, shift, shift])
 
 
 def against_the_rest(parts: Sequence[Sums], relative: Array) -> list[Sums]:
-    """With the `relative` columns measured from the parts' median, or of two from the other."""
+    """The `parts`, with their `relative` columns measured from the median, or from the other."""
     diagonals = np.array([part.gram.diagonal() for part in parts])
     known = diagonals > 0
     safe = np.where(known, diagonals, 1.0)
@@ -174,7 +174,7 @@ def against_the_rest(parts: Sequence[Sums], relative: Array) -> list[Sums]:
 
 
 def estimates(part: Sums, floors: Array) -> tuple[Array, Array]:
-    """Of each column fitted alone: the value, and its error, which is infinite for an empty one."""
+    """The value and the error of each column, fitted alone. An empty one's error is infinite."""
     known = part.gram.diagonal() > 0
     diagonal = np.where(known, part.gram.diagonal(), 1.0)
     errors = np.hypot(np.sqrt(_variance(part)) / diagonal, floors)
@@ -282,7 +282,7 @@ def _among(
 
 
 def _causes(part: Sums) -> dict[str, str | None]:
-    """Those that explain a part's misfit, each with any other that would do as well."""
+    """The causes that explain a part's misfit, each with any other that would do as well."""
 
     def explained(*causes: str) -> float:
         columns = [k for cause in causes for k in CAUSES[cause]]
@@ -292,10 +292,8 @@ def _causes(part: Sums) -> dict[str, str | None]:
     alone = {cause: explained(cause) for cause in CAUSES}
     first, *others = sorted(CAUSES, key=lambda cause: -round(alone[cause] / max(alone.values()), 3))
     besides = {cause: explained(first, cause) - alone[first] for cause in others}
-    least = dict.fromkeys(others, _SECOND_CAUSE * alone[first]) | {
-        "lag": 0.0,
-        "gain": 0.0,
-    }  # see _with_symptoms
+    # A lag or a gain counts however small it is, since the first cause may be its symptom.
+    least = dict.fromkeys(others, _SECOND_CAUSE * alone[first]) | {"lag": 0.0, "gain": 0.0}
     seconds = [c for c in others if besides[c] > max(least[c], alone[c] / 2)]
     alike = (c for c in others if c not in seconds and alone[c] > _ALIKE * alone[first])
     return {first: next(alike, None)} | dict.fromkeys(seconds)

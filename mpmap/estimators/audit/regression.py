@@ -41,14 +41,14 @@ _MOST_COUPLING = 2.0  # of a detector to the mean of the others
 
 @dataclass(frozen=True)
 class Sums:
-    """Those of a weighted regression, which add over streams."""
+    """The sums of a weighted regression, which add over streams."""
 
     gram: Array
     """(WIDTH, WIDTH): A'WA."""
     score: Array
     """A'Wr."""
     variance: Array
-    """Of the score, if there is no fault."""
+    """The variance of the score, if there is no fault."""
     absorbed: float
     """The score that the map's own noise could give: about the sum of the leverages."""
     whole: Array
@@ -70,7 +70,7 @@ class Tested(NamedTuple):
     """None for all detectors of the chunk together."""
     sums: Sums
     direction: Array
-    """At the first sample that was read."""
+    """Where the detector points at the first sample that was read."""
 
 
 class _Read(NamedTuple):
@@ -125,7 +125,7 @@ def _read(data: BinnedData, solution: Solution, sky: SolvedSky, block: SampleBlo
     seen = Sight(sky, stream, block)
     left = Residuals.empty(len(good := seen.located.good))
     left.fill(seen.located, stream.weight, sky.maps, data.pixel_sums.covariance)
-    if good.any():
+    if good.any():  # every seventh sample is enough for the median
         good = good & (left.leverage <= _MOST_LEVERAGE * np.median(left.leverage[good][::7]))
     residual = left.residual - (0.0 if solution.templates is None else solution.templates(block))
     found, scales = columns.coefficients_of(seen, residual, good), wavelets.scales_of(len(good))
@@ -199,8 +199,10 @@ def _weigh(
 
 
 def _products(one: _Read, residual: Array, rows: list[int], scales: Scales) -> Array:
-    """End to end, so that they add over detectors: the leverages' sum, A'WA, and the terms
-    of the score and of the diagonal."""
+    """The leverages' sum, A'WA, and the terms of the score and of A'WA's diagonal.
+
+    They lie end to end in one array, so that they add over detectors.
+    """
     design, left, weights = one.columns[rows], residual, np.empty(len(residual))
     for _ in range(2):  # a large fault must not pass for noise
         _weigh(left, one.filled, scales.bounds, one.floor, weights)

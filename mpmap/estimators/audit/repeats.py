@@ -69,7 +69,7 @@ class Made(NamedTuple):
 def significant_repeats(
     data: BinnedData, solution: Solution, sky: SolvedSky, made: Made
 ) -> dict[Test, dict[str, Repeat]]:
-    """By test and observation. The same on every rank. Collective."""
+    """The signals that repeat, by test and observation. Every rank gets the same. Collective."""
     comm, streams = data.context.comm, data.streams
     samples = comm.total(sum(min(stream.chunk.samples, _LONGEST) for stream in streams))
     count = comm.total(len(streams)) * min(max(_BUDGET / samples, _LEAST_SHARE), 1.0)
@@ -120,8 +120,10 @@ def _significant(each: dict[str, Repeat], tests: int) -> dict[str, Repeat]:
 
 
 def _tests(seen: Sight, slow: Array, left: Array, made: Made) -> Iterator[tuple[Test, Repeat]]:
-    """`left` is without the offsets. Those can take up pickup that still harms the map, so the
-    scan's test takes the `slow` residuals, which keep them."""
+    """The tests of one stream. The residuals `left` are without the offsets, and `slow` keep them.
+
+    Offsets can take up pickup that still harms the map, so only the null test does without them.
+    """
     good, hwp, within = seen.located.good, seen.block.samples.hwp_angle, WithinPixels.of(seen)
     hwp = None if hwp is None else np.where(np.isfinite(hwp), hwp, 0.0)
     found: list[tuple[Test, Repeat]] = []
@@ -138,7 +140,7 @@ def _tests(seen: Sight, slow: Array, left: Array, made: Made) -> Iterator[tuple[
             surprise, terms, power, _ = np.sum(pair, axis=0)
             found.append((("scan", 1), Repeat(surprise, terms, power / 2)))
     if hwp is not None:
-        found += _with_the_plate(left - within.missed, good, hwp)
+        found += _with_the_plate(slow - within.missed, good, hwp)
     if made.is_white:  # the map has taken up the mean of what it missed, so that must stay in
         found.append((("unexplained", 0), _with_the_place(seen, left)))
     for test, one in found:
@@ -231,6 +233,13 @@ def _with_the_scan(
     return Repeat(surprise.sum(), len(steady), np.maximum(power, 0.0).sum())
 
 
+def _running_mean(values: Array, good: Array, width: int) -> Array:
+    """The mean of the `good` values among about so many around each sample."""
+    sums = np.cumsum(np.pad([values * good, good], [(0, 0), (width // 2 + 1, width)]), axis=1)
+    total, count = (sums[:, width:] - sums[:, :-width])[:, : len(values)]
+    return total / np.maximum(count, 1.0)
+
+
 def _with_the_plate(values: Array, good: Array, angle: Array) -> Iterator[tuple[Test, Repeat]]:
     """The power at each harmonic, whose phase may drift, against that halfway to its neighbours."""
     angle = np.unwrap(angle)
@@ -238,6 +247,9 @@ def _with_the_plate(values: Array, good: Array, angle: Array) -> Iterator[tuple[
     if turns < _HWP_STRETCHES * _FEWEST_TURNS:
         return
     edges = np.linspace(0, len(values), _HWP_STRETCHES + 1).astype(np.int64)
+    # A mean over two turns follows the drifts, and holds none of these frequencies. The offsets
+    # would follow them too, but the steps between offsets make lines of their own.
+    values = values - _running_mean(values, good, max(round(2 * len(values) / turns), 1))
     found = _half_harmonics(values, good, angle, edges)
     power = np.mean(np.abs(found) ** 2, axis=0) + 1e-300
     # Harmonics beyond the Nyquist frequency alias, and may land on those of lower order.

@@ -46,9 +46,7 @@ def add_parts(
     parts: Sequence[Part], options: CoaddOptions, progress: Progress, comm: Communicator
 ) -> MapResult:
     """Each rank reads its share of the parts, one at a time. Collective."""
-    names = [part.name for part in parts]
-    if comm.total(names != comm.broadcast(names)):
-        raise InputError("every rank must pass the same parts")
+    comm.require_same([part.name for part in parts], "parts")
     parts = divisions.selected(parts, options.where, progress.warn)
     factors = divisions.factors(parts, options.weight)
     places = _by_band(parts)

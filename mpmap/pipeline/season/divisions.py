@@ -89,7 +89,8 @@ def factors(parts: Sequence[Part], weight: object) -> Array:
     if weight is None:
         return np.ones(len(parts))
     values = column_of(parts, weight, "weight")[1] if isinstance(weight, str) else weight
-    if not isinstance(values, Sequence | np.ndarray) or np.shape(values) != (len(parts),):
+    values = values.tolist() if isinstance(values, np.ndarray) else values
+    if not isinstance(values, Sequence) or len(values) != len(parts):
         raise InputError(
             f"option 'weight' needs a column, or a number for each of {len(parts)} parts"
         )

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from mpmap._core.arrays import Array
-from mpmap.tod.preprocess.stage import Span, Stage, picked
+from mpmap.tod.preprocess.stage import Span, Stage, first_pointed, picked
 from mpmap.tod.source import Header, Jump, Samples, Source
 
 LONGEST_GAP = 60.0  # seconds
@@ -92,7 +92,7 @@ class Bridged(Stage):
         Otherwise the clock was set back, and the result is 0.
         """
         end = self._runs[-1][0] + self._runs[-1][2]
-        for tried in (back, back + 1, back - 1) if self.header.detectors else ():
+        for tried in (back, back + 1, back - 1):
             if tried < 1 or end - tried < begun:
                 continue
             start, earlier, count = self._runs[
@@ -101,8 +101,8 @@ class Bridged(Stage):
             within = end - tried - start
             if (common := min(count - within, length, _COMPARED)) > 0:
                 spans = [(at, at + common) for at in (earlier + within, first)]
-                then, now = (s.pointing.directions(None) for s in self.source.read([0], spans))
-                if np.array_equal(then, now, equal_nan=True):
+                both = [one.pointing.directions(None) for one in first_pointed(self.source, spans)]
+                if both and np.array_equal(both[0], both[1], equal_nan=True):
                     return tried
         return 0
 

@@ -47,6 +47,15 @@ def probes(samples: int, count: int, length: int) -> list[Span]:
     return [(at, min(at + min(stride, length), samples)) for at in range(0, samples, stride)]
 
 
+def first_pointed(source: Source, spans: Sequence[Span]) -> list[Samples]:
+    """The `spans` of the first detector that has any pointing in them, or nothing if none has."""
+    for row in range(len(source.header.detectors)):
+        read = list(source.read([row], spans))
+        if any(np.isfinite(samples.pointing.directions(None)).any() for samples in read):
+            return read
+    return []
+
+
 class Stage:
     """The base class, which changes nothing. A subclass overrides methods, and may set `header`.
 

@@ -10,7 +10,7 @@ from mpmap._core.arrays import Array, doubles
 from mpmap.errors import InputError
 from mpmap.pointing.representations import polarised_weights
 from mpmap.tod.preprocess.derivative import PLAIN, derivative, narrow_band, response, wide_band
-from mpmap.tod.preprocess.stage import Span, Stage, picked, probes
+from mpmap.tod.preprocess.stage import Span, Stage, first_pointed, picked, probes
 from mpmap.tod.source import Samples, Source
 
 _REACH = len(PLAIN)  # samples that are lost on each side of a flag
@@ -111,10 +111,10 @@ class Deconvolved(Stage):
 def _carrier(source: Source) -> float:
     """The frequency at which the polarisation is modulated, in radians a sample."""
     header = source.header
-    if not (header.detectors and header.samples and header.polarised):
+    if not (header.samples and header.polarised):
         return 0.0
     rates = []
-    for samples in source.read([0], probes(header.samples, _PROBES, _PROBE_SAMPLES)):
+    for samples in first_pointed(source, probes(header.samples, _PROBES, _PROBE_SAMPLES)):
         # The plate's own angle also tells a frequency that is aliased in the weights.
         angle, factor = samples.hwp_angle, 4
         if angle is None:
