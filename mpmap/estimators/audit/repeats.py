@@ -140,7 +140,7 @@ def _tests(seen: Sight, slow: Array, left: Array, made: Made) -> Iterator[tuple[
             surprise, terms, power, _ = np.sum(pair, axis=0)
             found.append((("scan", 1), Repeat(surprise, terms, power / 2)))
     if hwp is not None:
-        found += _with_the_plate(slow - within.missed, good, hwp)
+        found += _with_the_plate(left - within.missed, slow - within.missed, good, hwp)
     if made.is_white:  # the map has taken up the mean of what it missed, so that must stay in
         found.append((("unexplained", 0), _with_the_place(seen, left)))
     for test, one in found:
@@ -195,18 +195,18 @@ def _harmonics(values: Array, good: Array, phases: Array, edges: Array) -> Array
     return np.fft.rfft(sums.reshape(-1, _BINS)) * scales
 
 
-def _half_harmonics(values: Array, good: Array, angle: Array, edges: Array) -> Array:
-    """Likewise at each multiple of half the plate's unwrapped `angle`, but without bins.
+def _half_harmonics(signals: Sequence[Array], good: Array, angle: Array, edges: Array) -> Array:
+    """Likewise for several `signals`, at each multiple of half the plate's `angle`, without bins.
 
     If a turn lasts a whole number of samples, rounding to bins repeats with the plate. That would
     move a strong drift to the harmonics.
     """
-    samples, scales = _detrended(values, good, edges)
-    turned, step, sums = samples.astype(complex), np.exp(-0.5j * angle), []
+    samples, scales = zip(*(_detrended(values, good, edges) for values in signals), strict=True)
+    turned, step, sums = np.array(samples, complex), np.exp(-0.5j * angle), []
     for _ in range(2 * _HWP_HARMONICS + 2):
-        sums.append(np.add.reduceat(turned, edges[:-1]))
+        sums.append(np.add.reduceat(turned, edges[:-1], axis=1))
         turned *= step
-    return np.transpose(sums) * scales
+    return np.stack(sums, axis=2) * scales[0]
 
 
 def _with_the_scan(
@@ -240,25 +240,30 @@ def _running_mean(values: Array, good: Array, width: int) -> Array:
     return total / np.maximum(count, 1.0)
 
 
-def _with_the_plate(values: Array, good: Array, angle: Array) -> Iterator[tuple[Test, Repeat]]:
-    """The power at each harmonic, whose phase may drift, against that halfway to its neighbours."""
+def _with_the_plate(
+    left: Array, slow: Array, good: Array, angle: Array
+) -> Iterator[tuple[Test, Repeat]]:
+    """The power at each harmonic, whose phase may drift, against that halfway to its neighbours.
+
+    The steps between offsets put lines of their own into `left`, so `slow` must have a line too.
+    """
     angle = np.unwrap(angle)
     turns = abs(angle[-1] - angle[0]) / (2 * np.pi)
     if turns < _HWP_STRETCHES * _FEWEST_TURNS:
         return
-    edges = np.linspace(0, len(values), _HWP_STRETCHES + 1).astype(np.int64)
-    # A mean over two turns follows the drifts, and holds none of these frequencies. The offsets
-    # would follow them too, but the steps between offsets make lines of their own.
-    values = values - _running_mean(values, good, max(round(2 * len(values) / turns), 1))
-    found = _half_harmonics(values, good, angle, edges)
-    power = np.mean(np.abs(found) ** 2, axis=0) + 1e-300
+    edges = np.linspace(0, len(good), _HWP_STRETCHES + 1).astype(np.int64)
+    # A mean over two turns follows the drifts, and holds none of these frequencies.
+    slow = slow - _running_mean(slow, good, max(round(2 * len(good) / turns), 1))
+    found = _half_harmonics((left, slow), good, angle, edges)
+    power = np.mean(np.abs(found) ** 2, axis=1) + 1e-300
+    leaked = _LEAKED * power[:, 2 : 2 * _HWP_HARMONICS + 1 : 2].max(axis=1)
     # Harmonics beyond the Nyquist frequency alias, and may land on those of lower order.
-    for n in range(1, min(max(int(len(values) / turns / 2), 4), _HWP_HARMONICS) + 1):
-        line, beside = power[2 * n], power[[2 * n - 1, 2 * n + 1]].mean()
-        beside = max(beside, _LEAKED * power[2 : 2 * _HWP_HARMONICS + 1 : 2].max())
-        chance = special.fdtrc(2 * _HWP_STRETCHES, 4 * _HWP_STRETCHES, line / beside)
-        steady = abs(found[:, 2 * n].mean()) ** 2 / line
-        yield ("hwp", n), Repeat(-np.log(max(chance, 1e-300)), 1, line - beside, steady)
+    for n in range(1, min(max(int(len(good) / turns / 2), 4), _HWP_HARMONICS) + 1):
+        line = power[:, 2 * n]
+        beside = np.maximum(power[:, [2 * n - 1, 2 * n + 1]].mean(axis=1), leaked)
+        chance = special.fdtrc(2 * _HWP_STRETCHES, 4 * _HWP_STRETCHES, min(line / beside))
+        steady = abs(found[0, :, 2 * n].mean()) ** 2 / line[0]
+        yield ("hwp", n), Repeat(-np.log(max(chance, 1e-300)), 1, line[0] - beside[0], steady)
 
 
 def _with_the_place(seen: Sight, left: Array) -> Repeat:
