@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
-from launching import fork_servers, python
+from launching import NO_START, fork_servers, python
 
 # Before numpy loads: two test workers and their ranks leave no core for its threads.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -67,3 +67,6 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if re.search(r"ranks|RANKS", inspect.getsource(item.function)):
             item.add_marker(pytest.mark.ranks)
+        # `launching.run` retries by itself, which spares most tests the plugin's delay.
+        if item.get_closest_marker("ranks") or item.path.parent.name == "cluster":
+            item.add_marker(pytest.mark.flaky(reruns=1, only_rerun=NO_START))

@@ -17,6 +17,8 @@ import forking
 import pytest
 
 TESTS = Path(__file__).parent
+NO_START = "Fatal error in internal_Init"
+"""MPICH 5 fails so inside MPI_Init about once in a thousand starts. No other failure is retried."""
 
 
 def slow(*values):
@@ -90,7 +92,8 @@ def _as_if_compiled(log):
 
 
 def run(command, ranks=1, timeout=240, env=None, cwd=None):
-    return finish(start(command, ranks, env, cwd), timeout)
+    done = finish(start(command, ranks, env, cwd), timeout)
+    return finish(start(command, ranks, env, cwd), timeout) if NO_START in done.stderr else done
 
 
 def python(*words, ranks=1, timeout=240, env=None, cwd=None):
