@@ -116,12 +116,13 @@ def rows_of(runs: list[dict[str, Any]]) -> list[Row]:
 
 def count_all(folder: Path, files: int) -> None:
     comm, alone = launch.world(), Communicator()
+    cases = list(_CASES) if comm.size > 1 else ["sky"]  # the model needs no more of one rank
     with comm.guard(), serial_libraries():
         # Each rank loads the kernels on its own.
         for name in ("tiny", "tiny-turbulence"):
             mapped(request_for(folder / name, 2, 64, alone), folder / f"tiny-{comm.rank}", alone)
         idle = resident("VmRSS")
-        found = {case: count(folder, case, files, idle, comm) for case in _CASES}
+        found = {case: count(folder, case, files, idle, comm) for case in cases}
         comm.on_first(lambda: (folder / "counts.json").write_text(json.dumps(found)))
 
 

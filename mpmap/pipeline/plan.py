@@ -91,7 +91,12 @@ class Plan:
             data = memory.bytes_needed(chunks, tried.chosen, samples_a_pixel, tried.width)
             return data + pixels * memory.BYTES_A_PIXEL * tried.width / 3
 
-        more = needed(busiest, pixels) - needed(tried.streams, tried.pixels)
+        rehearsed = needed(tried.streams, tried.pixels)
+        more = needed(busiest, pixels) - rehearsed
+        # The count adds up arrays that are never all held at once, and large rehearsals show that.
+        earlier = tried.earlier or tried
+        if (counted := rehearsed - needed(earlier.streams, earlier.pixels)) > tried.idle:
+            more *= min((tried.peak - earlier.peak) / counted, 1.0)
         seconds = tried.seconds + tried.slope * (_samples(busiest) - tried.samples)
         seconds += self._start + _SECONDS_A_PIXEL * self._written / ranks
         return Cost(ranks, max(tried.peak + more, tried.idle), seconds)

@@ -54,6 +54,8 @@ class Rehearsal:
     """The process's memory, in bytes."""
     idle: int
     """What it held before it mapped anything."""
+    earlier: "Rehearsal | None" = None
+    """The smaller rehearsal that came before this one."""
 
 
 def rehearse(request: Request, loaded: Loaded) -> Rehearsal:
@@ -77,7 +79,7 @@ def rehearse(request: Request, loaded: Loaded) -> Rehearsal:
                 slope = np.clip(more / added, _LEAST_SLOPE * found.slope, found.slope)
                 found = replace(found, slope=float(slope))
             if is_last or more > _ENOUGH:
-                return found
+                return replace(found, earlier=earlier)
             earlier = found
         wanted *= _GROWTH
 
