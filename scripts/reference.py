@@ -1,7 +1,8 @@
 """The manual's tables of options, made from their definitions in the code.
 
 A line `<!-- options: COMMAND -->` in a page stands for that command's options, and the line
-`<!-- settings: simulation -->` for the simulator's settings.
+`<!-- settings: simulation -->` for the simulator's settings. `<!-- peer: NAME -->` stands for the
+tables of that file in mpmap/interop/tables.
 """
 
 import argparse
@@ -13,15 +14,18 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from typing import Any, Literal, get_args, get_origin, get_type_hints
 
+from mpmap.interop import peer_table
 from mpmap.pipeline.options import MapOptions
 from mpmap.sim.config import configure
 
 _LARGEST_LIMIT = 1e5  # a larger one only guards against nonsense
+_WORDS = "Followed", "Ignored, with a warning", "Refused", "No effect"
 
 
 def expanded(page: str) -> str:
     """The text of a page, with its tables filled in."""
     page = re.sub(r"<!-- options: (\w+) -->", lambda found: _options(found[1]), page)
+    page = re.sub(r"<!-- peer: (\w+) -->", lambda found: _peer(found[1]), page)
     return re.sub(r"<!-- settings: simulation -->", lambda _: _simulation(), page)
 
 
@@ -67,6 +71,18 @@ def _limit(action: argparse.Action, command: str) -> str:
     bounds = {field.name: field.metadata["bounds"] for field in dataclasses.fields(MapOptions)}
     most = bounds.get(action.dest, {}).get("at_most", _LARGEST_LIMIT)
     return f"; at most {most:,.0f}" if command == "map" and most < _LARGEST_LIMIT else ""
+
+
+def _peer(name: str) -> str:
+    blocks = []
+    for title, table in peer_table.tables(name).items():
+        rows = [
+            (f"`{'`, `'.join(names.split())}`", word, note)
+            for kind, word in zip(peer_table.KINDS, _WORDS, strict=True)
+            for names, note in table.get(kind, {}).items()
+        ]
+        blocks += [f"### {title}", table.get("about"), _table(("Names", "In mpmap", "Notes"), rows)]
+    return "\n\n".join(filter(None, blocks))
 
 
 def _simulation() -> str:

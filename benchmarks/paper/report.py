@@ -27,7 +27,7 @@ def write_report(folder: Path, page: Path | None) -> None:
 
 
 def publish(folder: Path, page: Path, tree: summary.Tree, names: list[str]) -> None:
-    """Put the tables between the page's two marks, and the figures in a folder of its name."""
+    """Put the main tables between the page's two marks, and the figures in a folder of its name."""
     try:
         head, begin, rest = page.read_text(encoding="utf-8").partition(_BEGIN)
         _, end, tail = rest.partition(_END)
@@ -38,7 +38,7 @@ def publish(folder: Path, page: Path, tree: summary.Tree, names: list[str]) -> N
             shutil.copyfile(folder / f"{name}.png", page.with_suffix("") / f"{name}.png")
     except OSError as error:
         raise InputError(f"{page}: cannot take the results: {reason(error)}") from None
-    text = tables.markdown(tree, {name: f"{page.stem}/{name}.png" for name in names})
+    text = tables.markdown(tree, {name: f"{page.stem}/{name}.png" for name in names}, brief=True)
     _write(page, f"{head}{begin}\n\n{text}\n{end}{tail}")
 
 

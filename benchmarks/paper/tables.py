@@ -16,20 +16,25 @@ _NAMES = {
     **{f"destripe-{seconds}": f"destriped, {seconds} s" for seconds in plan.BASELINES},
     **{f"no-prior-{seconds}": f"no prior, {seconds} s" for seconds in plan.BASELINES},
 }
+_DRAWN = ("Without the prior", "Filter functions", "No input B")
 
 
 def label(method: str) -> str:
     return _NAMES[method]
 
 
-def markdown(tree: Tree, figures: dict[str, str]) -> str:
-    """Every section that the summary's sets allow. `figures` gives each figure's link."""
+def markdown(tree: Tree, figures: dict[str, str], brief: bool = False) -> str:
+    """Every section that the summary's sets allow. `figures` gives each figure's link.
+
+    If `brief`, the long tables are left out where a figure shows the same.
+    """
     sets = tree["sets"]
     swept = {name: one for name, one in sets.items() if name != "no-b"}
+    first = dict(list(swept.items())[:1]) if brief else swept
     sections = [
         ("The run", _run(tree) if sets else [], []),
-        ("Residuals", _residuals(swept), ["delta", "residual-maps", "residual-spectra"]),
-        ("Iterations and time", _costs(swept), ["cost"]),
+        ("Residuals", _residuals(first), ["delta", "residual-maps", "residual-spectra"]),
+        ("Iterations and time", _costs(first), ["cost"]),
         ("Fence against sabre", _fence(tree), []),
         ("Without the prior", _prior(swept), ["prior"]),
         ("Filter functions", _filters(swept), ["filter"]),
@@ -41,7 +46,7 @@ def markdown(tree: Tree, figures: dict[str, str]) -> str:
     blocks = []
     for title, parts, shown in sections:
         if parts:
-            blocks += [f"### {title}", *parts]
+            blocks += [f"### {title}", *([] if brief and title in _DRAWN else parts)]
             blocks += [f"![{name}]({figures[name]})" for name in shown if name in figures]
     return "\n\n".join(blocks) + "\n"
 

@@ -1,11 +1,13 @@
 """The tables of other programs' settings, as far as they can be tested without those programs."""
 
+import runpy
+from pathlib import Path
+
 import pytest
 from astropy.wcs import WCS
-from peer_tables import PAGE, page
 
 from mpmap.errors import InputError
-from mpmap.interop.peer_table import entries
+from mpmap.interop.peer_table import entries, tables
 from mpmap.interop.toast_settings import madam_parameters
 from mpmap.pixels.car.geometry import from_cards, whole_sky
 
@@ -14,8 +16,14 @@ CARDS = GRID.world_cards() | {"NAXIS1": 360, "NAXIS2": 180, "RADESYS": ""}
 WCS_TABLE = entries("fields", ["The WCS of a CAR image"])
 
 
-def test_the_manual_has_the_tables():
-    assert PAGE.read_text() == page(), "run python tests/peer_tables.py"
+@pytest.mark.parametrize("peer", ["fields", "toast", "libmadam"])
+def test_the_manual_has_the_tables(peer):
+    root = Path(__file__).parents[2]
+    expanded = runpy.run_path(str(root / "scripts" / "reference.py"))["expanded"]
+    page = expanded((root / "docs" / "peers.md").read_text())
+    for title in tables(peer):
+        section = page.split(f"### {title}\n")[1].split("\n#")[0]
+        assert all(f"`{name}`" in section for name in entries(peer, [title]))
 
 
 def test_every_card_that_astropy_writes_is_listed():

@@ -1,7 +1,22 @@
 """Saving a solver's vector so that any number of ranks can continue from it.
 
-A checkpoint is a zip file, whose members each carry a checksum. Its values are filed by chunk and
-detector, or by pixel, and never by rank. docs/cluster.md gives the layout.
+A checkpoint is an uncompressed zip file, whose checksums reveal damage. It is written under another
+name, flushed and renamed. Its values are filed by chunk and detector, or by pixel, and never by
+rank. Version 1 has these members, where K only makes the names unique:
+
+    about.json            `version`; `fingerprint`, a SHA-256 of the inputs and settings; and
+                          `residuals`, one for each iteration so far
+    chunk-C/K.npz         for chunk number C: the names of `detectors`; `values`, their unknowns one
+                          after another; and `ends`, where each detector's end
+    map-FIRST-LAST/K.npz  if the map is among the unknowns: `pixels`, from FIRST to LAST, and
+                          `values`, with I, Q and U before any other components
+
+contradicted.zip has only about.json, with `version`, `fingerprint` and the numbers of the `chunks`
+whose stored noise model was given up.
+
+learned-noise.checkpoint is a saved noise model with an empty unit and two more members. `indices`
+has each chunk's number in the run. The attribute `mpmap_checkpoint` is JSON with `version`,
+`fingerprint`, the `round` from 0, and `final`, which is true once the rounds have ended.
 """
 
 import contextlib
