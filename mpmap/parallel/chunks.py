@@ -51,24 +51,28 @@ class ChunkGroups:
         largest = max(map(len, self.ranks.values()), default=1)
         strides = [1 << level for level in range((largest - 1).bit_length())]
         for stride in strides:
-            parents, children = self._links(stride)
-            for chunk, values in self._pass(arrays, parents, children):
+            for chunk, values in self._pass(arrays, *self._links(stride, is_up=True)):
                 arrays[chunk][...] += values
         for stride in reversed(strides):
-            parents, children = self._links(stride)
-            for chunk, values in self._pass(arrays, children, parents):
+            for chunk, values in self._pass(arrays, *self._links(stride, is_up=False)):
                 arrays[chunk][...] = values
 
-    def _links(self, stride: int) -> tuple[dict[int, list[int]], dict[int, list[int]]]:
-        """The chunks for which each other rank is this one's parent, and its child."""
-        parents, children = defaultdict(list), defaultdict(list)
+    def _links(self, stride: int, is_up: bool) -> tuple[dict[int, list[int]], dict[int, list[int]]]:
+        """The chunks that this rank sends to each other rank, and those that it receives.
+
+        At the top of a tree two ranks swap their sums on the way up, which saves the way down.
+        """
+        send, receive = defaultdict(list), defaultdict(list)
         for chunk, ranks in self.ranks.items():
             place = ranks.index(self._comm.rank)
-            if place % (2 * stride) == stride:
-                parents[ranks[place - stride]].append(chunk)
-            elif place % (2 * stride) == 0 and place + stride < len(ranks):
-                children[ranks[place + stride]].append(chunk)
-        return parents, children
+            if place % stride or (other := place ^ stride) >= len(ranks):
+                continue
+            if 2 * stride < len(ranks):
+                (send if is_up == (other < place) else receive)[ranks[other]].append(chunk)
+            elif is_up:
+                send[ranks[other]].append(chunk)
+                receive[ranks[other]].append(chunk)
+        return send, receive
 
     def _pass(
         self,
