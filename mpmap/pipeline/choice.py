@@ -40,6 +40,8 @@ class Choice:
     """As in MapSpec, if pixels have curvature as well as slopes."""
     reasons: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    loss: float = 0.0
+    """The share of a smooth sky that the map is forecast to lose, if its pixels stay flat."""
 
     def __str__(self) -> str:
         o = self.options
@@ -202,6 +204,7 @@ def _choose_pixels(
     # With free curvatures, a pixel could fit each of a few crossing tracks separately, and would
     # no longer tie their offsets together. Their prior is set to lose `_KEPT_LOSS` of the sky.
     curved = (left > MOST_LOSS or many) and chosen.subpixel == "linear"
+    choice = replace(choice, loss=0.0 if chosen.subpixel == "linear" else loss)
     return replace(choice, options=chosen, curvature_prior=_KEPT_LOSS / left if curved else None)
 
 

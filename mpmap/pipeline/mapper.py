@@ -129,7 +129,7 @@ class Mapper:
         """The solution for the streams' own signals, if testing the stored noise found it."""
         while self.noise.suspects and self._own_solution is None:
             self._own_solution = self.estimator.solve("map")
-            if self.noise.test(self.estimator.binned_data, self._own_solution):
+            if self.noise.test(self.estimator.binned_data, self._own_solution, self.choice.loss):
                 self._own_solution = None
                 del self.estimator  # before the next takes its memory
                 self.noise.learn()

@@ -82,12 +82,15 @@ class NoiseSource:
         if self.estimated:
             self.learn()
 
-    def test(self, data: BinnedData, solution: Solution) -> bool:
-        """Test the `suspects` against a solution for `streams`; if any fail, `learn` is due."""
+    def test(self, data: BinnedData, solution: Solution, loss: float) -> bool:
+        """Test the `suspects` against a solution for `streams`; if any fail, `learn` is due.
+
+        The solution is forecast to lose the share `loss` of the sky.
+        """
         if not solution.convergence.converged:  # its residuals may still hold sky
             return False
         stored = set(names_of([stream for stream in self._dataset.streams if stream.noise]))
-        found = stored_noise.contradicted_chunks(data, solution, self.suspects, stored)
+        found = stored_noise.contradicted_chunks(data, solution, self.suspects, stored, loss)
         if found:
             self._give_up(found)
             if self._context.checkpoints is not None:

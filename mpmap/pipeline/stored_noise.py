@@ -54,8 +54,13 @@ def contradicted_chunks(
     solution: Solution,
     suspects: Collection[int],
     stored: Collection[tuple[int, str]],
+    loss: float,
 ) -> set[int]:
-    """The `suspects` in which the `solution` leaves a drift of the `stored` streams. Collective."""
+    """The `suspects` in which the `solution` leaves a drift of the `stored` streams. Collective.
+
+    The residuals may hold the share `loss` of the sky, which flat pixels lose, and a leak besides.
+    """
+    missed = loss + _MOST_LEAKED * (1 - loss)
 
     def drifts(block: SampleBlock, expected: Array) -> bool:
         located = data.locate(block)
@@ -67,7 +72,8 @@ def contradicted_chunks(
             left = signal - np.einsum("tc,tc->t", located.responses, sky)
             left -= 0.0 if solution.templates is None else solution.templates(block)
         crossing = _samples_a_pixel(located.rows[good])
-        return _is_drift(_rms_by_scale(left, good), _rms_by_scale(signal, good), expected, crossing)
+        left, raw = _rms_by_scale(left, good), _rms_by_scale(signal, good)
+        return _is_drift(left, raw, expected, crossing, missed)
 
     tested = [
         s
@@ -77,14 +83,17 @@ def contradicted_chunks(
     return _by_majority(data.streams, tested, drifts, data.context)
 
 
-def _is_drift(left: Array, raw: Array, expected: Array, crossing: float) -> bool:
-    """From the rms by scale of the residuals, the data and the model, and the samples a pixel."""
+def _is_drift(left: Array, raw: Array, expected: Array, crossing: float, missed: float) -> bool:
+    """Judge by the rms on each scale of the residuals, the data and the model.
+
+    A pixel is `crossing` samples wide, and the map may have `missed` this share of the sky.
+    """
     expected = expected[: len(left)]
     excess = np.sqrt(np.maximum(left**2 - expected**2, 0.0))
     is_slow = _SIZES[: len(left)] >= _PIXELS_A_MEAN * crossing
     # The map's own errors add to the residuals, and the sky to the data, so both must be large.
     is_large = np.minimum(left, raw) > _PLAIN_EXCESS * expected
-    is_sky = (left < _MOST_LEAKED * raw) | (excess <= excess[~is_slow].max(initial=0.0))
+    is_sky = (left < missed * raw) | (excess <= excess[~is_slow].max(initial=0.0))
     return bool((is_slow & is_large & ~is_sky).any())
 
 

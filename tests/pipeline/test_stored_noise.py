@@ -11,6 +11,8 @@ from launching import on_ranks
 
 import mpmap
 from mpmap.io.runs.noise_file import read_fits
+from mpmap.sim.config import configure
+from mpmap.sim.simulation import Simulation
 
 pytestmark = pytest.mark.filterwarnings("ignore::mpmap.MapWarning")
 NOMINAL = mpmap.OneOverF(1.0, 0.001, 1.0)
@@ -122,3 +124,16 @@ def test_ranks_that_share_a_chunk_decide_and_resume_alike(tmp_path):
     (tmp_path / "tod").mkdir()
     mpmap.write_observation(tmp_path / "tod" / "0.h5", nominal()[0])
     on_ranks(share_one_chunk, 3, tmp_path)
+
+
+def test_sky_that_flat_pixels_lose_does_not_contradict_a_true_model():
+    scan = {"passes": 2, "duration": 1200, "sample_rate": 20}
+    changes = {
+        "scan": scan,
+        "focal_plane": {"hwp_rate": 1.1},
+        "sky": {"nside": 256, "smooth": True},
+    }
+    simulation = Simulation(configure("paper", changes | {"noise": {"f_knee": 0.7, "alpha": 2.7}}))
+    data = [simulation.observation(index) for index in range(2)]
+    found, stored = (mapped(data, 256, baseline=0.1, noise=word) for word in ("auto", "stored"))
+    np.testing.assert_array_equal(found.maps, stored.maps)
