@@ -16,7 +16,11 @@ _NAMES = {
     **{f"destripe-{seconds}": f"destriped, {seconds} s" for seconds in plan.BASELINES},
     **{f"no-prior-{seconds}": f"no prior, {seconds} s" for seconds in plan.BASELINES},
 }
-_DRAWN = ("Without the prior", "Filter functions", "No input B")
+_CAPTIONS = {
+    "Without the prior": "The figure compares the residuals with and without the prior.",
+    "Filter functions": "The figure shows F_l, which is 1 for a map that keeps all of the sky.",
+    "No input B": "The figure shows what the pure and the plain estimator find in skies without B.",
+}
 
 
 def label(method: str) -> str:
@@ -46,7 +50,10 @@ def markdown(tree: Tree, figures: dict[str, str], brief: bool = False) -> str:
     blocks = []
     for title, parts, shown in sections:
         if parts:
-            blocks += [f"### {title}", *([] if brief and title in _DRAWN else parts)]
+            blocks += [
+                f"### {title}",
+                *([_CAPTIONS[title]] if brief and title in _CAPTIONS else parts),
+            ]
             blocks += [f"![{name}]({figures[name]})" for name in shown if name in figures]
     return "\n\n".join(blocks) + "\n"
 
