@@ -62,7 +62,7 @@ class ChunkGroups:
 
         At the top of a tree two ranks swap their sums on the way up, which saves the way down.
         """
-        send, receive = defaultdict(list), defaultdict(list)
+        send, receive = defaultdict[int, list[int]](list), defaultdict[int, list[int]](list)
         for chunk, ranks in self.ranks.items():
             place = ranks.index(self._comm.rank)
             if place % stride or (other := place ^ stride) >= len(ranks):
