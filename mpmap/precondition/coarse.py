@@ -88,7 +88,7 @@ class _Coarsened(NamedTuple):
     observed: Array
     """The numbers of those that any rank solves, ascending."""
     rows: Array
-    """For each of this rank's solved pixels, and in vain for the others, its place among them."""
+    """The place among those of each of this rank's pixels. It is valid only for solved ones."""
 
 
 class CoarseSky:

@@ -3,7 +3,7 @@
 Under steep noise a smooth sky has a millionth of the weight that white noise would give it, so the
 coarse level's S is computed and not modelled. The fine level's is rough. It serves the scales up to
 the knee, and the narrow stripes that are left where scans hardly cross. It grows with the data,
-and is inverted in pieces. The data alone decide the pieces, so the number of ranks changes nothing.
+and is inverted in pieces. Their number follows that of the nodes, and not that of the ranks.
 """
 
 import math

@@ -18,10 +18,8 @@ from mpmap.pixels.protocol import Pixelisation
 
 _PATCH = 0.6  # the cosine of the radius within which one plane serves
 _BITS = 20  # of each of a node's coordinates
-_TRIED = (
-    20_000,
-    8,
-)  # directions that show which nodes there are: of a rank, or for each node if more
+# The directions that show which nodes there are: so many of a rank's, or for each node if more.
+_TRIED, _TRIED_A_NODE = 20_000, 8
 REACH = 6
 """How many steps apart two nodes of a sparse matrix can be, along each axis of the lattice."""
 _SPAN = 2 * REACH + 1
@@ -88,7 +86,7 @@ class Splines:
         middle = total / max(np.linalg.norm(total), 1e-300)
         wide = comm.total(bool((middle @ directions < _PATCH).any()))
         empty = cls((frame if wide else frame[1:]) / max(spacing, 2.0 ** (2 - _BITS)), np.empty(0))
-        stride = min(directions.shape[1] // _TRIED[0], int(each / _TRIED[1])) + 1
+        stride = min(directions.shape[1] // _TRIED, int(each / _TRIED_A_NODE)) + 1
         places = empty._places(directions[:, ::stride])
         shifts = 1 << _BITS * np.arange(len(empty.axes))
         steps = np.array(list(itertools.product(range(3), repeat=len(shifts)))) @ shifts
